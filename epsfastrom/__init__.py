@@ -1,0 +1,1 @@
+"""Effective PSFs and unbiased star positions from dithered, undersampled images."""

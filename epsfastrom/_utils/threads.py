@@ -1,0 +1,48 @@
+"""Running work on threads, with results that do not depend on their number."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from epsfastrom._utils.checks import check_integer
+from epsfastrom._utils.limits import MAX_THREADS
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def thread_count(n_threads: int | None) -> int:
+    """The setting, checked, or the number of cores that this process may use."""
+    if n_threads is not None:
+        return check_integer("n_threads", n_threads, high=MAX_THREADS)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def chunks(length: int, size: int) -> list[slice]:
+    """Consecutive slices. Their size is fixed, so that sums do not depend on the threads."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def thread_map(
+    work: Callable[[Item], Outcome], items: Iterable[Item], n_threads: int
+) -> Iterator[Outcome]:
+    """Like `map`, in order. Few items are in flight, which bounds memory and Ctrl-C's delay."""
+    items = list(items)
+    if n_threads == 1 or len(items) < 2:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(n_threads)
+    pending: deque[Future[Outcome]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""Reading and writing images, ePSFs, star lists and results."""
