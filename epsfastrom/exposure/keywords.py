@@ -1,0 +1,159 @@
+"""Facts about an exposure, from the usual spellings of their FITS keywords."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+import astropy.units as u
+from astropy.io import fits
+
+from epsfastrom.exposure.units import electrons_per_unit
+
+META_KEYS = (
+    "instrument",
+    "detector",
+    "chip",
+    "filter",
+    "exptime",
+    "mjd",
+    "gain",
+    "read_noise",
+    "saturation",
+    "detector_offset",
+    "row_shift",
+)
+
+# EGAIN comes first because CMOS cameras that write it use GAIN for a dial setting.
+_GAIN = "EGAIN GAIN CCDGAIN ATODGAIN DETGAIN EPERADU EPERDN EPADU CONAD GAIN1 GAINA"
+_READ_NOISE = (
+    "RDNOISE READNOIS READNOISE READ_NOISE READNSE RD_NOISE RNOISE RON RONOISE CCDRON ENOISE "
+    "READ_NOI RDNOISE1 RDNOISEA"
+)
+_SATURATION = (
+    "SATURATE SATURATION SATLEVEL SATUR SATURAT SATLEV SAT_LEV SATLIMIT SATVAL MAXLIN SATURATA"
+)
+_EXPTIME = "EXPTIME EXPOSURE EXP_TIME XPOSURE EFFEXPTM ITIME INTTIME"
+_LABELS = {
+    "instrument": "INSTRUME INSTRUMENT",
+    "detector": "DETECTOR",
+    "filter": "FILTER FILTNAM FILTNAME FILTNAM1 FILTER1",
+}
+_COUNT_WORD = r"(?:adus?|dns?|counts?)"
+_ELECTRON_WORD = r"(?:electrons?|e-?)"
+_IN_COUNTS = re.compile(rf"\b{_COUNT_WORD}\b", re.IGNORECASE)
+_IN_ELECTRONS = re.compile(rf"\b{_ELECTRON_WORD}(?![\w.])", re.IGNORECASE)
+_INVERSE_GAIN = re.compile(rf"\b{_COUNT_WORD} *(?:/|per) *{_ELECTRON_WORD}\b", re.IGNORECASE)
+_MJD_ZERO = datetime(1858, 11, 17)
+
+
+class Keywords:
+    """Look-up in a FITS header or any mapping, blind to letter case and to broken cards."""
+
+    def __init__(self, *sources: Mapping[Any, Any]) -> None:
+        """Earlier sources win, so an extension's header goes before the primary one."""
+        self._sources = [
+            source
+            if isinstance(source, fits.Header)
+            else {str(key).upper(): value for key, value in source.items()}
+            for source in sources
+        ]
+
+    def get(self, key: str) -> Any:
+        """The value of one keyword, or None."""
+        for source in self._sources:
+            try:
+                value = source.get(key)
+            except fits.VerifyError:
+                continue
+            if value is not None:
+                return value
+        return None
+
+    def text(self, keys: str) -> str:
+        """The first non-blank value among space-separated keywords, or an empty string."""
+        values = (self.get(key) for key in keys.split())
+        return next(filter(None, (str(v).strip() for v in values if v is not None)), "")
+
+    def number(self, keys: str) -> float | None:
+        """The first finite number among space-separated keywords."""
+        return next(
+            (n for key in keys.split() if (n := _as_number(self.get(key))) is not None), None
+        )
+
+    def positive(self, keys: str) -> tuple[float | None, str]:
+        """The first positive number and its comment; 0 and -1 are common for "unknown"."""
+        for key in keys.split():
+            number = _as_number(self.get(key))
+            if number is not None and number > 0:
+                return number, self._comment(key)
+        return None, ""
+
+    def _comment(self, key: str) -> str:
+        source = next(source for source in self._sources if key in source)
+        return str(source.comments[key]) if isinstance(source, fits.Header) else ""
+
+
+def standard_meta(meta: Mapping[Any, Any], unit: u.UnitBase | None) -> dict[str, Any]:
+    """The known facts under the package's names. Keys that have those names are taken as given."""
+    given = {}
+    if not isinstance(meta, fits.Header):
+        given = {key: meta[key] for key in META_KEYS if meta.get(key) is not None}
+        meta = {key: value for key, value in meta.items() if key not in META_KEYS}
+    return (header_meta(Keywords(meta), unit) if meta else {}) | given
+
+
+def header_meta(header: Keywords, unit: u.UnitBase | None) -> dict[str, Any]:
+    """What ordinary keywords say, with the gain in electrons per unit of the data."""
+    exptime, _ = header.positive(_EXPTIME)
+    gain, comment = header.positive(_GAIN)
+    if gain and _INVERSE_GAIN.search(comment):
+        gain = 1 / gain
+    read_noise, comment = header.positive(_READ_NOISE)
+    if read_noise and _IN_COUNTS.search(comment) and not _IN_ELECTRONS.search(comment):
+        read_noise = read_noise * gain if gain else None
+    found: dict[str, Any] = {name: header.text(keys) or None for name, keys in _LABELS.items()}
+    found |= {
+        "exptime": exptime,
+        "mjd": _mid_exposure(header, exptime or 0.0),
+        "gain": electrons_per_unit(unit, gain, exptime),
+        "read_noise": read_noise,
+        "saturation": header.positive(_SATURATION)[0],
+    }
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def _as_number(value: Any) -> float | None:
+    if isinstance(value, bool):
+        return None
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def _mid_exposure(header: Keywords, exptime: float) -> float | None:
+    """The modified Julian date of the middle of the exposure."""
+    if middle := header.positive("MJD-AVG MJD-MID EXPMID")[0]:
+        return middle
+    start = header.positive("EXPSTART MJD-BEG MJD-OBS MJD_OBS MJDOBS MJD JD JD-OBS")[0]
+    if start is None:
+        start = _parse_date([header.text("DATE-BEG DATE-OBS DATE_OBS"), header.text("TIME-OBS UT")])
+    elif start > 2_400_000:
+        start -= 2_400_000.5
+    return None if start is None else start + exptime / 2 / 86400
+
+
+def _parse_date(parts: Sequence[str]) -> float | None:
+    date, time = parts
+    if old := re.fullmatch(r"(\d\d?)/(\d\d)/(\d\d)", date):  # The FITS form before 1999.
+        date = f"19{old[3]}-{old[2]}-{old[1]:0>2}"
+    for text in (f"{date}T{time}", date):
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            continue
+        return (moment.replace(tzinfo=None) - _MJD_ZERO) / timedelta(days=1)
+    return None

@@ -1,0 +1,172 @@
+"""From anything that a user may call an image to an `Exposure`."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import registry
+from astropy.nddata import NDData
+from astropy.units import Quantity, UnitBase
+
+from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.checks import check_number
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.arrays import as_mask, split_array, variance_of
+from epsfastrom.exposure.container import BAD, SATURATED, Exposure, NoiseSource
+from epsfastrom.exposure.keywords import standard_meta
+from epsfastrom.exposure.noise import (
+    Background,
+    Noise,
+    measure_background,
+    noise_from_gain,
+    noise_from_pixels,
+    noise_from_variance,
+)
+from epsfastrom.exposure.saturation import estimate_saturation
+from epsfastrom.exposure.units import electrons_per_unit, gain_value, read_noise_value
+
+
+def load_exposure(
+    image: Any, *, name: str, chip: int | None = None, gain: Any = None, read_noise: Any = None
+) -> Exposure:
+    """Check an image and work out its mask and noise model. Nothing is warned of here.
+
+    Parameters
+    ----------
+    image : array, masked array, Quantity, NDData or path
+        An NDData's ``meta`` may be a FITS header, or hold the keys that `read_exposure` gives.
+    name : str
+        What messages call the image, unless it has a file name.
+    chip : int, optional
+        Which image of a file to read.
+    gain, read_noise : float or Quantity, optional
+        In electrons per unit of the data, and electrons. They win over the header, and an
+        uncertainty array wins over them.
+    """
+    if isinstance(image, Exposure):
+        return image
+    if isinstance(image, str | os.PathLike):
+        name = Path(image).name
+        image = registry.get_reader("fits", Exposure)(image, chip)
+    try:
+        return _convert(image, name, gain, read_noise)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _convert(image: Any, name: str, gain: Any, read_noise: Any) -> Exposure:
+    is_nddata = isinstance(image, NDData)
+    data, mask, unit = split_array(image.data if is_nddata else image)
+    given: Mapping[Any, Any] = {}
+    variance = wcs = None
+    if is_nddata:
+        mask, unit, given, wcs = image.mask, image.unit, image.meta, image.wcs
+        variance = variance_of(image, unit)
+        # NDData wraps a WCS that has only the low-level interface.
+        wcs = wcs if hasattr(wcs, "pixel_to_world_values") else getattr(wcs, "low_level_wcs", wcs)
+    meta = standard_meta(given, unit)
+
+    good = _usable_pixels(data, mask, variance)
+    background = measure_background(data, good)
+    peak = float(data.max() if good.all() else np.where(good, data, -np.inf).max())
+    flagged = given.get("saturated_pixels")
+    saturated, saturation_notes = _saturated_pixels(data, good, peak, background, meta, flagged)
+    bits = np.ascontiguousarray(~good).view(np.uint8)
+    if saturated is not None:
+        explained = np.isfinite(data[saturated])
+        bits[saturated] = np.where(explained, SATURATED, SATURATED | BAD)
+        if variance is not None:
+            bits[saturated & ~(np.isfinite(variance) & (variance > 0))] |= BAD
+
+    source: NoiseSource
+    if variance is None:
+        noise, source = _detector_noise(meta, unit, gain, read_noise, background, peak)
+    else:
+        noise, source = noise_from_variance(data, variance, good, background.level), "uncertainty"
+    file_notes = given.get("reading_notes", ())
+    return Exposure(
+        name=name,
+        data=data,
+        mask=bits,
+        variance=variance,
+        base_variance=noise.base_variance,
+        poisson=noise.poisson,
+        noise_source=source,
+        unit=unit,
+        wcs=wcs,
+        meta=meta,
+        notes=tuple(dict.fromkeys((*file_notes, *noise.notes, *saturation_notes))),
+    )
+
+
+def _usable_pixels(data: Floats, mask: Any, variance: Floats | None) -> Bools:
+    good = np.isfinite(data)
+    if not good.any():
+        raise InputError("every pixel is NaN or infinite")
+    if mask is not None:
+        good &= ~as_mask(mask, data.shape)
+        if not good.any():
+            raise InputError("every pixel is masked (True in a mask means bad)")
+    if variance is not None:
+        good &= np.isfinite(variance) & (variance > 0)
+        if not good.any():
+            raise InputError("no pixel has a finite, positive uncertainty")
+    return good
+
+
+def _saturated_pixels(
+    data: Floats,
+    good: Bools,
+    peak: float,
+    background: Background,
+    meta: dict[str, Any],
+    flagged: Any,
+) -> tuple[Bools | None, tuple[str, ...]]:
+    """The saturated pixels, if any, and notes. An estimated level is recorded in ``meta``."""
+    # Flags of another shape belong to the image that this one was cut from. Its mask has them.
+    if flagged is not None and np.shape(flagged) == data.shape:
+        return as_mask(flagged, data.shape), ()
+    level = meta.get("saturation")
+    if isinstance(level, Quantity):
+        level = level.value
+    if level == math.inf:
+        return None, ()
+    if level is not None and check_number("saturation", level) <= peak:
+        if level <= background.level:
+            raise InputError(f"the saturation level, {level:g}, is below the background")
+        return good & (data >= level), ()
+    level = estimate_saturation(data, good, peak, background)
+    if level is None:
+        return None, ()
+    meta["saturation"] = level
+    note = (
+        "pixel values pile up at the top of their range, so the saturation level was estimated "
+        "from them and those pixels count as saturated"
+    )
+    return good & (data >= level), (note,)
+
+
+def _detector_noise(
+    meta: dict[str, Any],
+    unit: UnitBase | None,
+    gain: Any,
+    read_noise: Any,
+    background: Background,
+    peak: float,
+) -> tuple[Noise, NoiseSource]:
+    """The noise model from settings, else ``meta``, which is updated with the values used."""
+    source: NoiseSource = "header" if gain is None and read_noise is None else "settings"
+    if gain is None:
+        gain = meta.get("gain", electrons_per_unit(unit, None, meta.get("exptime")))
+    if gain is not None:
+        gain = meta["gain"] = gain_value(gain, unit)
+    if read_noise is None:
+        read_noise = meta.get("read_noise")
+    if read_noise is not None and (read_noise := read_noise_value(read_noise, gain)) is not None:
+        meta["read_noise"] = read_noise
+    if gain is None:
+        return noise_from_pixels(background, peak, read_noise), "estimated"
+    return noise_from_gain(gain, read_noise, background), source
