@@ -1,0 +1,1 @@
+"""Plots and a report that show how far a build can be trusted."""

@@ -1,0 +1,77 @@
+"""Draws of the pixel-phase bias from its posterior under a hierarchical prior.
+
+The largest of 18 noisy amplitudes overstates the worst true one. So each region's coefficients
+are taken as field-wide ones plus a scatter, both of unknown size, and the sizes are marginalised.
+The prior is a mixture of Gaussians, ``scale**2 * shape``: one eigendecomposition per shape gives
+the marginal likelihood and the posterior for every scale.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.diagnostics.evidence import N_COEFFICIENTS, Evidence
+from epsfastrom.diagnostics.residuals import HARMONICS, N_REGIONS
+
+N_DRAWS = 600
+
+# The typical coefficient of the first harmonic, in px. Its prior is half-Cauchy: flat for all
+# small values, so that the lack of a detection is never read as the lack of a bias.
+SCALES = np.geomspace(1e-7, 0.3, 76)
+LOG_SCALE_PRIOR = np.log(SCALES / (1 + (SCALES / 0.02) ** 2))
+
+# Ratios, each with its prior probability. The second harmonic is seldom the larger one, which is
+# what bounds it when a half-pixel dither hides it.
+REGIONAL_TO_FIELD = {0.1: 0.3, 0.4: 0.4, 1.5: 0.3}
+SECOND_TO_FIRST = {0.2: 0.5, 0.7: 0.495, 4.0: 0.005}
+# One region, often a corner, may be much worse than the rest and must not be averaged away.
+ODD_TO_REGIONAL = {1.0: 1.0, 6.0: 0.3 / N_REGIONS}
+
+
+def draw_coefficients(evidence: Evidence) -> Floats:
+    """Posterior draws (N_DRAWS, 9, 2, 4) of the bias; the same for the same evidence."""
+    bases, variances, scores, log_weights = [], [], [], []
+    for root, probability in _prior_shapes(_oddest_region(evidence)):
+        strengths, modes = np.linalg.eigh(root.T @ evidence.precision @ root)
+        basis = root @ modes
+        score = basis.T @ evidence.score
+        variance = 1 / (np.maximum(strengths, 0) + SCALES[:, None] ** -2)
+        log_likelihood = (variance * score**2 + np.log(variance / SCALES[:, None] ** 2)).sum(1) / 2
+        bases.append(basis)
+        variances.append(variance)
+        scores.append(score)
+        log_weights.append(log_likelihood + LOG_SCALE_PRIOR + np.log(probability))
+
+    cumulative = np.cumsum(np.exp(np.ravel(log_weights) - np.max(log_weights)))
+    picks = np.searchsorted(cumulative / cumulative[-1], (np.arange(N_DRAWS) + 0.5) / N_DRAWS)
+    shapes, scales = np.divmod(picks, len(SCALES))
+    draws = np.random.default_rng(0).standard_normal((N_DRAWS, N_COEFFICIENTS))
+    draws[1::2] = -draws[::2]  # antithetic pairs keep the mean of the draws exact
+    for shape in np.unique(shapes):
+        rows = shapes == shape
+        basis, variance = bases[shape], variances[shape][scales[rows]]
+        draws[rows] = (variance * scores[shape] + np.sqrt(variance) * draws[rows]) @ basis.T
+    return draws.reshape(N_DRAWS, N_REGIONS, 2, 4)
+
+
+def _prior_shapes(odd_region: int) -> Iterator[tuple[Floats, float]]:
+    """Square roots of the prior covariances at unit scale, with their probabilities."""
+    for (regional, p_regional), (odd, p_odd) in itertools.product(
+        REGIONAL_TO_FIELD.items(), ODD_TO_REGIONAL.items()
+    ):
+        scatter = regional * np.where(np.arange(N_REGIONS) == odd_region, odd, 1.0)
+        regions = np.linalg.cholesky((1 + np.diag(scatter**2)) / (1 + np.mean(scatter**2)))
+        for second, p_second in SECOND_TO_FIRST.items():
+            harmonics = np.diag(np.tile(np.where(HARMONICS == 1, 1.0, second), 2))
+            yield np.kron(regions, harmonics), p_regional * p_odd * p_second
+
+
+def _oddest_region(evidence: Evidence) -> int:
+    """The region that departs most significantly from the best field-wide bias."""
+    spread = np.tile(np.eye(8), (N_REGIONS, 1))
+    normal = spread.T @ evidence.precision @ spread + np.eye(8)
+    field = spread @ np.linalg.solve(normal, spread.T @ evidence.score)
+    chi2 = (evidence.score - evidence.precision @ field) ** 2 / (np.diag(evidence.precision) + 1)
+    return int(chi2.reshape(N_REGIONS, 8).sum(axis=1).argmax())
