@@ -1,0 +1,51 @@
+"""From tabulated values to the B-spline coefficients that the kernels read."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epsfastrom._utils.arrays import Floats
+
+
+class Spline(NamedTuple):
+    """An ePSF grid as uniform bicubic B-splines."""
+
+    coefficients: Floats
+    x_fiducials: Floats
+    y_fiducials: Floats
+    oversampling: int
+
+
+@lru_cache(maxsize=16)
+def interpolation_matrix(n: int) -> Floats:
+    """The (n + 3, n) matrix from n values to the coefficients of their not-a-knot spline.
+
+    The last row is zero. It lets a kernel read four coefficients at the very end of a table.
+    """
+    system = sum(weight / 6 * np.eye(n + 2, k=k) for k, weight in enumerate((1, 4, 1)))
+    system = np.asarray(system)
+    system[n:] = 0
+    # Not-a-knot: the third derivative is continuous at the second and the last but one point.
+    system[n, :5] = system[n + 1, -5:] = (1, -4, 6, -4, 1)
+    matrix = np.vstack([np.linalg.solve(system, np.eye(n + 2, n)), np.zeros(n)])
+    matrix.flags.writeable = False
+    return matrix
+
+
+def to_coefficients(tables: Floats) -> Floats:
+    """The B-spline coefficients of tables that fill the last two axes."""
+    ny, nx = tables.shape[-2:]
+    return np.ascontiguousarray(interpolation_matrix(ny) @ tables @ interpolation_matrix(nx).T)
+
+
+def make_spline(
+    tables: ArrayLike, x_fiducials: ArrayLike, y_fiducials: ArrayLike, oversampling: int
+) -> Spline:
+    """The spline through tables of shape (y fiducials, x fiducials, ny, nx)."""
+    values = np.asarray(tables, dtype=float)
+    x, y = (np.array(nodes, dtype=float, ndmin=1) for nodes in (x_fiducials, y_fiducials))
+    if values.ndim != 4 or values.shape[:2] != (y.size, x.size):
+        raise ValueError(f"tables of shape {values.shape} do not suit {y.size}x{x.size} fiducials")
+    return Spline(to_coefficients(values), x, y, int(oversampling))

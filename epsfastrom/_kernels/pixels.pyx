@@ -1,0 +1,156 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""Reading the pixels around each star: its stamp and its sky."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, NAN, fabsf
+
+ctypedef fused pixel:
+    float
+    double
+
+cdef enum:
+    LANES = 8  # independent partial sums, which let the compiler vectorise
+    MODE_STEPS = 4
+
+# The biweight ends at WINDOW sigma. Under it, a Gaussian keeps KEPT_VARIANCE of its variance, and
+# the mode of n pixels has an error of MODE_ERROR sigma / sqrt(n).
+cdef double WINDOW = 3.5, KEPT_VARIANCE = 0.7118, MODE_ERROR = 1.09
+
+
+cdef inline double middle(double a, double b, double c) noexcept nogil:
+    return max(min(a, b), min(max(a, b), c))
+
+
+cdef double rough_median(const double* values, Py_ssize_t n, double* work) noexcept nogil:
+    """Medians of three, repeated: robust, and free of the branches that slow a selection."""
+    cdef Py_ssize_t i
+    while n >= 3:
+        n //= 3
+        for i in range(n):
+            work[i] = middle(values[i], values[i + n], values[i + 2 * n])
+        values = work
+    return 0.5 * (values[0] + values[n - 1])
+
+
+cdef void find_mode(
+    const double* values, Py_ssize_t n, double* work, float* scaled, double* out
+) noexcept nogil:
+    """Climb to the peak of the smoothed histogram; give it and its variance."""
+    cdef double start = rough_median(values, n, work)
+    cdef Py_ssize_t i, lane, _step
+    for i in range(n):
+        work[i] = abs(values[i] - start)
+    cdef double unit = 1.4826 * rough_median(work, n, work)
+    out[0], out[1] = start, 0
+    if not unit > 1e-300:
+        return
+    cdef double inverse = 1 / unit
+    for i in range(n):
+        scaled[i] = <float>min(max((values[i] - start) * inverse, -1e6), 1e6)
+    for i in range(n, n + LANES):
+        scaled[i] = 1e6
+
+    cdef float s0[LANES]
+    cdef float s1[LANES]
+    cdef float s2[LANES]
+    cdef float mode = 0, reach, offset, weight
+    cdef double variance = 1, total, first, second
+    for _step in range(MODE_STEPS):
+        reach = <float>(1 / (WINDOW * WINDOW * variance))
+        for lane in range(LANES):
+            s0[lane] = s1[lane] = s2[lane] = 0
+        for i in range((n + LANES - 1) // LANES):
+            for lane in range(LANES):
+                offset = scaled[i * LANES + lane] - mode
+                weight = <float>1 - offset * offset * reach
+                weight = weight + fabsf(weight)
+                weight = weight * weight
+                s0[lane] += weight
+                s1[lane] += weight * offset
+                s2[lane] += weight * offset * offset
+        total = first = second = 0
+        for lane in range(LANES):
+            total += s0[lane]
+            first += s1[lane]
+            second += s2[lane]
+        if not total > 0:
+            break
+        first /= total
+        mode += <float>first
+        variance = max((second / total - first * first) / KEPT_VARIANCE, 1e-4)
+    out[0] = start + unit * mode
+    out[1] = (MODE_ERROR * unit) ** 2 * variance / n
+
+
+def annulus_mode(
+    const pixel[:, ::1] data, const unsigned char[:, ::1] mask, const Py_ssize_t[:] x,
+    const Py_ssize_t[:] y, const Py_ssize_t[::1] dx, const Py_ssize_t[::1] dy, Py_ssize_t fewest,
+):
+    """The mode of the good pixels at offsets (dx, dy) from each (x, y), and its variance."""
+    cdef Py_ssize_t size = dx.shape[0], ny = data.shape[0], nx = data.shape[1]
+    cdef Py_ssize_t reach = max(np.abs(dx).max(), np.abs(dy).max())
+    cdef Py_ssize_t[::1] steps = np.asarray(dy) * nx + np.asarray(dx)
+    result = np.empty((x.shape[0], 2))
+    cdef double[:, ::1] out = result
+    cdef double[::1] values = np.empty(size + 1), work = np.empty(size)
+    cdef float[::1] scaled = np.empty(size + LANES, np.float32)
+    cdef const pixel* pixels
+    cdef const unsigned char* bad
+    cdef Py_ssize_t k, p, n, i, j
+    with nogil:
+        for k in range(x.shape[0]):
+            n = 0
+            if reach <= x[k] < nx - reach and reach <= y[k] < ny - reach:
+                pixels, bad = &data[y[k], x[k]], &mask[y[k], x[k]]
+                for p in range(size):
+                    values[n] = pixels[steps[p]]
+                    n += bad[steps[p]] == 0
+            else:
+                for p in range(size):
+                    i, j = x[k] + dx[p], y[k] + dy[p]
+                    if 0 <= i < nx and 0 <= j < ny and not mask[j, i]:
+                        values[n] = data[j, i]
+                        n += 1
+            if n < max(fewest, 1):
+                out[k, 0] = out[k, 1] = NAN
+            else:
+                find_mode(&values[0], n, &work[0], &scaled[0], &out[k, 0])
+    return result[:, 0], result[:, 1]
+
+
+def cut(
+    const pixel[:, ::1] data, const unsigned char[:, ::1] mask, const double[:, ::1] variance,
+    double base_variance, double poisson, const Py_ssize_t[:] x, const Py_ssize_t[:] y,
+    Py_ssize_t half, double core,
+):
+    """Stamps, their variance without photon noise, and the mask bits within `core` of the centre.
+
+    A pixel that is masked or off the image has the value 0 and an infinite variance.
+    """
+    cdef Py_ssize_t n = x.shape[0], size = 2 * half + 1, k, a, b, i, j
+    results = np.empty((n, size, size)), np.empty((n, size, size)), np.zeros(n, np.uint8)
+    cdef double[:, :, ::1] values = results[0], base = results[1]
+    cdef unsigned char[::1] bits = results[2]
+    cdef bint mapped = variance is not None
+    with nogil:
+        for k in range(n):
+            for b in range(size):
+                j = y[k] + b - half
+                for a in range(size):
+                    i = x[k] + a - half
+                    if not (0 <= i < data.shape[1] and 0 <= j < data.shape[0]):
+                        values[k, b, a], base[k, b, a] = 0, INFINITY
+                    elif mask[j, i]:
+                        values[k, b, a], base[k, b, a] = 0, INFINITY
+                        if (a - half) * (a - half) + (b - half) * (b - half) <= core * core:
+                            bits[k] |= mask[j, i]
+                    else:
+                        values[k, b, a], base[k, b, a] = data[j, i], base_variance
+                        if mapped:
+                            base[k, b, a] = max(
+                                variance[j, i] - poisson * max(values[k, b, a], 0.0),
+                                0.01 * variance[j, i],
+                            )
+    return results
