@@ -11,6 +11,7 @@ from astropy.nddata import NDData, VarianceUncertainty
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.limits import MAX_IMAGE_PIXELS
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.noise import model_errors
 
 MIN_IMAGE_SIDE = 5
 
@@ -59,10 +60,18 @@ def as_mask(mask: Any, shape: tuple[int, ...], what: str = "mask") -> Bools:
     return _matching(np.asarray(mask).astype(bool, copy=False), shape, what)
 
 
+def _is_modelled(image: NDData) -> bool:
+    """Whether the uncertainty is still the one that `read_exposure` made from its noise model."""
+    terms, errors = image.meta.get("noise_model"), image.uncertainty.array
+    if terms is None or np.shape(errors) != np.shape(image.data):
+        return False
+    return np.array_equal(errors, model_errors(image.data, *terms), equal_nan=True)
+
+
 def variance_of(image: NDData, unit: u.UnitBase | None) -> Floats | None:
     """The image's uncertainty as a variance in the square of the data's unit."""
     uncertainty = image.uncertainty
-    if uncertainty is None or uncertainty.array is None:
+    if uncertainty is None or uncertainty.array is None or _is_modelled(image):
         return None
     kind = uncertainty.uncertainty_type
     power = {"std": 2, "var": 1, "ivar": -1}.get(kind)

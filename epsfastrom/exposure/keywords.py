@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -25,6 +25,12 @@ META_KEYS = (
     "row_shift",
 )
 
+RESAMPLED_NOTE = (
+    "the image is drizzled or otherwise resampled, so its PSF changes from pixel to pixel and its "
+    "noise is correlated: no ePSF describes it and errors come out too small; use the individual "
+    "calibrated exposures"
+)
+
 # EGAIN comes first because CMOS cameras that write it use GAIN for a dial setting.
 _GAIN = "EGAIN GAIN CCDGAIN ATODGAIN DETGAIN EPERADU EPERDN EPADU CONAD GAIN1 GAINA"
 _READ_NOISE = (
@@ -34,7 +40,8 @@ _READ_NOISE = (
 _SATURATION = (
     "SATURATE SATURATION SATLEVEL SATUR SATURAT SATLEV SAT_LEV SATLIMIT SATVAL MAXLIN SATURATA"
 )
-_EXPTIME = "EXPTIME EXPOSURE EXP_TIME XPOSURE EFFEXPTM ITIME INTTIME"
+# EXPOSURE comes late because JWST uses it for a serial number.
+_EXPTIME = "EXPTIME EFFEXPTM XPOSURE EXP_TIME EXPOSURE ITIME INTTIME"
 _LABELS = {
     "instrument": "INSTRUME INSTRUMENT",
     "detector": "DETECTOR",
@@ -45,6 +52,13 @@ _ELECTRON_WORD = r"(?:electrons?|e-?)"
 _IN_COUNTS = re.compile(rf"\b{_COUNT_WORD}\b", re.IGNORECASE)
 _IN_ELECTRONS = re.compile(rf"\b{_ELECTRON_WORD}(?![\w.])", re.IGNORECASE)
 _INVERSE_GAIN = re.compile(rf"\b{_COUNT_WORD} *(?:/|per) *{_ELECTRON_WORD}\b", re.IGNORECASE)
+_UNIT_WORDS = (
+    (r"adus?", u.adu),
+    (r"dns?|data ?numbers?", u.DN),
+    (r"counts?|cts?", u.count),
+    (_ELECTRON_WORD, u.electron),
+)
+_PER_SECOND = r"( ?(?:/|per) ?(?:s|secs?|seconds?)| s\^?-1)?"
 _MJD_ZERO = datetime(1858, 11, 17)
 
 
@@ -124,6 +138,28 @@ def header_meta(header: Keywords, unit: u.UnitBase | None) -> dict[str, Any]:
     return {key: value for key, value in found.items() if value is not None}
 
 
+def header_unit(header: Keywords) -> u.UnitBase | None:
+    """The unit in BUNIT, also as observatories spell it; None if there is none to understand."""
+    text = header.text("BUNIT")
+    for word, unit in _UNIT_WORDS:
+        if match := re.fullmatch(rf"(?:{word})(?:/pix(?:el)?)?{_PER_SECOND}", text, re.IGNORECASE):
+            return unit / u.s if match[1] else unit
+    unit = u.Unit(text, parse_strict="silent")
+    return None if isinstance(unit, u.UnrecognizedUnit) or unit == u.one else unit
+
+
+def is_resampled(header: Keywords) -> bool:
+    """Whether drizzle, the JWST pipeline or SWarp made the image.
+
+    DRIZCORR does not tell: it is also set in the exposures that went into a drizzled image.
+    """
+    return bool(
+        header.positive("NDRIZIM NDRIZ")[0]
+        or header.text("D001DATA D001KERN RESAMPT1")
+        or header.text("S_RESAMP").upper() == "COMPLETE"
+    )
+
+
 def _as_number(value: Any) -> float | None:
     if isinstance(value, bool):
         return None
@@ -140,14 +176,14 @@ def _mid_exposure(header: Keywords, exptime: float) -> float | None:
         return middle
     start = header.positive("EXPSTART MJD-BEG MJD-OBS MJD_OBS MJDOBS MJD JD JD-OBS")[0]
     if start is None:
-        start = _parse_date([header.text("DATE-BEG DATE-OBS DATE_OBS"), header.text("TIME-OBS UT")])
+        start = date_to_mjd(header.text("DATE-BEG DATE-OBS DATE_OBS"), header.text("TIME-OBS UT"))
     elif start > 2_400_000:
         start -= 2_400_000.5
     return None if start is None else start + exptime / 2 / 86400
 
 
-def _parse_date(parts: Sequence[str]) -> float | None:
-    date, time = parts
+def date_to_mjd(date: str, time: str = "") -> float | None:
+    """The modified Julian date of a FITS date, which may include the time; None if it is none."""
     if old := re.fullmatch(r"(\d\d?)/(\d\d)/(\d\d)", date):  # The FITS form before 1999.
         date = f"19{old[3]}-{old[2]}-{old[1]:0>2}"
     for text in (f"{date}T{time}", date):

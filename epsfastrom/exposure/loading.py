@@ -16,7 +16,7 @@ from epsfastrom._utils.checks import check_number
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import as_mask, split_array, variance_of
 from epsfastrom.exposure.container import BAD, SATURATED, Exposure, NoiseSource
-from epsfastrom.exposure.keywords import standard_meta
+from epsfastrom.exposure.keywords import RESAMPLED_NOTE, Keywords, is_resampled, standard_meta
 from epsfastrom.exposure.noise import (
     Background,
     Noise,
@@ -68,25 +68,34 @@ def _convert(image: Any, name: str, gain: Any, read_noise: Any) -> Exposure:
         # NDData wraps a WCS that has only the low-level interface.
         wcs = wcs if hasattr(wcs, "pixel_to_world_values") else getattr(wcs, "low_level_wcs", wcs)
     meta = standard_meta(given, unit)
+    notes = list(given.get("reading_notes", ()))
+    if given and is_resampled(Keywords(given)):
+        notes.append(RESAMPLED_NOTE)
 
-    good = _usable_pixels(data, mask, variance)
+    good = _usable_pixels(data, mask, variance, notes)
     background = measure_background(data, good)
-    peak = float(data.max() if good.all() else np.where(good, data, -np.inf).max())
+    peak = _highest(data, good)
     flagged = given.get("saturated_pixels")
-    saturated, saturation_notes = _saturated_pixels(data, good, peak, background, meta, flagged)
+    saturated = _saturated_pixels(data, good, peak, background, meta, flagged, notes)
     bits = np.ascontiguousarray(~good).view(np.uint8)
     if saturated is not None:
         explained = np.isfinite(data[saturated])
         bits[saturated] = np.where(explained, SATURATED, SATURATED | BAD)
         if variance is not None:
-            bits[saturated & ~(np.isfinite(variance) & (variance > 0))] |= BAD
+            spread = variance[saturated]
+            bits[saturated] |= ~(np.isfinite(spread) & (spread > 0))
+        if good[saturated].any():
+            # Measured again, so that it does not matter whether the mask had them already.
+            good = bits == 0
+            if not good.any():
+                raise InputError("every pixel is saturated or bad")
+            background, peak = measure_background(data, good), _highest(data, good)
 
     source: NoiseSource
     if variance is None:
         noise, source = _detector_noise(meta, unit, gain, read_noise, background, peak)
     else:
         noise, source = noise_from_variance(data, variance, good, background.level), "uncertainty"
-    file_notes = given.get("reading_notes", ())
     return Exposure(
         name=name,
         data=data,
@@ -98,11 +107,15 @@ def _convert(image: Any, name: str, gain: Any, read_noise: Any) -> Exposure:
         unit=unit,
         wcs=wcs,
         meta=meta,
-        notes=tuple(dict.fromkeys((*file_notes, *noise.notes, *saturation_notes))),
+        notes=tuple(dict.fromkeys((*notes, *noise.notes))),
     )
 
 
-def _usable_pixels(data: Floats, mask: Any, variance: Floats | None) -> Bools:
+def _highest(data: Floats, good: Bools) -> float:
+    return float(data.max() if good.all() else np.where(good, data, -np.inf).max())
+
+
+def _usable_pixels(data: Floats, mask: Any, variance: Floats | None, notes: list[str]) -> Bools:
     good = np.isfinite(data)
     if not good.any():
         raise InputError("every pixel is NaN or infinite")
@@ -111,7 +124,13 @@ def _usable_pixels(data: Floats, mask: Any, variance: Floats | None) -> Bools:
         if not good.any():
             raise InputError("every pixel is masked (True in a mask means bad)")
     if variance is not None:
+        n_unmasked = np.count_nonzero(good)
         good &= np.isfinite(variance) & (variance > 0)
+        if np.count_nonzero(good) < 0.9 * n_unmasked:
+            notes.append(
+                "over a tenth of the unmasked pixels have no finite, positive uncertainty and "
+                "count as bad; if those are the faint ones, the sky level is biased"
+            )
         if not good.any():
             raise InputError("no pixel has a finite, positive uncertainty")
     return good
@@ -124,29 +143,30 @@ def _saturated_pixels(
     background: Background,
     meta: dict[str, Any],
     flagged: Any,
-) -> tuple[Bools | None, tuple[str, ...]]:
-    """The saturated pixels, if any, and notes. An estimated level is recorded in ``meta``."""
+    notes: list[str],
+) -> Bools | None:
+    """The saturated pixels, if any. An estimated level is recorded in ``meta``."""
     # Flags of another shape belong to the image that this one was cut from. Its mask has them.
     if flagged is not None and np.shape(flagged) == data.shape:
-        return as_mask(flagged, data.shape), ()
+        return as_mask(flagged, data.shape)
     level = meta.get("saturation")
     if isinstance(level, Quantity):
         level = level.value
     if level == math.inf:
-        return None, ()
+        return None
     if level is not None and check_number("saturation", level) <= peak:
         if level <= background.level:
             raise InputError(f"the saturation level, {level:g}, is below the background")
-        return good & (data >= level), ()
+        return good & (data >= level)
     level = estimate_saturation(data, good, peak, background)
     if level is None:
-        return None, ()
+        return None
     meta["saturation"] = level
-    note = (
+    notes.append(
         "pixel values pile up at the top of their range, so the saturation level was estimated "
         "from them and those pixels count as saturated"
     )
-    return good & (data >= level), (note,)
+    return good & (data >= level)
 
 
 def _detector_noise(

@@ -119,3 +119,9 @@ def noise_from_pixels(background: Background, peak: float, read_noise: float | N
         "bright stars lack their photon noise; set gain and read_noise"
     )
     return Noise(max(background.variance, floor), 0.0, (note,))
+
+
+def model_errors(data: Floats, base_variance: float, poisson: float) -> Floats:
+    """The standard deviations that the noise model gives for pixels with these values."""
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(base_variance + poisson * np.maximum(data, 0, dtype=float))

@@ -1,0 +1,183 @@
+"""Finding the images in a FITS file, and reading their pixels."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.keywords import Keywords
+from epsfastrom.io.fits_image.opening import damage_reported, is_image
+
+_AUXILIARY = re.compile(
+    r"\b(ERR|ERRORS?|UNCERT\w*|SIGMA|STDDEV|RMS|NOISE|VAR|VARIANCE|IVAR|INVVAR|WHT|WEIGHTS?|"
+    r"DQ|MASK|BPM|FLAGS?|QUALITY|CTX|CON|AREA|SAMP|TIME|PSF\w*|D2IMARR|WCSDVARR|VAR_\w+)\b"
+)
+_MAX_PLANES = 10_000
+_MAX_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Where one 2-D image lies in a file."""
+
+    hdu: int
+    label: str
+    layer: tuple[int, ...] = ()
+    """Indices along the axes before y and x."""
+    phase: tuple[int, int] | None = None
+    """The first (y, x) of every second pixel, for one colour of a Bayer mosaic."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A file's images by chip number."""
+
+    planes: dict[int, Plane]
+    doubt: str = ""
+    """Why they may not all be chips of one camera, in which case the user must choose."""
+
+    def choose(self, chip: int | None) -> int:
+        """The chip asked for, or the only one."""
+        if chip is None and len(self.planes) == 1:
+            return next(iter(self.planes))
+        if chip in self.planes:
+            return chip
+        choices = [f"{number} ({plane.label})" for number, plane in self.planes.items()]
+        if len(choices) > _MAX_LISTED:
+            choices[_MAX_LISTED - 2 : -1] = ["..."]
+        problem = self.doubt or f"the file holds {len(self.planes)} chips"
+        if chip is not None:
+            problem = f"there is no chip {chip}"
+        raise InputError(f"{problem}; choose chip {', '.join(choices)}")
+
+
+def find_layout(hdus: fits.HDUList, *, bayer: bool) -> Layout:
+    """The science images: the SCI extensions, or else those not named as errors or masks."""
+    _refuse_epsf_file(hdus)
+    images = [index for index, hdu in enumerate(hdus) if is_image(hdu)]
+    science = [index for index in images if name_of(hdus[index]) == "SCI"]
+    if not science:
+        images = [index for index in images if len(hdus[index].shape) >= 2]
+        science = [i for i in images if not _AUXILIARY.search(name_of(hdus[i]))] or images
+    science = [index for index in science if _has_pixels(hdus[index])]
+    if not science:
+        raise InputError(_why_no_image(hdus))
+
+    planes = [plane for index in science for plane in _planes_of(hdus, index)]
+    numbered = dict(enumerate(planes, 1))
+    if len(planes) > len(science):
+        return Layout(numbered, f"the file is a cube of {len(planes)} images (colours or frames)")
+    if len(planes) == 1 and bayer and (pattern := _bayer_pattern(hdus, planes[0])):
+        return _bayer_layout(planes[0], pattern)
+    names = [name_of(hdus[index]) for index in science]
+    versions = [version_of(hdus[index]) for index in science]
+    if set(names) == {"SCI"} and len(set(versions)) == len(versions):
+        return Layout(dict(zip(versions, planes, strict=True)))
+    # Names such as CCD1 and CCD2 show a mosaic camera. Others might be anything.
+    stems = {name.rstrip("0123456789") for name in names}
+    if len(planes) == 1 or (len(stems) == 1 and stems != {""}):
+        return Layout(numbered)
+    return Layout(numbered, f"the file holds {len(planes)} images")
+
+
+def name_of(hdu: Any) -> str:
+    """The extension's name in capitals, or an empty string."""
+    return Keywords(hdu.header).text("EXTNAME").upper()
+
+
+def version_of(hdu: Any) -> int:
+    """The extension's version, which is 1 unless stated."""
+    return int(Keywords(hdu.header).number("EXTVER") or 1)
+
+
+def shape_of(hdu: Any) -> tuple[int, ...]:
+    """The array's shape, also where HST's pipeline stores a constant as three keywords."""
+    header = Keywords(hdu.header)
+    if not hdu.shape and header.get("PIXVALUE") is not None:
+        return int(header.number("NPIX2") or 0), int(header.number("NPIX1") or 0)
+    return tuple(hdu.shape)
+
+
+def read_plane(hdu: Any, plane: Plane) -> np.ndarray:
+    """One image of an HDU in native byte order, scaled, with NaN for BLANK."""
+    header = Keywords(hdu.header)
+    if not hdu.shape:
+        return np.full(shape_of(hdu), header.number("PIXVALUE") or 0.0)
+    with damage_reported("pixel data (is it truncated?)"):
+        stored = np.asarray(hdu.section[(*plane.layer, slice(None), slice(None))])
+    if plane.phase is not None:
+        stored = stored[plane.phase[0] :: 2, plane.phase[1] :: 2]
+    values = stored.astype(stored.dtype.newbyteorder("="))
+    scale, zero = header.number("BSCALE") or 1.0, header.number("BZERO") or 0.0
+    blank = header.number("BLANK") if stored.dtype.kind in "iu" else None
+    if scale == 1 and zero == 2.0 ** (8 * stored.itemsize - 1) and stored.dtype.kind == "i":
+        # FITS stores unsigned integers with the top bit flipped. This is exact also for 64 bits.
+        values = values.view(f"u{stored.itemsize}")
+        values ^= values.dtype.type(int(zero))
+    elif scale != 1 or zero != 0:
+        values = values.astype(float) * scale + zero
+    if blank is not None and (is_blank := stored == int(blank)).any():
+        values = np.where(is_blank, np.float32(np.nan), values)
+    return values
+
+
+def _has_pixels(hdu: Any) -> bool:
+    return len(hdu.shape) >= 2 and min(hdu.shape) > 0
+
+
+def _planes_of(hdus: fits.HDUList, index: int) -> list[Plane]:
+    hdu = hdus[index]
+    label = name_of(hdu) or ("primary HDU" if index == 0 else f"extension {index}")
+    if Keywords(hdu.header).get("EXTVER") is not None:
+        label += f",{version_of(hdu)}"
+    layers = hdu.shape[:-2]
+    if len(layers) == 1 and hdu.shape[-1] in (3, 4) and layers[0] > 4:
+        raise InputError(
+            f"the file is a colour cube of shape {hdu.shape} with its colours along the last "
+            f"axis; pass one colour as an array, data[:, :, k] with k from 0 to {hdu.shape[-1] - 1}"
+        )
+    if np.prod(layers, dtype=float) > _MAX_PLANES:
+        raise InputError(f"the file is too large: a cube of more than {_MAX_PLANES:,} images")
+    indices = list(np.ndindex(*layers))
+    return [
+        Plane(index, f"plane {number} of {label}" if indices[1:] else label, layer)
+        for number, layer in enumerate(indices, 1)
+    ]
+
+
+def _bayer_pattern(hdus: fits.HDUList, plane: Plane) -> str:
+    header = Keywords(hdus[plane.hdu].header, hdus[0].header)
+    pattern = header.text("BAYERPAT BAYER COLORTYP CFAPAT").upper()
+    return pattern if sorted(pattern) == sorted("RGGB") else ""
+
+
+def _bayer_layout(whole: Plane, pattern: str) -> Layout:
+    planes = {
+        number + 1: Plane(whole.hdu, f"the {colour} pixels", whole.layer, divmod(number, 2))
+        for number, colour in enumerate(pattern)
+    }
+    doubt = (
+        f"the image is a Bayer mosaic ({pattern}), whose colours have different ePSFs "
+        "(read_exposure with bayer=False reads it whole)"
+    )
+    return Layout(planes, doubt)
+
+
+def _refuse_epsf_file(hdus: fits.HDUList) -> None:
+    header = Keywords(hdus[0].header)
+    is_grid = header.get("OVERSAMP") is not None and header.text("DET_YX0 EPSFVER")
+    if is_grid or header.get("NXPSFS") is not None:
+        raise InputError("this is an ePSF library, not an exposure; open it with EPSFGrid.read")
+
+
+def _why_no_image(hdus: fits.HDUList) -> str:
+    if any(name_of(hdu) == "SCI" and is_image(hdu) and len(hdu.shape) != 1 for hdu in hdus):
+        return "the file has no pixels: its SCI extensions hold headers only"
+    if any(is_image(hdu) and len(hdu.shape) == 1 for hdu in hdus):
+        return "the file has no image: its array has 1 dimension, not 2"
+    if any(isinstance(hdu, fits.BinTableHDU | fits.TableHDU) for hdu in hdus):
+        return "the file has no image: it holds tables only, as a star list does"
+    return "the file has no pixels: it holds headers only"

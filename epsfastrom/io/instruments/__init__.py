@@ -1,0 +1,27 @@
+"""What differs between instruments. To add one, describe it and list it in `INSTRUMENTS`."""
+
+from astropy.io import fits
+
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.keywords import Keywords
+from epsfastrom.io.instruments.base import Instrument
+from epsfastrom.io.instruments.hst import AcsWfc, Wfc3Ir, Wfc3Uvis
+from epsfastrom.io.instruments.jwst import Jwst
+from epsfastrom.io.instruments.lorri import Lorri
+from epsfastrom.io.instruments.wfpc2 import Wfpc2
+
+INSTRUMENTS = (Wfpc2(), AcsWfc(), Wfc3Uvis(), Wfc3Ir(), Jwst(), Lorri(), Instrument())
+"""Tried in order; the last one takes any FITS image."""
+
+
+def find_instrument(hdus: fits.HDUList, name: str | None) -> Instrument:
+    """The description with this name or, without one, the first that the headers match."""
+    if name is None:
+        # Tile compression moves a primary header into the first extension.
+        header = Keywords(*(hdu.header for hdu in hdus[:2]))
+        return next(instrument for instrument in INSTRUMENTS if instrument.matches(header))
+    for instrument in INSTRUMENTS:
+        if instrument.name.upper() == str(name).upper():
+            return instrument
+    names = ", ".join(instrument.name for instrument in INSTRUMENTS)
+    raise InputError(f"instrument must be one of {names}, not {name!r}")

@@ -1,0 +1,127 @@
+"""The description of an ordinary FITS image, which each instrument amends."""
+
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.keywords import Keywords, header_meta, header_unit
+from epsfastrom.io.fits_image.chip import Chip
+from epsfastrom.io.fits_image.opening import open_fits
+from epsfastrom.io.fits_image.planes import Layout, Plane, find_layout, read_plane
+from epsfastrom.io.fits_image.world import header_wcs
+
+Offset = tuple[float, float]
+
+
+class Instrument:
+    """How to read one camera's files. Subclasses replace what differs for theirs."""
+
+    name = "generic"
+    signature: tuple[tuple[str, str], ...] = ()
+    """Keywords and the values, in capitals, that identify the instrument."""
+
+    error_names: tuple[str, ...] = (
+        *("ERR", "ERROR", "ERRORS", "UNCERT", "UNCERTAINTY", "SIGMA", "STDDEV", "RMS"),
+        *("VAR", "VARIANCE", "IVAR", "INVVAR"),
+    )
+    use_errors = True
+    quality_names: tuple[str, ...] = ("DQ", "MASK", "BPM", "FLAGS", "QUALITY")
+    bad_bits: int | None = None
+    """Quality flags of unusable pixels. None if their meaning is unknown, when all count."""
+    saturated_bits = 0
+    recovers_saturated = False
+    """Whether a pixel flagged as saturated is good unless it is also flagged as bad."""
+
+    def matches(self, header: Keywords) -> bool:
+        """Whether the header is this instrument's."""
+        return all(header.text(key).upper() == value for key, value in self.signature)
+
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
+        """The file's chips."""
+        return find_layout(hdus, bayer=bayer)
+
+    def own_header(self, hdus: fits.HDUList, plane: Plane) -> fits.Header:
+        """The keywords that belong to one chip."""
+        return hdus[plane.hdu].header
+
+    def unit(self, chip: Chip) -> u.UnitBase | None:
+        """The unit of the pixel values."""
+        return header_unit(chip.header)
+
+    def facts(self, chip: Chip) -> dict[str, Any]:
+        """Values that replace those of the usual keywords; None removes one.
+
+        The gain is that of the electronics in e/DN, whatever the unit of the data.
+        """
+        return {}
+
+    def meta(self, chip: Chip) -> dict[str, Any]:
+        """All that the header says of the exposure, with the gain as in `facts`."""
+        meta = header_meta(chip.header, None)
+        if not chip.is_alone or chip.hdu.shape[:-2] not in ((), (1,)) or chip.plane.phase:
+            meta["chip"] = chip.number
+        return {key: value for key, value in (meta | self.facts(chip)).items() if value is not None}
+
+    def binning(self, chip: Chip) -> int:
+        """Detector pixels along each side of an image pixel."""
+        return 1
+
+    def offset(self, chip: Chip) -> Offset | None:
+        """The (x, y) of the first pixel on the full chip, in the image's own pixels."""
+        header = chip.header
+        if chip.plane.phase or (header.number("LTV1") is None and header.number("LTV2") is None):
+            return None
+        # image = LTM * detector + LTV, from 1, so a whole binned chip has LTV = (1 - LTM) / 2.
+        x, y = (
+            (1 - (header.number(f"LTM{axis}_{axis}") or 1)) / 2 - (header.number(f"LTV{axis}") or 0)
+            for axis in (1, 2)
+        )
+        return x, y
+
+    def quality(self, chip: Chip) -> np.ndarray | None:
+        """The quality flags."""
+        return chip.read_companion(self.quality_names)
+
+    def quality_from_file(self, chip: Chip, path: Path) -> np.ndarray:
+        """The quality flags in a file that is laid out like the science file."""
+        try:
+            with open_fits(path) as hdus:
+                layout = find_layout(hdus, bayer=False)
+                plane = layout.planes[layout.choose(chip.number)]
+                ours, theirs = (Keywords(h[0].header).text("ROOTNAME") for h in (chip.hdus, hdus))
+                if ours and theirs and ours.upper() != theirs.upper():
+                    raise InputError(f"it belongs to exposure {theirs}, not {ours}")
+                if (shape := hdus[plane.hdu].shape[-2:]) != chip.shape:
+                    raise InputError(f"its shape is {shape}, but the image's is {chip.shape}")
+                return read_plane(hdus[plane.hdu], plane)
+        except InputError as error:
+            raise InputError(f"the quality file {path.name} cannot be used: {error}") from None
+
+    def lit_region(self, chip: Chip) -> tuple[float, float, float, float] | None:
+        """The least and greatest x, then y, that light reaches, in 0-based unbinned pixels."""
+        return None
+
+    def wcs(self, chip: Chip, offset: Offset | None) -> tuple[Any, Offset | None]:
+        """The best WCS, and the detector offset, which the WCS may have shown to be another."""
+        return header_wcs(chip), offset
+
+    def is_flat_fielded(self, chip: Chip) -> bool:
+        """Whether a flat field is known to have made the pixel values surface brightnesses."""
+        return False
+
+    def row_shift(self, chip: Chip) -> tuple[Floats, Floats] | None:
+        """A piecewise-linear table of y and its correction, in 0-based unbinned pixels."""
+        return None
+
+
+def join_filters(header: Keywords, keys: str) -> str | None:
+    """The elements in the filter wheels that are not clear, as one name."""
+    names = [header.text(key).upper() for key in keys.split()]
+    names = [name for name in names if name not in ("", "N/A")]
+    coloured = [name for name in names if not name.startswith("CLEAR")]
+    return "+".join(coloured) or ("CLEAR" if names else None)

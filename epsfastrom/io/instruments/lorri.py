@@ -1,0 +1,37 @@
+"""Calibrated images of LORRI, the telescope of New Horizons."""
+
+from typing import Any
+
+import astropy.units as u
+
+from epsfastrom.exposure.keywords import date_to_mjd
+from epsfastrom.io.fits_image.chip import Chip
+from epsfastrom.io.instruments.base import Instrument
+
+
+class Lorri(Instrument):
+    """The Long Range Reconnaissance Imager."""
+
+    name = "LORRI"
+    signature = (("INSTRU", "LOR"),)
+    error_names = ("LORRI ERROR IMAGE",)
+    # The error image is 0 wherever a pixel is negative, which on a dark sky is a quarter of them.
+    use_errors = False
+    quality_names = ("LORRI QUALITY FLAG IMAGE",)
+    saturated_bits = 16
+    bad_bits = 0xFFFF & ~saturated_bits
+
+    def unit(self, chip: Chip) -> u.UnitBase:
+        return super().unit(chip) or u.DN
+
+    def facts(self, chip: Chip) -> dict[str, Any]:
+        header = chip.header
+        return {
+            "instrument": self.name,
+            "detector": "LORRI 4x4" if header.number("FORMAT") == 1 else "LORRI 1x1",
+            "mjd": date_to_mjd(header.text("SPCUTCAL")),
+        }
+
+    def is_flat_fielded(self, chip: Chip) -> bool:
+        # Unlike Hubble's pipeline, this one leaves PERFORM on the steps that it has done.
+        return chip.header.text("FLATCORR").upper() == "PERFORM"
