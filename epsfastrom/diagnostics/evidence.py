@@ -11,10 +11,11 @@ from scipy import sparse
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.diagnostics.residuals import HARMONICS, N_REGIONS, Residuals, waves
+from epsfastrom.diagnostics.residuals import HARMONICS, N_REGIONS, Residuals, renumber
 
 N_COEFFICIENTS = N_REGIONS * 2 * 4
 HUBER_LIMIT = 2.0  # sigma; 99 % efficient for Gaussian noise
+MANY_STARS = 600  # per exposure: a linear map then absorbs under 0.5 % of a bias
 SMALLEST_NOISE = 1e-6  # px; keeps noise-free input finite
 
 
@@ -43,22 +44,26 @@ class DitherRegression:
     def __init__(self, residuals: Residuals, regions: Ints, harmonics: Bools) -> None:
         root = np.sqrt(residuals.weights)
         self._root = root.ravel()
-        values = waves(residuals.means) * _blur(residuals)
+        values = residuals.waves * _blur(residuals)
         values *= root[..., None] * harmonics[:, None, HARMONICS - 1]
         self._design = _block_rows(values, 2 * regions + np.arange(2)[:, None])
         self._design.resize(self._root.size, N_COEFFICIENTS)
-        self._stars = _star_basis(residuals, root)
-        self._frames = _frame_basis(residuals, root)
+        columns = self._design.T.tocsr()
+        self._unprojected = (columns @ self._design).toarray()
+
+        stars = _star_basis(residuals, root)
+        in_stars = (columns @ stars).toarray()
+        self._normal = self._unprojected - in_stars @ in_stars.T
+        self._bases = [stars]
+        n_exposures = np.count_nonzero(np.bincount(residuals.exposure))
+        if len(residuals) < MANY_STARS * n_exposures or not phases_look_random(residuals).all():
+            frames = _frame_basis(residuals, root)
+            in_frames = (columns @ frames).toarray() - in_stars @ (stars.T @ frames)
+            self._normal -= in_frames @ in_frames.T
+            self._bases = [stars, frames, stars]
         self._data = self._project(self._root * residuals.offsets.ravel())
         # A motion of all stars is both a change of their means and one of every frame.
-        self._freedom = self._root.size - self._stars.shape[1] - self._frames.shape[1] + 6
-
-        columns = self._design.tocsc()
-        self._unprojected = (columns.T @ self._design).toarray()
-        in_stars = (columns.T @ self._stars).toarray()
-        frames = self._frames.T.tocsr()
-        in_frames = (frames @ self._design).toarray() - (frames @ self._stars) @ in_stars.T
-        self._normal = self._unprojected - in_stars @ in_stars.T - in_frames.T @ in_frames
+        self._freedom = self._root.size - stars.shape[1] - 6 * (n_exposures - 1)
 
     def surviving_fraction(self) -> Floats:
         """How much of a field-wide bias [axis, harmonic] is left in the residuals."""
@@ -73,7 +78,7 @@ class DitherRegression:
         if self._freedom < 4:
             return Evidence.none()
         strengths, modes = np.linalg.eigh(self._normal)
-        seen = strengths > 1e-6 * self._unprojected.max()
+        seen = strengths > 1e-5 * self._unprojected.max()
         strengths, modes = strengths[seen], modes[:, seen]
         normal = (modes * strengths) @ modes.T
         # With too few measurements to tell bias from noise, all the scatter counts as noise.
@@ -82,7 +87,7 @@ class DitherRegression:
         least = SMALLEST_NOISE * float(np.median(self._root))
 
         model, cleaned = np.zeros_like(self._data), self._data
-        for _ in range(4):
+        for _ in range(3):
             if n_fitted:
                 coefficients = modes @ (modes.T @ (self._design.T @ cleaned) / strengths)
                 model = self._project(self._design @ coefficients)
@@ -100,7 +105,7 @@ class DitherRegression:
         return Evidence(normal / variance, score / variance)
 
     def _project(self, vector: Floats) -> Floats:
-        for basis in (self._stars, self._frames, self._stars):
+        for basis in self._bases:
             vector = vector - basis @ (basis.T @ vector)
         return vector
 
@@ -116,7 +121,7 @@ def uniformity_evidence(residuals: Residuals, regions: Ints, harmonics: Bools) -
     if not harmonics.any():
         return Evidence.none()
     gain = np.pi * HARMONICS * _blur(residuals) * harmonics[:, None, HARMONICS - 1]
-    signal = waves(residuals.means)[..., [1, 0, 3, 2]] * [-1, 1, -1, 1]
+    signal = residuals.waves[..., [1, 0, 3, 2]] * [-1, 1, -1, 1]
     shares = (regions == np.arange(N_REGIONS)[:, None]) / residuals.n_measured
     precision, score = (
         2 * (shares @ terms).transpose(1, 0, 2).ravel() for terms in (gain**2, gain * signal)
@@ -127,8 +132,8 @@ def uniformity_evidence(residuals: Residuals, regions: Ints, harmonics: Bools) -
 def phases_look_random(residuals: Residuals) -> Bools:
     """For each axis of dithered data, whether the stars are not laid out at chosen phases."""
     fullest = residuals.exposure == np.bincount(residuals.exposure).argmax()
-    angles = 2 * np.pi * residuals.means[:, fullest, None] * np.arange(1, 5)
-    bunching = np.abs(np.exp(1j * angles).mean(axis=1))
+    phasors = np.exp(2j * np.pi * residuals.means[:, fullest, None])
+    bunching = np.abs((phasors ** np.arange(1, 5)).mean(axis=1))
     # The dithers have cleared the first harmonic of bias; no bias takes the others beyond 0.5.
     chance = 3 / np.sqrt(fullest.sum())
     return (bunching[:, 0] < min(chance, 0.7)) & (bunching.max(axis=1) < min(0.5 + chance, 0.8))
@@ -140,14 +145,15 @@ def _blur(residuals: Residuals) -> Floats:
     variance = np.array([1 / np.bincount(star, error**-2) for error in errors])
     # Errors are trusted only as far as the residuals bear them out.
     variance *= np.fmin(robust_rms(residuals.deviations / errors), 1) ** 2
-    return np.exp(-2 * (np.pi * HARMONICS) ** 2 * np.minimum(variance, 0.01)[..., None])[:, star]
+    factors = np.exp(-2 * (np.pi * HARMONICS) ** 2 * np.minimum(variance, 0.01)[..., None])
+    return factors.take(star, axis=1)
 
 
 def _block_rows(values: Floats, block: Ints) -> sparse.csr_array:
     """A sparse matrix whose rows hold ``values`` (2, n, k) in the given blocks of k columns."""
     width = values.shape[-1]
-    columns = (width * block[..., None] + np.arange(width)).ravel()
-    starts = np.arange(0, values.size + 1, width)
+    columns = (width * block.astype(np.int32)[..., None] + np.arange(width, dtype=np.int32)).ravel()
+    starts = np.arange(0, values.size + 1, width, dtype=np.int32)
     return sparse.csr_array((values.ravel(), columns, starts))
 
 
@@ -174,5 +180,5 @@ def _frame_basis(residuals: Residuals, root: Floats) -> sparse.csr_array:
     """The changes of the weighted residuals that the exposures' linear terms can make."""
     centered = residuals.means - residuals.means.mean(axis=1, keepdims=True)
     terms = np.column_stack([np.ones(len(residuals)), *centered / max(centered.std(), 1.0)])
-    exposure = np.unique(residuals.exposure, return_inverse=True)[1]
+    exposure = renumber(residuals.exposure)
     return _orthonormal_blocks(terms * root[..., None], 2 * exposure + np.arange(2)[:, None])

@@ -28,8 +28,8 @@ MIN_COVERAGE = 0.1
 class PixelPhaseError:
     """The bias of fitted positions with pixel phase, in pixels.
 
-    An amplitude is half the peak-to-peak of the bias, as a posterior median. Twice its uncertainty
-    on either side covers at least the central 95 % of the posterior.
+    An amplitude is half the peak-to-peak of the bias, as a posterior median. Uncertainties
+    are one sigma, taken from the longer side of the posterior.
 
     Attributes
     ----------
@@ -63,7 +63,9 @@ class PixelPhaseError:
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers and lists, with None for NaN, as JSON needs them."""
-        arrays = {item.name: np.asarray(getattr(self, item.name)) for item in fields(self)}
+        arrays: dict[str, Any] = {
+            item.name: np.asarray(getattr(self, item.name)) for item in fields(self)
+        }
         return {
             name: np.where(np.isnan(array), np.array(None), array).tolist()
             for name, array in arrays.items()
@@ -74,9 +76,8 @@ class PixelPhaseError:
         """The inverse of `to_dict`."""
         types = {"constrained": bool, "n_stars": int}
         names = [item.name for item in fields(cls)]
-        arrays = [np.array(values[name], dtype=types.get(name, float)) for name in names]
-        arguments: list[Any] = [array if array.ndim else array.item() for array in arrays]
-        return cls(*arguments)
+        arrays: list[Any] = [np.array(values[name], dtype=types.get(name, float)) for name in names]
+        return cls(*(array if array.ndim else array.item() for array in arrays))
 
 
 def pixel_phase_error(residuals: Residuals, bounds: Sequence[float]) -> PixelPhaseError:
@@ -85,15 +86,17 @@ def pixel_phase_error(residuals: Residuals, bounds: Sequence[float]) -> PixelPha
     if not len(residuals):
         return _unknown()
     regions = residuals.regions(bounds)
-    evidence, constrained = _gather_evidence(residuals, regions)
+    coverage = _coverage(residuals.waves, residuals.star_index)
+    evidence, constrained = _gather_evidence(residuals, regions, coverage >= MIN_COVERAGE)
     draws = draw_coefficients(evidence)
 
     # A region without stars has no positions that could be wrong.
     counts = np.bincount(regions, minlength=N_REGIONS)
+    absorbed = 1 - coverage[:, 0].min()
     amplitudes = half_range(draws)
-    worst = _summarize(amplitudes[:, counts > 0].max(axis=(1, 2)))
-    field = _summarize(half_range(np.average(draws, axis=1, weights=counts)).max(axis=1))
-    region_error, region_uncertainty = _summarize(amplitudes)
+    worst = _summarize(amplitudes[:, counts > 0].max(axis=(1, 2)), absorbed)
+    field = _summarize(half_range(np.average(draws, axis=1, weights=counts)).max(axis=1), absorbed)
+    region_error, region_uncertainty = _summarize(amplitudes, absorbed)
     coefficients = draws.mean(axis=0)
     return PixelPhaseError(
         amplitude=float(worst[0]),
@@ -119,7 +122,7 @@ def phase_coverage(residuals: Residuals) -> Floats:
     residuals = residuals.subset(np.isfinite(residuals.x + residuals.y))
     if not len(residuals):
         return np.zeros((2, 2))
-    return _coverage(_without_noise(residuals), residuals.star_index)
+    return _coverage(waves(_without_noise(residuals)), residuals.star_index)
 
 
 def absorbed_by_means(residuals: Residuals, bias: Floats) -> Floats:
@@ -129,20 +132,21 @@ def absorbed_by_means(residuals: Residuals, bias: Floats) -> Floats:
     # The transformations are nearly conformal, so the inverse Jacobian is a scaled transpose.
     scale = np.einsum("nij,nij->n", jacobian, jacobian) / 2
     in_reference = np.einsum("nij,in->jn", jacobian, bias * weights)
-    means = np.array([np.bincount(star, row) for row in in_reference])
-    means /= np.bincount(star, weights * scale)
-    return np.einsum("nij,jn->in", jacobian, means[:, star])
+    sums = np.array([np.bincount(star, row) for row in in_reference])
+    means = sums / np.bincount(star, weights * scale)
+    return np.einsum("nij,jn->in", jacobian, means.take(star, axis=1))
 
 
 def evaluate_bias(residuals: Residuals, regions: Ints, coefficients: Floats) -> Floats:
     """The bias (2, n) of each measurement, given coefficients for the regions."""
     local = coefficients.reshape(N_REGIONS, 2, 4).take(regions, axis=0)
-    return np.einsum("ank,nak->an", waves(residuals.means), local)
+    return np.einsum("ank,nak->an", residuals.waves, local)
 
 
-def _gather_evidence(residuals: Residuals, regions: Ints) -> tuple[Evidence, Bools]:
+def _gather_evidence(
+    residuals: Residuals, regions: Ints, dithered: Bools
+) -> tuple[Evidence, Bools]:
     """The evidence of the dithers or else of uniformity, and which harmonics the dithers see."""
-    dithered = _coverage(residuals.means, residuals.star_index) >= MIN_COVERAGE
     evidence, constrained = Evidence.none(), dithered
     if dithered.any():
         repeated = residuals.n_measured > 1
@@ -157,12 +161,12 @@ def _gather_evidence(residuals: Residuals, regions: Ints) -> tuple[Evidence, Boo
     return evidence.plus(uniformity_evidence(residuals, regions, by_uniformity)), constrained
 
 
-def _coverage(positions: Floats, star: Ints) -> Floats:
+def _coverage(harmonics: Floats, star: Ints) -> Floats:
     """One minus the squared length of each star's mean phasor, averaged over repeated stars."""
     counts = np.bincount(star)
     if counts.max() < 2:
         return np.zeros((2, 2))
-    sums = np.array([[np.bincount(star, wave) for wave in axis.T] for axis in waves(positions)])
+    sums = np.array([[np.bincount(star, wave) for wave in axis.T] for axis in harmonics])
     absorbed = (sums**2 / counts)[..., counts > 1].sum(axis=-1) / counts[counts > 1].sum()
     return np.clip(1 - absorbed.reshape(2, 2, 2).sum(axis=-1), 0, 1)
 
@@ -192,16 +196,19 @@ def _without_noise(residuals: Residuals) -> Floats:
     return positions.T
 
 
-def _summarize(draws: Floats) -> tuple[Floats, Floats]:
-    """The median, and half the longer arm of the central 95 % interval."""
-    low, middle, high = np.quantile(draws, [0.023, 0.5, 0.977], axis=0)
-    return middle, np.maximum(high - middle, middle - low) / 2
+def _summarize(draws: Floats, absorbed: float) -> tuple[Floats, Floats]:
+    """The median, and the sigma of a Gaussian as wide as the longer arm of the 90 % interval."""
+    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
+    # The bias that the means absorb shifts the phases, an effect of second order.
+    nonlinear = 2 * absorbed * middle**2
+    return middle, np.hypot(np.maximum(high - middle, middle - low) / 1.645, nonlinear)
 
 
 def _scatter_about_trend(residuals: Residuals, regions: Ints, coefficients: Floats) -> Floats:
     bias = evaluate_bias(residuals, regions, coefficients)
     noise = residuals.deviations - residuals.enlarge(bias - absorbed_by_means(residuals, bias))
-    return np.array([[robust_rms(row) for row in noise[:, regions == k]] for k in range(N_REGIONS)])
+    parts = (noise.compress(regions == region, axis=1) for region in range(N_REGIONS))
+    return np.array([[robust_rms(row) for row in part] for part in parts])
 
 
 def _unknown() -> PixelPhaseError:

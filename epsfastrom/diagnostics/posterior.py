@@ -6,7 +6,6 @@ The prior is a mixture of Gaussians, ``scale**2 * shape``: one eigendecompositio
 the marginal likelihood and the posterior for every scale.
 """
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,19 +14,27 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom.diagnostics.evidence import N_COEFFICIENTS, Evidence
 from epsfastrom.diagnostics.residuals import HARMONICS, N_REGIONS
 
-N_DRAWS = 600
+N_DRAWS = 400
 
 # The typical coefficient of the first harmonic, in px. Its prior is half-Cauchy: flat for all
 # small values, so that the lack of a detection is never read as the lack of a bias.
 SCALES = np.geomspace(1e-7, 0.3, 76)
 LOG_SCALE_PRIOR = np.log(SCALES / (1 + (SCALES / 0.02) ** 2))
 
-# Ratios, each with its prior probability. The second harmonic is seldom the larger one, which is
-# what bounds it when a half-pixel dither hides it.
-REGIONAL_TO_FIELD = {0.1: 0.3, 0.4: 0.4, 1.5: 0.3}
+# (Scatter of the regions, scatter of the oddest region) over the field-wide bias: probability.
+# One region, often a corner, may be much worse than the rest and must not be averaged away. Any
+# of the nine could be, so those probabilities are shared among them.
+REGIONAL_TO_FIELD = {
+    (0.015, 0.015): 0.1,
+    (0.1, 0.1): 0.15,
+    (0.4, 0.4): 0.3,
+    (1.5, 1.5): 0.25,
+    (0.2, 1.5): 0.08 / N_REGIONS,
+    (0.7, 6.0): 0.08 / N_REGIONS,
+    (0.7, 30.0): 0.04 / N_REGIONS,
+}
+# The second harmonic is seldom the larger, which is what bounds it when a 2x2 dither hides it.
 SECOND_TO_FIRST = {0.2: 0.5, 0.7: 0.495, 4.0: 0.005}
-# One region, often a corner, may be much worse than the rest and must not be averaged away.
-ODD_TO_REGIONAL = {1.0: 1.0, 6.0: 0.3 / N_REGIONS}
 
 
 def draw_coefficients(evidence: Evidence) -> Floats:
@@ -58,14 +65,15 @@ def draw_coefficients(evidence: Evidence) -> Floats:
 
 def _prior_shapes(odd_region: int) -> Iterator[tuple[Floats, float]]:
     """Square roots of the prior covariances at unit scale, with their probabilities."""
-    for (regional, p_regional), (odd, p_odd) in itertools.product(
-        REGIONAL_TO_FIELD.items(), ODD_TO_REGIONAL.items()
-    ):
-        scatter = regional * np.where(np.arange(N_REGIONS) == odd_region, odd, 1.0)
+    for (regional, odd), p_regional in REGIONAL_TO_FIELD.items():
+        scatter = np.where(np.arange(N_REGIONS) == odd_region, odd, regional)
         regions = np.linalg.cholesky((1 + np.diag(scatter**2)) / (1 + np.mean(scatter**2)))
+        regions = np.kron(regions, np.eye(8))
         for second, p_second in SECOND_TO_FIRST.items():
-            harmonics = np.diag(np.tile(np.where(HARMONICS == 1, 1.0, second), 2))
-            yield np.kron(regions, harmonics), p_regional * p_odd * p_second
+            yield (
+                regions * np.tile(np.where(HARMONICS == 1, 1.0, second), 2 * N_REGIONS),
+                p_regional * p_second,
+            )
 
 
 def _oddest_region(evidence: Evidence) -> int:

@@ -57,6 +57,11 @@ class Residuals:
         return np.array([self.x, self.y], dtype=float) - self.offsets
 
     @cached_property
+    def waves(self) -> Floats:
+        """The harmonics of the means' phases, (2, n, 4)."""
+        return waves(self.means)
+
+    @cached_property
     def errors(self) -> Floats:
         """The position errors, (2, n), with the typical one where none is known."""
         errors = np.array([self.x_err, self.y_err], dtype=float)
@@ -73,7 +78,7 @@ class Residuals:
     @cached_property
     def star_index(self) -> Ints:
         """The stars renumbered from 0 without gaps."""
-        return np.unique(self.star, return_inverse=True)[1]
+        return renumber(self.star)
 
     @cached_property
     def n_measured(self) -> Ints:
@@ -97,6 +102,12 @@ class Residuals:
         return 3 * iy + ix
 
 
+def renumber(labels: Ints) -> Ints:
+    """Non-negative labels, renumbered in order from 0 without gaps."""
+    labels = np.asarray(labels, dtype=np.intp)
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+
+
 def phase_of(position: Floats) -> Floats:
     """The offset from the nearest pixel centre, from -0.5 to 0.5."""
     return position - np.floor(position + 0.5)
@@ -104,9 +115,9 @@ def phase_of(position: Floats) -> Floats:
 
 def waves(position: Floats) -> Floats:
     """The sine and cosine of the first two harmonics of the pixel phase, on a new last axis."""
-    angle = 2 * np.pi * phase_of(position)
+    angle = (2 * np.pi * phase_of(position)).astype(np.float32)  # ample, and several times faster
     sine, cosine = np.sin(angle), np.cos(angle)
-    return np.stack([sine, cosine, 2 * sine * cosine, 1 - 2 * sine**2], axis=-1)
+    return np.stack([sine, cosine, 2 * sine * cosine, 1 - 2 * sine**2], axis=-1, dtype=float)
 
 
 def half_range(coefficients: Floats) -> Floats:

@@ -1,0 +1,160 @@
+"""What a build achieved, in plain words."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epsfastrom.diagnostics.pixel_phase import PixelPhaseError
+
+if TYPE_CHECKING:
+    from epsfastrom.building.result import BuildResult
+
+DETECTION = 3.0  # sigma
+MOST_NAMES = 5
+
+
+def verdict_text(result: "BuildResult") -> str:
+    """The verdict as a few lines of plain text."""
+    findings = [f"{label}: {text}" for label, text in findings_of(result)]
+    remarks = [f"{label}: {text}" for label, text in remarks_of(result)]
+    return "\n".join([headline(result), *findings, *remarks])
+
+
+def headline(result: "BuildResult") -> str:
+    """One sentence on whether the positions are free of pixel-phase error."""
+    error = result.pixel_phase
+    if not math.isfinite(error.amplitude):
+        return "The pixel-phase error is unknown: no well-exposed star could be measured."
+    limit = f"{error.amplitude + 2 * error.uncertainty:#.2g} px"
+    if error.amplitude > DETECTION * error.uncertainty:
+        text = f"Positions carry a pixel-phase error of up to {error.amplitude:#.2g} px"
+        if error.scatter > 0:
+            text += f", {error.amplitude / error.scatter:.0%} of the scatter of one measurement"
+    elif not error.constrained[:, 0].all():
+        text = f"For want of dithers, a pixel-phase error of up to {limit} cannot be excluded"
+    else:
+        text = f"No significant pixel-phase error is seen: it is probably below {limit}"
+    return text + ("." if result.converged else ", but the solution did not converge.")
+
+
+def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
+    """The figures behind the headline, as (label, text)."""
+    error = result.pixel_phase
+    findings = [
+        ("Data", _data(result)),
+        ("ePSF", _model(result)),
+        ("Scatter", _scatter(error)),
+        ("Pixel-phase error", _amplitudes(error)),
+        ("Reserved stars", _reserved(error, result.reserved_pixel_phase)),
+        ("Dithers", _dithers(error)),
+        ("Stability", _stability(result)),
+        ("Convergence", _convergence(result)),
+    ]
+    return [(label, text) for label, text in findings if text]
+
+
+def remarks_of(result: "BuildResult") -> list[tuple[str, str]]:
+    """The build's warnings, then its notes, as (label, text)."""
+    warnings = [("Warning", text) for text in result.warnings]
+    return warnings + [("Note", text) for text in result.notes]
+
+
+def with_uncertainty(value: float, uncertainty: float, sign: str = "+/-") -> str:
+    """Both numbers, rounded to two significant digits of the uncertainty but at most 1e-4."""
+    if not math.isfinite(value + uncertainty):
+        return "unknown"
+    uncertainty = max(uncertainty, 1e-4)
+    digits = min(max(1 - math.floor(math.log10(uncertainty)), 0), 4)
+    return f"{value:.{digits}f} {sign} {uncertainty:.{digits}f}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}" + ("" if number == 1 else "s")
+
+
+def _data(result: "BuildResult") -> str:
+    used = np.count_nonzero(result.exposures["used"])
+    rows = result.measurements
+    selected = np.unique(rows["id"][rows["selected"]]).size
+    return (
+        f"{used} of {_count(len(result.exposures), 'exposure')} used; "
+        f"{_count(len(result.catalog), 'star')}, {selected} of them well exposed"
+    )
+
+
+def _model(result: "BuildResult") -> str:
+    epsf, settings = result.epsf, result.settings
+    ny, nx = epsf.data.shape[:2]
+    parts = [
+        f"{nx}x{ny} fiducials" if nx * ny > 1 else "one for the whole field",
+        f"oversampling {epsf.oversampling}",
+        f"radius {epsf.radius:g} px",
+    ]
+    if settings.get("fwhm"):
+        parts.append(f"FWHM {settings['fwhm']:.2f} px")
+    if result.filter_epsfs:
+        parts.append(f"separate for {', '.join(map(str, result.filter_epsfs))}")
+    if result.exposure_epsfs:
+        parts.append(f"corrected for {_count(len(result.exposure_epsfs), 'exposure')}")
+    method = settings.get("method")
+    return ", ".join(parts) + (f" ({method})" if method else " (held fixed)")
+
+
+def _scatter(error: PixelPhaseError) -> str:
+    if not math.isfinite(error.scatter):
+        return "unknown, as no star was measured twice"
+    return f"{error.scatter:.4f} px per measurement and axis, for the well-exposed stars"
+
+
+def _amplitudes(error: PixelPhaseError) -> str:
+    if not math.isfinite(error.amplitude):
+        return "unknown"
+    return (
+        f"{with_uncertainty(error.amplitude, error.uncertainty)} px in the worst of nine regions; "
+        f"{with_uncertainty(error.field_amplitude, error.field_uncertainty)} px over the field"
+    )
+
+
+def _reserved(error: PixelPhaseError, reserved: PixelPhaseError | None) -> str:
+    if reserved is None or not math.isfinite(reserved.amplitude):
+        return ""
+    excess = reserved.amplitude - error.amplitude
+    worse = excess > 2.5 * math.hypot(reserved.uncertainty, error.uncertainty)
+    return (
+        f"{with_uncertainty(reserved.amplitude, reserved.uncertainty)} px from "
+        f"{_count(reserved.n_stars, 'star')} held out, which "
+        + ("is larger: trust this figure instead" if worse else "does not contradict it")
+    )
+
+
+def _dithers(error: PixelPhaseError) -> str:
+    first, second = (
+        " and ".join(axis for axis, seen in zip("xy", column, strict=True) if not seen)
+        for column in error.constrained.T
+    )
+    if not error.n_stars:
+        return ""
+    if first:
+        return (
+            f"they cannot constrain the bias in {first}; the figure there is what the phases of "
+            f"{_count(error.n_stars, 'star')} allow, assuming that true phases are uniform"
+        )
+    if second:
+        return (
+            f"they cannot constrain the second harmonic of the bias in {second}; the uncertainty "
+            "allows for one about as large as the first"
+        )
+    return ""
+
+
+def _stability(result: "BuildResult") -> str:
+    names = [str(name) for name in result.exposures["name"][result.exposures["differs"]]]
+    if len(names) > MOST_NAMES:
+        names[MOST_NAMES:] = [f"{len(names) - MOST_NAMES} more"]
+    return f"the PSF differs in {', '.join(names)}" if names else ""
+
+
+def _convergence(result: "BuildResult") -> str:
+    iterations = _count(int(max(result.history["iteration"], default=0)), "iteration")
+    return f"reached after {iterations}" if result.converged else f"not reached in {iterations}"
