@@ -1,0 +1,247 @@
+"""What is known beforehand of where an exposure's pixels lie: its distortion and its sky."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap, solve_newton
+from epsfastrom._utils.tangent import TangentPlane
+from epsfastrom.exceptions import InputError
+
+if TYPE_CHECKING:
+    from epsfastrom.exposure import Exposure
+
+_NEGLIGIBLE = 2e-5
+"""Pixels of distortion that are not worth keeping."""
+
+_TABLE_STEP = 8
+_MAX_TABLE_NODES = 257
+
+_PointMap = Callable[[Floats], Floats]
+
+
+def map_coordinates(function: _PointMap, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+    """Apply a function of points (2, n) to ``x`` and ``y`` of any shapes that broadcast."""
+    points = np.array(np.broadcast_arrays(x, y), dtype=float)
+    first, second = function(points.reshape(2, -1)).reshape(points.shape)
+    return first, second
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """An exposure's known distortion and place on the sky, without its pixels or its WCS.
+
+    A raw position is corrected by ``row_shift`` (y knots and offsets), then by ``polynomial``
+    plus the bilinear ``table`` (2, rows, columns) of what the polynomial leaves over. The
+    outcome is a point of the tangent plane ``sky``. Any of the four may be absent.
+    """
+
+    shape: tuple[int, int]
+    row_shift: Floats | None = None
+    polynomial: PolynomialMap | None = None
+    table: Floats | None = None
+    sky: TangentPlane | None = None
+
+    @classmethod
+    def from_exposure(cls, exposure: "Exposure") -> "Geometry":
+        """The geometry that an exposure's WCS and metadata describe."""
+        try:
+            return cls.from_wcs(exposure.wcs, exposure.data.shape, exposure.meta.get("row_shift"))
+        except ValueError as error:
+            cause = " ".join(str(error).split())
+            raise InputError(f"{exposure.name}: its WCS cannot be used: {cause}") from error
+
+    @classmethod
+    def from_wcs(
+        cls, wcs: Any, shape: tuple[int, ...], row_shift: ArrayLike | None = None
+    ) -> "Geometry":
+        """The geometry of an image with an astropy WCS, a gWCS or None."""
+        size = (int(shape[0]), int(shape[1]))
+        rows = None if row_shift is None else np.array(row_shift, dtype=float)
+        sky, flatten = (None, None) if wcs is None else _split_wcs(wcs, size)
+        polynomial, table = (None, None) if flatten is None else _tabulate(flatten, size)
+        return cls(size, rows, polynomial, table, sky)
+
+    @property
+    def has_distortion(self) -> bool:
+        """Whether `undistort` changes anything."""
+        return self.polynomial is not None or self.row_shift is not None
+
+    @property
+    def has_sky(self) -> bool:
+        """Whether `to_sky` can be used."""
+        return self.sky is not None
+
+    def undistort(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        """Raw pixel positions with the known distortion removed."""
+        return map_coordinates(self.flatten, x, y)
+
+    def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        """Right ascension and declination, in degrees, of raw pixel positions."""
+        if self.sky is None:
+            raise InputError("the exposure has no celestial WCS")
+        return map_coordinates(self.sky.to_sky, *self.undistort(x, y))
+
+    def flatten(self, points: Floats) -> Floats:
+        """`undistort` for points of shape (2, n)."""
+        return self._remove_optics(self.shift_rows(points))
+
+    def unflatten(self, flat: Floats) -> Floats:
+        """The inverse of `flatten`."""
+        if self.polynomial is None:
+            return self.unshift_rows(flat)
+        points = self.polynomial.inverse(flat)
+        if self.table is not None:
+            points = solve_newton(self._remove_optics, self.polynomial.jacobian, flat, points)
+        return self.unshift_rows(points)
+
+    def shift_rows(self, points: Floats) -> Floats:
+        """Points (2, n) corrected for the uneven height of the rows."""
+        if self.row_shift is None:
+            return points
+        return np.array([points[0], points[1] + np.interp(points[1], *self.row_shift)])
+
+    def unshift_rows(self, points: Floats) -> Floats:
+        """The inverse of `shift_rows`."""
+        if self.row_shift is None:
+            return points
+        knots, shifts = self.row_shift
+        return np.array([points[0], points[1] - np.interp(points[1], knots + shifts, shifts)])
+
+    def _remove_optics(self, points: Floats) -> Floats:
+        if self.polynomial is None:
+            return points
+        flat = self.polynomial(points)
+        if self.table is not None:
+            from scipy import ndimage
+
+            last_node = np.array(self.table.shape[1:])[:, None] - 1
+            nodes = np.nan_to_num(points[::-1]) / _last_pixel(self.shape)[:, None] * last_node
+            nodes = np.clip(nodes, 0, last_node)
+            flat += [ndimage.map_coordinates(t, nodes, float, 1, "nearest") for t in self.table]
+        return flat
+
+    def to_arrays(self) -> dict[str, Floats]:
+        """Named floating-point arrays that `from_arrays` takes; absent parts are left out."""
+        arrays = {
+            "shape": np.array(self.shape, dtype=float),
+            "row_shift": self.row_shift,
+            "distortion": None if self.polynomial is None else self.polynomial.coefficients,
+            "table": self.table,
+            "sky": None if self.sky is None else self.sky.to_array(),
+        }
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, ArrayLike]) -> "Geometry":
+        """Undo `to_arrays`."""
+        parts = {name: np.array(array, dtype=float) for name, array in arrays.items()}
+        shape = (int(parts["shape"][0]), int(parts["shape"][1]))
+        return cls(
+            shape,
+            parts.get("row_shift"),
+            PolynomialMap(parts["distortion"], shape) if "distortion" in parts else None,
+            parts["table"].astype(np.float32) if "table" in parts else None,
+            TangentPlane.from_array(parts["sky"]) if "sky" in parts else None,
+        )
+
+
+def _last_pixel(shape: tuple[int, int]) -> Floats:
+    return np.maximum(np.array(shape, dtype=float) - 1, 1)
+
+
+def pixel_grid(shape: tuple[int, int], nodes: tuple[int, int]) -> Floats:
+    """Points (2, n), row by row, of a grid from the first pixel of an image to its last."""
+    y, x = (np.linspace(0, end, n) for end, n in zip(_last_pixel(shape), nodes, strict=True))
+    return np.array(np.meshgrid(x, y)).reshape(2, -1)
+
+
+def _split_wcs(wcs: Any, shape: tuple[int, int]) -> tuple[TangentPlane | None, _PointMap | None]:
+    """A tangent plane, and the function that takes pixels into it."""
+    from astropy.wcs import WCS
+
+    full: Callable[..., Any]
+    core: Callable[..., Any]
+    pixel = (np.array(shape[::-1]) - 1) / 2
+    if isinstance(wcs, WCS):
+        if not wcs.has_celestial:
+            if wcs.has_distortion:
+                return None, lambda points: np.array(wcs.pix2foc(*points, 0))
+            return None, None
+        wcs = wcs if wcs.naxis == 2 else wcs.celestial
+        if wcs.wcs.ctype[0][5:8] == "TAN":
+            pixel = wcs.wcs.crpix - 1
+        # The header's own linear part defines the plane, so a plain TAN has no distortion.
+        full, core = partial(_from_zero, wcs.all_pix2world), partial(_from_zero, wcs.wcs_pix2world)
+    else:
+        full = core = _unbounded(wcs)
+    convert, fk5 = _equatorial_converter(wcs)
+    if convert is None:
+        return None, None
+
+    steps = np.array([[0, 1, 0, -1, 0], [0, 0, 1, 0, -1]]) * 4.0
+    sky = convert(core(*(pixel[:, None] + steps)))
+    offsets = TangentPlane.at(sky[:, 0]).from_sky(sky)
+    matrix = (offsets[:, 1:3] - offsets[:, 3:5]) / 8
+    if not (np.isfinite(matrix).all() and np.linalg.cond(matrix) < 1e3):
+        raise ValueError("it is singular or undefined on the image")
+    plane = TangentPlane(sky[:, 0], pixel, matrix, fk5)
+    return plane, lambda points: plane.from_sky(convert(full(*points)))
+
+
+def _from_zero(method: Callable[..., Any], x: Floats, y: Floats) -> Any:
+    return method(x, y, 0)
+
+
+def _unbounded(wcs: Any) -> Callable[..., Any]:
+    """Pixels to world values, ignoring the bounding box at which a gWCS gives NaN."""
+    if hasattr(wcs, "forward_transform") and not wcs.forward_transform.uses_quantity:
+        return partial(wcs, with_bounding_box=False)
+    return wcs.low_level_wcs.pixel_to_world_values
+
+
+def _equatorial_converter(wcs: Any) -> tuple[Callable[[Any], Floats] | None, bool]:
+    """A function from world values to (ra, dec) in degrees, and whether those are FK5."""
+    from astropy.coordinates import FK5, SkyCoord
+    from astropy.wcs.wcsapi.high_level_api import values_to_high_level_objects
+
+    low_level = wcs.low_level_wcs
+    to_objects = partial(values_to_high_level_objects, low_level_wcs=low_level)
+    sample = to_objects(*np.zeros(low_level.world_n_dim))[0]
+    if low_level.pixel_n_dim != 2 or not isinstance(sample, SkyCoord):
+        return None, False
+    if sample.frame.name not in {"icrs", "fk5", "fk4", "fk4noeterms", "galactic"}:
+        return None, False
+    fk5 = bool(sample.frame.is_equivalent_frame(FK5()))
+
+    def convert(values: Any) -> Floats:
+        position = to_objects(*values)[0]
+        position = position if fk5 else position.icrs
+        return np.array([position.ra.deg, position.dec.deg])
+
+    return convert, fk5
+
+
+def _tabulate(
+    flatten: _PointMap, shape: tuple[int, int]
+) -> tuple[PolynomialMap | None, Floats | None]:
+    """The lowest polynomial that follows ``flatten``, and a table of any remainder."""
+    points = pixel_grid(shape, (23, 23))
+    flat = flatten(points)
+    if not np.isfinite(flat).all():
+        raise ValueError("it is undefined on part of the image")
+    if np.abs(flat - points).max() < _NEGLIGIBLE:
+        return None, None
+    for degree in range(1, MAX_DEGREE + 1):
+        polynomial = PolynomialMap.fit(points, flat, shape, degree)
+        if np.abs(polynomial(points) - flat).max() < _NEGLIGIBLE:
+            return polynomial, None
+    rows, columns = np.clip(np.array(shape) // _TABLE_STEP + 1, 33, _MAX_TABLE_NODES)
+    points = pixel_grid(shape, (rows, columns))
+    remainder = flatten(points) - polynomial(points)
+    return polynomial, remainder.reshape(2, rows, columns).astype(np.float32)

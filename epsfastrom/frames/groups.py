@@ -1,0 +1,78 @@
+"""Sums and medians over the measurements of each star."""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats, Ints
+
+_MAX_PAIRED_ROWS = 24_000
+
+
+class Groups:
+    """Rows sorted by exposure, grouped by the star that they measure."""
+
+    def __init__(self, exposure: Ints, star: Ints, n_exposures: int, n_stars: int) -> None:
+        self.exposure, self.star, self.n_stars = exposure, star, n_stars
+        self.count = np.bincount(star, minlength=n_stars)
+        self.slices = exposure_slices(exposure, n_exposures)
+
+    def sum(self, values: Floats) -> Floats:
+        """Sums per star along the last axis of a 1-D or 2-D array."""
+        if values.ndim == 1:
+            return np.bincount(self.star, values, self.n_stars).astype(float, copy=False)
+        return np.array([self.sum(row) for row in values])
+
+    def spread(self, per_star: Floats) -> Floats:
+        """The value of each row's star."""
+        return per_star.take(self.star, axis=-1)
+
+    def mean(self, values: Floats, weights: Floats) -> Floats:
+        """Weighted means per star; NaN for a star without weight."""
+        total = self.sum(weights)
+        return self.sum(weights * values) / np.where(total > 0, total, np.nan)
+
+    def median(self, values: Floats) -> Floats:
+        """Medians per star along the last axis; NaN for a star without rows."""
+        medians = np.full((*values.shape[:-1], self.n_stars), np.nan)
+        for stars, rows in self._blocks:
+            ordered = np.sort(values.take(rows, axis=-1), axis=-1)
+            n = rows.shape[1]
+            medians[..., stars] = (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
+        return medians
+
+    @cached_property
+    def _order(self) -> Ints:
+        """The rows by star, and within a star in a scrambled but repeatable order."""
+        star, exposure = self.star.astype(np.int64), self.exposure.astype(np.int64)
+        scrambled = ((exposure + 1) * (star * 40503 + 12345) % 65521) ** 2 % 65521
+        return np.argsort(star * 65521 + scrambled)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Ints, Ints]]:
+        """For each number n of rows per star: those stars, and their rows as (stars, n)."""
+        first = np.cumsum(self.count) - self.count
+        blocks = []
+        for n in np.flatnonzero(np.bincount(self.count)[1:]) + 1:
+            stars = np.flatnonzero(self.count == n)
+            blocks.append((stars, self._order[first[stars, None] + np.arange(n)]))
+        return blocks
+
+    def pairs(self, n_rows: int) -> tuple[Ints, Ints]:
+        """Pairs of rows of the same star, from a sample of the stars if ``n_rows`` is large.
+
+        Partners are scrambled because successive exposures often share a pixel phase.
+        """
+        order = self._order
+        stride = n_rows // _MAX_PAIRED_ROWS + 1
+        if stride > 1:
+            order = order[(np.arange(self.n_stars) % stride == 0)[self.star[order]]]
+        same = np.flatnonzero(np.diff(self.star[order]) == 0)
+        return order[same], order[same + 1]
+
+
+def exposure_slices(exposure: Ints, n_exposures: int) -> list[slice]:
+    """The rows of each exposure in an array that is sorted by exposure."""
+    edges = np.searchsorted(exposure, np.arange(n_exposures + 1))
+    return [slice(start, stop) for start, stop in pairwise(edges.tolist())]

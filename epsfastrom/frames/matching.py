@@ -1,0 +1,206 @@
+"""Cross-identify the detections of a set of exposures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.polynomial import PolynomialMap
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.frames.averaging import Measurements, average_frames
+from epsfastrom.frames.catalog import Catalog
+from epsfastrom.frames.fields import Cloud, Field, StarList, to_complex, to_real
+from epsfastrom.frames.network import Mosaic, largest_mosaic
+from epsfastrom.frames.pairing import MIN_STARS, expected_map
+from epsfastrom.frames.transform import FrameTransform
+
+_GUIDES = 500
+"""How many of each exposure's brightest shared stars fix the first transformations."""
+
+_WCS_TOLERANCE = 3.0
+"""Pixels of disagreement between the WCS and the stars that are worth a note."""
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """The outcome of `match_exposures`.
+
+    Attributes
+    ----------
+    transforms : list
+        A `FrameTransform` per exposure, None where it is left out.
+    star : list of ndarray
+        The star of each detection; -1 if it has no position or its exposure is left out.
+    x, y, n_detected : ndarray
+        Per star: the mean position in the reference frame, and the number of detections.
+    left_out : dict
+        The reason for each exposure that is left out. It does not repeat the name.
+    notes : list of str
+        What the user should know about the exposures that are kept.
+    """
+
+    transforms: list[FrameTransform | None]
+    star: list[Ints]
+    x: Floats
+    y: Floats
+    n_detected: Ints
+    left_out: dict[int, str]
+    notes: list[str]
+
+
+def match_exposures(
+    lists: Sequence[StarList], geometries: Sequence[Geometry], names: Sequence[str], *, fwhm: float
+) -> Matching:
+    """Find which detections are the same star, and the transformations between exposures.
+
+    The search starts from the WCS, and goes on to the star pattern at any shift, rotation,
+    scale and flip. The largest set of exposures that overlap, directly or through others, is
+    kept. Its first exposure defines the reference frame.
+
+    Raises
+    ------
+    InputError
+        If there are no stars, or several exposures of which no two overlap.
+    """
+    sigma, radius = max(0.2, 0.08 * fwhm), max(1.0, 0.5 * fwhm)
+    fields = [Field.from_list(s, g, sigma) for s, g in zip(lists, geometries, strict=True)]
+    mosaic = _choose_exposures(fields, names)
+    kept = sorted(mosaic.members)
+    catalog = Catalog(fields, mosaic, radius)
+    transforms = _fit_transforms(fields, catalog, kept)
+
+    exposure = np.repeat(kept, [len(fields[k]) for k in kept])
+    points = np.hstack([transforms[k].polynomial(fields[k].flat) for k in kept])
+    star = np.concatenate([catalog.star[k] for k in kept])
+    star = _merge_split_stars(exposure, star, points, 1.5 * radius)
+    count = np.bincount(star)
+    x, y = _means(star, points)
+
+    stars = [np.full(len(detections.x), -1) for detections in lists]
+    ends = np.cumsum([len(fields[k]) for k in kept])
+    for k, own in zip(kept, np.split(star, ends[:-1]), strict=True):
+        stars[k][fields[k].rows] = own
+    left_out = {k: _reason(field) for k, field in enumerate(fields) if k not in transforms}
+    placed = [transforms.get(k) for k in range(len(fields))]
+    return Matching(placed, stars, x, y, count, left_out, _notes(fields, mosaic, names))
+
+
+def _choose_exposures(fields: list[Field], names: Sequence[str]) -> Mosaic:
+    occupied = [k for k, field in enumerate(fields) if len(field)]
+    if not occupied:
+        raise InputError(f"no stars were found in {_list_names(names)}")
+    if len(fields) == 1:
+        return Mosaic([0], [0])
+    mosaic = largest_mosaic(fields)
+    if mosaic is None or len(mosaic.members) < 2:
+        counts = [f"{name} ({len(field)})" for name, field in zip(names, fields, strict=True)]
+        raise InputError(
+            f"no two exposures overlap: they must share a pattern of at least {MIN_STARS} stars, "
+            f"and none was found among the detections of {_list_names(counts)}"
+        )
+    return mosaic
+
+
+def _list_names(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 6} more" if len(names) > 6 else ""
+    return (", ".join(names[:6]) or "an empty list of exposures") + more
+
+
+def _reason(field: Field) -> str:
+    if len(field) == 0:
+        return "no stars were found in it"
+    if len(field) < MIN_STARS:
+        return f"it has too few stars to be matched ({len(field)})"
+    return "it does not overlap the other exposures: its stars match none of theirs"
+
+
+def _fit_transforms(
+    fields: list[Field], catalog: Catalog, kept: list[int]
+) -> dict[int, FrameTransform]:
+    """Fit all exposures together, at the lowest degree that their centroids allow."""
+    shared = catalog.count > 1
+    stellar = np.zeros(shared.size)
+    for k in kept:
+        stellar[catalog.star[k]] += fields[k].reliable
+    chosen = np.zeros(shared.size, dtype=bool)
+    for k in kept:
+        stars = catalog.star[k][shared[catalog.star[k]]]
+        # Hot pixels pass for shared stars when the dithers are below a pixel.
+        likely = stars[2 * stellar[stars] > catalog.count[stars]]
+        stars = likely if likely.size >= min(20, stars.size / 2 + 2) else stars
+        chosen[stars[np.argsort(-catalog.log_flux[stars])[:_GUIDES]]] = True
+
+    start, columns = [], []
+    for index, k in enumerate(kept):
+        field, star = fields[k], catalog.star[k]
+        places = to_real(catalog.points[star])
+        polynomial = PolynomialMap.fit(field.flat, places, field.geometry.shape, 1)
+        if index == 0:
+            polynomial = PolynomialMap.identity(field.geometry.shape)
+        start.append(FrameTransform(field.geometry, polynomial, np.exp(catalog.log_scale[k])))
+        rows = np.flatnonzero(chosen[star])
+        flux, error = np.exp(field.log_flux[rows]), np.full(rows.size, field.sigma / 2)
+        raw = to_real(field.raw[rows])
+        columns.append((np.full(rows.size, index), star[rows], *raw, flux, error, error, flux / 20))
+    exposure, star, *values = (np.concatenate(column) for column in zip(*columns, strict=True))
+    numbers, star = np.unique(star, return_inverse=True)
+    measurements = Measurements._make([exposure, star, *values, np.ones(star.size, dtype=bool)])
+    fitted = average_frames(measurements, start, numbers.size).transforms
+    return {k: t for k, t in zip(kept, fitted, strict=True) if t is not None}
+
+
+def _means(star: Ints, points: Floats) -> Floats:
+    return np.array([np.bincount(star, axis) for axis in points]) / np.bincount(star)
+
+
+def _merge_split_stars(exposure: Ints, star: Ints, points: Floats, radius: float) -> Ints:
+    """Join close stars that no exposure shows together: one bad centroid has split them."""
+    cloud = Cloud(to_complex(_means(star, points)))
+    pairs = cloud.tree.query_pairs(radius, output_type="ndarray")
+    pairs = pairs[np.argsort(np.abs(np.diff(cloud.points[pairs], axis=1))[:, 0])]
+    involved = np.isin(star, pairs)
+    seen_in: dict[int, int] = {}
+    for s, k in zip(star[involved].tolist(), exposure[involved].tolist(), strict=True):
+        seen_in[s] = seen_in.get(s, 0) | 1 << k
+    label = np.arange(cloud.points.size)
+    for one, other in pairs.tolist():
+        if one in seen_in and other in seen_in and not seen_in[one] & seen_in[other]:
+            if seen_in[one].bit_count() < seen_in[other].bit_count():
+                one, other = other, one
+            seen_in[one] |= seen_in.pop(other)
+            label[label == other] = one
+    survives = label == np.arange(label.size)
+    return (np.cumsum(survives) - 1)[label][star]
+
+
+def _notes(fields: list[Field], mosaic: Mosaic, names: Sequence[str]) -> list[str]:
+    notes, errors, ambiguous = [], {}, []
+    for (k, partner), link in mosaic.links.items():
+        source, target = fields[k], fields[partner]
+        if source.geometry.has_sky and target.geometry.has_sky:
+            predicted = expected_map(source, target)(source.points[link.match.source])
+            errors[k, partner] = np.median(np.abs(predicted - target.points[link.match.target]))
+        if link.ambiguous:
+            ambiguous.append(names[k])
+    if errors and max(errors.values()) > _WCS_TOLERANCE:
+        k, partner = max(errors, key=lambda pair: errors[pair])
+        notes.append(
+            f"The WCS of {names[k]} and {names[partner]} disagree by {errors[k, partner]:.1f} px; "
+            "the exposures were aligned by their stars."
+        )
+    if ambiguous:
+        notes.append(
+            "The stars form a repeating pattern that matches in several ways; the smallest shift "
+            f"was taken for {_list_names(ambiguous)}."
+        )
+    first_with: dict[bytes, int] = {}
+    for k in sorted(mosaic.members):
+        original = first_with.setdefault(fields[k].raw[:50].tobytes(), k)
+        if original != k and np.array_equal(fields[k].log_flux, fields[original].log_flux):
+            notes.append(
+                f"{names[k]} repeats {names[original]}: it adds no pixel phases, and makes the "
+                "catalogue's errors too small."
+            )
+    return notes

@@ -1,0 +1,89 @@
+"""Find which exposures overlap, without trying every pair."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epsfastrom.frames.fields import Field
+from epsfastrom.frames.pairing import EFFORTS, MIN_STARS, Link, expected_map, link_fields
+
+_THOROUGH_PARTNERS = 3
+"""How many partners an exposure tries at more than the least effort, at first."""
+
+
+@dataclass(eq=False)
+class Mosaic:
+    """Exposures that are joined by ``links``, keyed (source, target), which form a tree.
+
+    Newcomers are compared with the ``anchors`` only: the members that added sky or depth.
+    """
+
+    members: list[int]
+    anchors: list[int]
+    links: dict[tuple[int, int], Link] = field(default_factory=dict)
+
+
+def largest_mosaic(fields: list[Field]) -> Mosaic | None:
+    """The largest set of exposures that overlap, directly or through others."""
+    tried: set[tuple[int, int, int]] = set()
+
+    def join(pairs: list[tuple[int, int]], n_thorough: int) -> tuple[int, int, Link] | None:
+        pairs = sorted(pairs, key=lambda pair: _separation(fields[pair[0]], fields[pair[1]]))
+        for level in range(len(EFFORTS)):
+            for source, target in pairs if level == 0 else pairs[:n_thorough]:
+                key = (min(source, target), max(source, target), level)
+                if key not in tried:
+                    tried.add(key)
+                    if link := link_fields(fields[source], fields[target], level):
+                        return source, target, link
+        return None
+
+    mosaics: list[Mosaic] = []
+    for k in (k for k, stars in enumerate(fields) if len(stars) >= MIN_STARS):
+        mosaics.sort(key=lambda mosaic: -len(mosaic.members))
+        partners = [(k, anchor) for mosaic in mosaics for anchor in reversed(mosaic.anchors)]
+        if found := join(partners, _THOROUGH_PARTNERS):
+            _, anchor, link = found
+            home = next(mosaic for mosaic in mosaics if anchor in mosaic.anchors)
+            home.members.append(k)
+            home.links[k, anchor] = link
+            if _adds_to(fields[k], fields[anchor], link):
+                home.anchors.append(k)
+        else:
+            mosaics.append(Mosaic([k], [k]))
+
+    # A later exposure may have bridged two mosaics. Each in turn takes in all that it can,
+    # until none that is left could be the largest.
+    finished: list[Mosaic] = []
+    while mosaics:
+        mosaics.sort(key=lambda mosaic: (-len(mosaic.members), min(mosaic.members)))
+        home = mosaics.pop(0)
+        while others := [(a, b) for other in mosaics for a in other.anchors for b in home.anchors]:
+            if not (found := join(others, len(others))):
+                break
+            other = next(mosaic for mosaic in mosaics if found[0] in mosaic.anchors)
+            mosaics.remove(other)
+            home.members += other.members
+            home.anchors += other.anchors
+            home.links |= other.links | {found[:2]: found[2]}
+        finished.append(home)
+        left = sum(len(mosaic.members) for mosaic in mosaics)
+        if left <= len(home.members) or len(finished) >= _THOROUGH_PARTNERS:
+            break
+    return max(finished, key=lambda mosaic: len(mosaic.members), default=None)
+
+
+def _separation(source: Field, target: Field) -> float:
+    """How far apart the WCS put two fields, in field radii, counting all near ones alike."""
+    if source.geometry.sky is None or target.geometry.sky is None:
+        return 0.0
+    center = expected_map(source, target)(np.array([source.center]))[0]
+    return float(np.floor(2 * abs(center - target.center) / target.radius))
+
+
+def _adds_to(source: Field, anchor: Field, link: Link) -> bool:
+    """Whether a field reaches noticeably beyond its anchor, or is much richer."""
+    images = link.match.warp.similarity(source.points[:300]) - anchor.center
+    height, width = anchor.geometry.shape
+    outside = (np.abs(images.real) > width / 2) | (np.abs(images.imag) > height / 2)
+    return bool(outside.mean() > 0.08 or source.reliable.sum() > 1.5 * anchor.reliable.sum())
