@@ -71,6 +71,10 @@ class EPSFGrid(Fittable2DModel):
     x_0 = Parameter(default=0, description="The star's x position, in pixels")
     y_0 = Parameter(default=0, description="The star's y position, in pixels")
 
+    # Otherwise astropy would take the type annotations of `evaluate` for units.
+    input_units = None
+    return_units = None
+
     read = registry.UnifiedReadWriteMethod(EPSFGridRead)
     write = registry.UnifiedReadWriteMethod(EPSFGridWrite)
 

@@ -36,7 +36,7 @@ def read_photutils_model(model: Any) -> tuple[Tables, dict[str, Any]]:
     """The tables and the metadata of an ImagePSF or a GriddedPSFModel."""
     from photutils.psf import GriddedPSFModel, ImagePSF
 
-    if not isinstance(model, GriddedPSFModel | ImagePSF):
+    if not isinstance(model, (GriddedPSFModel, ImagePSF)):
         raise InputError(
             f"model must be a photutils GriddedPSFModel or ImagePSF, not {type(model).__name__}"
         )
