@@ -75,7 +75,7 @@ def _convert(image: Any, name: str, gain: Any, read_noise: Any) -> Exposure:
     good = _usable_pixels(data, mask, variance, notes)
     background = measure_background(data, good)
     peak = _highest(data, good)
-    flagged = given.get("saturated_pixels")
+    flagged = _own_flags(given, data.shape, meta, notes)
     saturated = _saturated_pixels(data, good, peak, background, meta, flagged, notes)
     bits = np.ascontiguousarray(~good).view(np.uint8)
     if saturated is not None:
@@ -136,6 +136,21 @@ def _usable_pixels(data: Floats, mask: Any, variance: Floats | None, notes: list
     return good
 
 
+def _own_flags(
+    given: Mapping[Any, Any], shape: tuple[int, ...], meta: dict[str, Any], notes: list[str]
+) -> Any:
+    """The saturation flags in ``given``, unless they belong to an image that this was cut from."""
+    flagged = given.get("saturated_pixels")
+    if flagged is None or np.shape(flagged) == shape:
+        return flagged
+    if any([meta.pop("detector_offset", None), meta.pop("row_shift", None)]):
+        notes.append(
+            "the image was cut after it was read, so its place on the detector is unknown; "
+            "correct detector_offset and row_shift in its meta and remove saturated_pixels"
+        )
+    return None
+
+
 def _saturated_pixels(
     data: Floats,
     good: Bools,
@@ -146,8 +161,7 @@ def _saturated_pixels(
     notes: list[str],
 ) -> Bools | None:
     """The saturated pixels, if any. An estimated level is recorded in ``meta``."""
-    # Flags of another shape belong to the image that this one was cut from. Its mask has them.
-    if flagged is not None and np.shape(flagged) == data.shape:
+    if flagged is not None:
         return as_mask(flagged, data.shape)
     level = meta.get("saturation")
     if isinstance(level, Quantity):

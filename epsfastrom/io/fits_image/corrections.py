@@ -48,7 +48,7 @@ def correction_factors(
         if areas is not None:
             factors["pixel_area"] = areas
         elif overrides.pixel_area:
-            raise InputError("pixel_area needs an AREA extension or a WCS, and there is neither")
+            raise InputError("pixel_area needs an AREA extension or a WCS with distortion")
         else:
             chip.notes.append(
                 "there is no AREA extension or distortion to give the pixel areas, so fluxes "

@@ -148,19 +148,20 @@ def _whole_hdus(hdus: fits.HDUList, stream: IO[bytes], length: int) -> Iterator[
         except IndexError:
             raise InputError(f"the file is damaged: header {index} cannot be read") from None
         shape = tuple(hdu.shape) if is_image(hdu) else ()
-        if hdu.size < 0 or any(side < 0 for side in shape):
+        place = hdu.fileinfo()
+        if place["datSpan"] < 0 or any(side < 0 for side in shape):
             raise InputError(f"the file is damaged: header {index} gives a negative size")
         if len(shape) >= 2 and math.prod(shape[-2:]) > MAX_IMAGE_PIXELS:
             check_shape(shape[-2:])
-        place = hdu.fileinfo()
         end = place["datLoc"] + place["datSpan"]
-        # The last block's padding is often left off. A compressed HDU's size is not that on disk.
-        is_packed = isinstance(hdu, fits.CompImageHDU)
-        needed = end - _BLOCK + 1 if is_packed else place["datLoc"] + hdu.size
-        if needed > length:
-            raise InputError(
-                f"the file is truncated: it has {length:,} bytes, but its headers promise {end:,}"
-            )
+        if end > length:
+            # The last block's padding is often left off. A compressed HDU's size is that unpacked.
+            is_packed = isinstance(hdu, fits.CompImageHDU)
+            if (end - _BLOCK + 1 if is_packed else place["datLoc"] + hdu.size) > length:
+                raise InputError(
+                    f"the file is truncated: it has {length:,} bytes, but its headers "
+                    f"promise {end:,}"
+                )
         yield hdu
         stream.seek(end)
         following = stream.read(8)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
 from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
 
@@ -68,8 +67,9 @@ def _assemble(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDDat
     if is_resampled(chip.header):
         # Its pixels are no longer the detector's, so nothing of the detector applies to them.
         chip.notes.append(RESAMPLED_NOTE)
+        if instrument.saturated_bits and overrides.saturation is None:
+            meta.pop("saturation", None)
         instrument = Instrument()
-        meta["saturation"] = overrides.saturation or np.inf
     wcs, offset = _world(instrument, chip, overrides)
     if offset is not None:
         meta["detector_offset"] = offset
@@ -79,10 +79,8 @@ def _assemble(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDDat
     if data.flat[0] == data.flat[-1] and (data == data.flat[0]).all():
         chip.notes.append(f"the image is blank: every pixel is {data.flat[0]:g}")
     rows = row_shift(instrument, chip, overrides, offset)
-    # Dropping the WCS, or its distortion, does not change the areas of the pixels.
-    true_wcs = wcs
-    if overrides.wcs is False or isinstance(overrides.wcs, str):
-        true_wcs = _unnoted_wcs(instrument, chip, offset)
+    # Dropping or replacing the WCS does not change the areas of the pixels.
+    true_wcs = wcs if overrides.wcs is None else _unnoted_wcs(instrument, chip, offset) or wcs
     factors = correction_factors(instrument, chip, overrides, offset, true_wcs, rows)
     # STScI's detector-to-image table, where a header has it, is this same correction.
     if rows is not None and getattr(wcs, "det2im2", None) is None:

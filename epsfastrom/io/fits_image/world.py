@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS
+from astropy.wcs import WCS, Sip
 from numpy.polynomial import chebyshev
 
 from epsfastrom._utils.arrays import Floats
@@ -52,8 +52,15 @@ def header_wcs(chip: Chip, **replacements: Any) -> WCS | None:
         chip.notes.append(f"the header's WCS is not used: {reason}")
         return None
     wcs.array_shape = chip.hdu.shape[-2:]
-    if chip.plane.phase is not None:
-        return wcs.slice(tuple(slice(start, None, 2) for start in chip.plane.phase))
+    return wcs if chip.plane.phase is None else _every_second_pixel(wcs, chip.plane.phase)
+
+
+def _every_second_pixel(wcs: WCS, first: tuple[int, int]) -> WCS:
+    wcs = wcs.slice(tuple(slice(start, None, 2) for start in first))
+    # A slice's step bins pixels, which puts each centre a quarter of a new pixel further on.
+    wcs.wcs.crpix += 0.25
+    if wcs.sip is not None:
+        wcs.sip = Sip(wcs.sip.a, wcs.sip.b, wcs.sip.ap, wcs.sip.bp, wcs.wcs.crpix)
     return wcs
 
 
@@ -94,7 +101,7 @@ def pixel_areas(wcs: Any, shape: tuple[int, int], nominal_scale: float | None) -
     solver = np.linalg.pinv(chebyshev.chebvander(nodes, _AREA_DEGREE))
     coefficients = solver @ areas @ solver.T
     nominal = chebyshev.chebval2d(0, 0, coefficients)
-    if nominal_scale is not None:
+    if nominal_scale is not None and getattr(wcs, "has_celestial", True):
         stated = np.radians(nominal_scale / 3600) ** 2
         # The stated scale can be that of unbinned pixels.
         nominal = stated * max(round(np.sqrt(nominal / stated)), 1) ** 2
@@ -103,6 +110,9 @@ def pixel_areas(wcs: Any, shape: tuple[int, int], nominal_scale: float | None) -
 
 
 def _direction(wcs: Any, x: Floats, y: Floats) -> Floats:
+    """Unit vectors on the sky or, for a WCS that has only a distortion, points in its plane."""
+    if not getattr(wcs, "has_celestial", True):
+        return np.stack([*wcs.pix2foc(x, y, 0), np.zeros_like(x)], axis=-1)
     angles = np.radians(wcs.pixel_to_world_values(x, y))
     longitude, latitude = angles[::-1] if isinstance(wcs, WCS) and wcs.wcs.lat == 0 else angles
     ring = np.cos(latitude)

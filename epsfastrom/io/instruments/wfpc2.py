@@ -51,13 +51,11 @@ class Wfpc2(HubbleCamera):
         header = hdus[plane.hdu].header
         if not any(plane.layer):
             return header
-        tables = [hdu for hdu in hdus if isinstance(hdu, fits.TableHDU | fits.BinTableHDU)]
-        if not tables:
+        table = next((hdu for hdu in hdus if isinstance(hdu, fits.TableHDU)), None)
+        if table is None:
             return fits.Header({"DETECTOR": plane.layer[-1] + 1, "CTYPE1": ""})
         with damage_reported("table of chip keywords"):
-            table = tables[0].data
-            names = [name for name in table.names if _CHIP_KEY.fullmatch(name)]
-            return fits.Header({name: table[name][plane.layer[-1]] for name in names})
+            return _chip_keywords(table, plane.layer[-1])
 
     def unit(self, chip: Chip) -> u.UnitBase:
         unit = super().unit(chip)
@@ -115,6 +113,22 @@ class Wfpc2(HubbleCamera):
 
     def row_shift(self, chip: Chip) -> tuple[Floats, Floats]:
         return row_shift_table()
+
+
+def _chip_keywords(table: fits.TableHDU, row: int) -> fits.Header:
+    """A few cells of the ASCII table. Having astropy load it takes longer than all the pixels."""
+    header, place = table.header, table.fileinfo()
+    if row >= header["NAXIS2"]:
+        raise ValueError(f"it has no row {row + 1}")
+    place["file"].seek(place["datLoc"] + row * header["NAXIS1"])
+    line = place["file"].read(header["NAXIS1"])
+    cells: dict[str, str | float] = {}
+    for column in range(1, header["TFIELDS"] + 1):
+        if _CHIP_KEY.fullmatch(name := header[f"TTYPE{column}"]):
+            form, start = header[f"TFORM{column}"], header[f"TBCOL{column}"] - 1
+            text = line[start : start + int(form[1:].partition(".")[0])].decode().strip()
+            cells[name] = text if form[0] == "A" else float(text.replace("D", "E"))
+    return fits.Header(cells)
 
 
 def _detector(chip: Chip) -> int:

@@ -38,7 +38,7 @@ def add_distortion(wcs: WCS, detector: int, offset: tuple[float, float], binning
     )
     terms = np.zeros((2, 4, 4))
     for (i, j), chips in _DISTORTION.items():
-        monomial = np.outer((scaled_x**i).coef, (scaled_y**j).coef)
+        monomial = np.multiply.outer((scaled_x**i).coef, (scaled_y**j).coef)
         terms[:, : i + 1, : j + 1] += np.multiply.outer(chips[detector - 1], monomial) / binning
 
     if wcs.has_celestial:
