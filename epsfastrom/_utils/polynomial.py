@@ -118,12 +118,13 @@ class PolynomialMap:
         """The Jacobian at the centre of the image."""
         return self.coefficients[:, 1:3] / self.half_size.T
 
-    def _to_unit(self, points: Floats) -> Floats:
+    def to_unit(self, points: Floats) -> Floats:
+        """Points scaled so that the image spans -1 .. 1."""
         return (points + 0.5) / self.half_size - 1
 
     def terms(self, points: Floats, degree: int) -> Floats:
         """The basis functions (terms, n) that coefficients of this degree multiply."""
-        unit = self._to_unit(points)
+        unit = self.to_unit(points)
         terms = monomials(np.clip(unit, -_REACH, _REACH), degree)
         terms[1:3] = unit
         return terms
@@ -137,7 +138,7 @@ class PolynomialMap:
         central = self.matrix[:, :, None]
         if self.degree == 1:
             return central
-        unit = self._to_unit(points)
+        unit = self.to_unit(points)
         lower = monomials(np.clip(unit, -_REACH, _REACH), self.degree - 1)
         slopes = (self.coefficients @ _derivative_matrices(self.degree)).swapaxes(0, 1)
         inside = (slopes / self.half_size).reshape(4, -1) @ lower

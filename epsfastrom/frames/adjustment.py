@@ -6,13 +6,13 @@ and a correction crosses a mosaic by one exposure per round. Conjugate gradients
 same fit as the preconditioner, take a few rounds that are each linear in the rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import chdtrc
 
-from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import count_terms
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.polynomial import MAX_DEGREE, term_powers
 from epsfastrom.frames.groups import Groups
 
 _TOLERANCE = 1e-7
@@ -74,29 +74,30 @@ class Adjustment:
             previous = gain
         return change
 
-    def demands(self, residuals: Floats, degrees: Sequence[int], trial: Sequence[int]) -> bool:
-        """Whether polynomials of the ``trial`` degrees would fit significantly better.
+    def needed_degree(
+        self, residuals: Floats, degrees: Ints, trials: Mapping[int, Ints]
+    ) -> int | None:
+        """The first trial whose degrees, one per exposure, would fit significantly better.
 
         This is a score test, for all exposures together and for the worst alone.
         """
-        scores = self.project(residuals, count_terms(max(trial)))
-        gains, freedoms = [], []
-        for score, block, low, high in zip(scores, self.blocks, degrees, trial, strict=True):
-            if high > low and block[0, 0] > 0:
-                old, new = count_terms(low), count_terms(high)
-                gains.append(_explained(score, block, new) - _explained(score, block, old))
-                freedoms.append(2 * (new - old))
-        if not gains:
-            return False
-        gain, freedom = np.array(gains), np.array(freedoms)
-        # Residuals about a mean of n rows are correlated: n of them hold n - 1 of freedom.
-        independent = 1 - np.mean(self.share[self.share < 1 - 1e-6])
-        together = chdtrc(independent * freedom.sum(), independent * gain.sum())
-        alone = chdtrc(freedom, gain).min() * len(gain)
-        return bool(min(together, alone) < _FALSE_ALARM)
-
-
-def _explained(score: Floats, block: Floats, n_terms: int) -> float:
-    """The chi-square that fitting the first terms to one exposure would remove."""
-    matrix = block[:n_terms, :n_terms] + 1e-10 * block[0, 0] * np.eye(n_terms)
-    return float(np.sum(score[:, :n_terms].T * np.linalg.solve(matrix, score[:, :n_terms].T)))
+        n_terms = len(self.design)
+        active = self.blocks[:, 0, 0] > 0
+        blocks = self.blocks[active] + 1e-10 * self.blocks[active, :1, :1] * np.eye(n_terms)
+        scores = self.project(residuals, n_terms)[active].swapaxes(1, 2)
+        # After whitening, each term's square is the chi-square that it gains over those before.
+        gains = np.sum(np.linalg.solve(np.linalg.cholesky(blocks), scores) ** 2, axis=2)
+        order = term_powers(MAX_DEGREE).sum(axis=0)[:n_terms]
+        for label, trial in trials.items():
+            added = (order > degrees[active, None]) & (order <= trial[active, None])
+            raised = added.any(axis=1)
+            if not raised.any():
+                continue
+            gain, freedom = np.sum(gains * added, axis=1)[raised], 2 * added.sum(axis=1)[raised]
+            # Residuals about a mean of n rows are correlated: they hold n - 1 of freedom.
+            count = self.groups.count
+            independent = 1 - 1 / np.mean(count[count > 1])
+            together = chdtrc(independent * freedom.sum(), independent * gain.sum())
+            if min(together, chdtrc(freedom, gain).min() * gain.size) < _FALSE_ALARM:
+                return label
+        return None

@@ -128,10 +128,10 @@ def average_frames(
     flux, errors = good[2], np.maximum(good[3:5], _SMALLEST_ERROR)
     flux_errors = np.maximum(good[5], _SMALLEST_ERROR * np.where(flux == 0, 1, np.abs(flux)))
     stars = sources = Groups(exposure[usable], star[usable], len(frames), n_stars)
-    pairs = flux_pairs = _distinct_pairs(stars, good, star.size)
+    pairs = flux_pairs = stars.pairs(good[:3], star.size)
     if n_bands > 1:
         sources = Groups(stars.exposure, source[usable], len(frames), n_bands * n_stars)
-        flux_pairs = _distinct_pairs(sources, good, star.size)
+        flux_pairs = sources.pairs(good[:3], star.size)
 
     placed = fit_positions(stars, frames, good[:2], flat.take(usable, axis=1), errors, pairs)
     scales = np.array([t.flux_scale for t in frames])
@@ -151,9 +151,8 @@ def average_frames(
         sources, (flux / scaled.scales[stars.exposure])[None], scaled.variance, keep, scaled.keep
     )
     used = np.zeros(star.size, dtype=bool)
-    used[usable] = keep >= 0.5 * np.minimum(
-        stars.spread(stars.sum(keep**2) / _total(stars, keep)), 1
-    )
+    # A star whose rows were all rejected, some by position and some by flux, keeps the best.
+    used[usable] = keep >= 0.5 * stars.spread(stars.mean(keep, keep))
     carried, jacobian = _carry_back(
         frames, slices, points, positions, invert_2x2(slopes), mean.take(star, axis=1)
     )
@@ -184,10 +183,6 @@ def average_frames(
     )
 
 
-def _total(groups: Groups, weights: Floats) -> Floats:
-    return np.maximum(groups.sum(weights), np.finfo(float).tiny)
-
-
 def _renumber(exposure: Ints, kept: list[int], n_exposures: int) -> Ints:
     """Each row's exposure, counted among those that have a transformation."""
     if not kept:
@@ -201,13 +196,6 @@ def _renumber(exposure: Ints, kept: list[int], n_exposures: int) -> Ints:
         orphan = exposure[np.argmin(renumbered)]
         raise InputError(f"exposure {orphan} has measurements but no transformation")
     return renumbered
-
-
-def _distinct_pairs(groups: Groups, table: Floats, n_rows: int) -> tuple[Ints, Ints]:
-    """Pairs of rows, but for copies: an exposure given twice says nothing about the noise."""
-    first, second = groups.pairs(n_rows)
-    distinct = np.any(table[:3].take(first, axis=1) != table[:3].take(second, axis=1), axis=0)
-    return first[distinct], second[distinct]
 
 
 def _carry_back(

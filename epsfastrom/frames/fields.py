@@ -109,6 +109,10 @@ class Field:
         """The positions that matching works with."""
         return to_complex(self.squaring @ self.flat)
 
+    def unsquare(self, points: Points) -> Points:
+        """Undistorted pixel positions of some `points`."""
+        return to_complex(np.linalg.inv(self.squaring) @ to_real(points))
+
     @cached_property
     def center(self) -> complex:
         """The centre of the image, among `points`."""

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.frames.adjustment import Adjustment
 from epsfastrom.frames.groups import Groups
 from epsfastrom.frames.noise import Noise, fit_noise
 from epsfastrom.frames.rejection import judge
 
 _MAX_PASSES = 12
-_SETTLED = 0.3
+_SAMPLE = 200
+_SETTLED = 0.03
 """The change of a scale, in typical errors, up to which the weights remain good."""
 
 
@@ -37,7 +38,8 @@ def fit_fluxes(
     ``groups`` has a separate star for each band.
     """
     _, anchors, band = np.unique(bands, return_index=True, return_inverse=True)
-    scales = scales / scales[anchors][band]
+    scales = scales * _gross_errors(groups, flux / scales[groups.exposure], flux > 5 * errors)
+    scales /= scales[anchors][band]
     free = np.ones((len(scales), 1))
     free[anchors] = 0
     first, second = pairs
@@ -61,3 +63,15 @@ def fit_fluxes(
             break
     variance *= (scale / scales[groups.exposure]) ** 2
     return FluxFit(scales, noise, variance, verdict.keep)
+
+
+def _gross_errors(groups: Groups, values: Floats, bright: Bools) -> Floats:
+    """The factor by which each scale is off, where that is too much for least squares."""
+    factors = np.ones(len(groups.slices))
+    medians = groups.median(values)
+    telling = bright & groups.spread((groups.count > 1) & (medians > 0))
+    for k, rows in enumerate(groups.slices):
+        sample = rows.start + np.flatnonzero(telling[rows])[:_SAMPLE]
+        if sample.size >= 5:
+            factors[k] = np.median(values[sample] / medians[groups.star[sample]])
+    return np.where(np.abs(np.log(factors)) > 0.4, factors, 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats, Ints
 
-_MAX_PAIRED_ROWS = 24_000
+_MAX_PAIRED_ROWS = 16_000
 
 
 class Groups:
@@ -59,17 +59,20 @@ class Groups:
             blocks.append((stars, self._order[first[stars, None] + np.arange(n)]))
         return blocks
 
-    def pairs(self, n_rows: int) -> tuple[Ints, Ints]:
+    def pairs(self, values: Floats, n_rows: int) -> tuple[Ints, Ints]:
         """Pairs of rows of the same star, from a sample of the stars if ``n_rows`` is large.
 
-        Partners are scrambled because successive exposures often share a pixel phase.
+        Partners are scrambled because successive exposures often share a pixel phase. Rows with
+        equal ``values`` are skipped: an exposure given twice says nothing about the noise.
         """
         order = self._order
         stride = n_rows // _MAX_PAIRED_ROWS + 1
         if stride > 1:
             order = order[(np.arange(self.n_stars) % stride == 0)[self.star[order]]]
         same = np.flatnonzero(np.diff(self.star[order]) == 0)
-        return order[same], order[same + 1]
+        first, second = order[same], order[same + 1]
+        distinct = np.any(values.take(first, axis=1) != values.take(second, axis=1), axis=0)
+        return first[distinct], second[distinct]
 
 
 def exposure_slices(exposure: Ints, n_exposures: int) -> list[slice]:

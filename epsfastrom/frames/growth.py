@@ -199,7 +199,8 @@ def log_chance(
     shifts = theirs - guess(ours)
     shifts -= complex(np.median(shifts.real), np.median(shifts.imag))
     # Density at the predicted places; in the matched ones it includes the counterpart.
-    crowding = np.pi * target.density_at(match.warp(source)).sum()
+    sample = source[:: source.size // 100 + 1]
+    crowding = np.pi * source.size * target.density_at(match.warp(sample)).mean()
     choices = np.log(source.size * target.points.size)
     models = (
         (shifts, 1, choices),

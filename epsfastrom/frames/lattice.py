@@ -54,7 +54,7 @@ def resolve_lattice(
     misfit = np.log(_scatter(ratios, hit) + 0.01)
     for offset in (offsets.real, offsets.imag):
         misfit += np.log(_scatter(offset, hit) + 0.2 * target.sigma)
-    tied = np.flatnonzero(misfit < misfit.min() + 6 / np.sqrt(probes.size))
+    tied = np.flatnonzero(misfit < misfit.min() + 9 / np.sqrt(probes.size))
     best = tied[np.argmin(np.mean(np.abs(trials[tied] - expected), axis=1))]
 
     flip = match.warp.similarity.flip ^ symmetries[enough[best] // starts.size].flip

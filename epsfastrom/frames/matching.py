@@ -6,18 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.frames.averaging import Measurements, average_frames
-from epsfastrom.frames.catalog import Catalog
-from epsfastrom.frames.fields import Cloud, Field, StarList, to_complex, to_real
+from epsfastrom.frames.alignment import align
+from epsfastrom.frames.catalog import assemble
+from epsfastrom.frames.fields import Cloud, Field, StarList, to_complex
 from epsfastrom.frames.network import Mosaic, largest_mosaic
 from epsfastrom.frames.pairing import MIN_STARS, expected_map
 from epsfastrom.frames.transform import FrameTransform
-
-_GUIDES = 500
-"""How many of each exposure's brightest shared stars fix the first transformations."""
 
 _WCS_TOLERANCE = 3.0
 """Pixels of disagreement between the WCS and the stars that are worth a note."""
@@ -68,8 +64,7 @@ def match_exposures(
     fields = [Field.from_list(s, g, sigma) for s, g in zip(lists, geometries, strict=True)]
     mosaic = _choose_exposures(fields, names)
     kept = sorted(mosaic.members)
-    catalog = Catalog(fields, mosaic, radius)
-    transforms = _fit_transforms(fields, catalog, kept)
+    transforms, catalog = align(fields, mosaic, assemble(fields, mosaic, radius))
 
     exposure = np.repeat(kept, [len(fields[k]) for k in kept])
     points = np.hstack([transforms[k].polynomial(fields[k].flat) for k in kept])
@@ -114,41 +109,6 @@ def _reason(field: Field) -> str:
     if len(field) < MIN_STARS:
         return f"it has too few stars to be matched ({len(field)})"
     return "it does not overlap the other exposures: its stars match none of theirs"
-
-
-def _fit_transforms(
-    fields: list[Field], catalog: Catalog, kept: list[int]
-) -> dict[int, FrameTransform]:
-    """Fit all exposures together, at the lowest degree that their centroids allow."""
-    shared = catalog.count > 1
-    stellar = np.zeros(shared.size)
-    for k in kept:
-        stellar[catalog.star[k]] += fields[k].reliable
-    chosen = np.zeros(shared.size, dtype=bool)
-    for k in kept:
-        stars = catalog.star[k][shared[catalog.star[k]]]
-        # Hot pixels pass for shared stars when the dithers are below a pixel.
-        likely = stars[2 * stellar[stars] > catalog.count[stars]]
-        stars = likely if likely.size >= min(20, stars.size / 2 + 2) else stars
-        chosen[stars[np.argsort(-catalog.log_flux[stars])[:_GUIDES]]] = True
-
-    start, columns = [], []
-    for index, k in enumerate(kept):
-        field, star = fields[k], catalog.star[k]
-        places = to_real(catalog.points[star])
-        polynomial = PolynomialMap.fit(field.flat, places, field.geometry.shape, 1)
-        if index == 0:
-            polynomial = PolynomialMap.identity(field.geometry.shape)
-        start.append(FrameTransform(field.geometry, polynomial, np.exp(catalog.log_scale[k])))
-        rows = np.flatnonzero(chosen[star])
-        flux, error = np.exp(field.log_flux[rows]), np.full(rows.size, field.sigma / 2)
-        raw = to_real(field.raw[rows])
-        columns.append((np.full(rows.size, index), star[rows], *raw, flux, error, error, flux / 20))
-    exposure, star, *values = (np.concatenate(column) for column in zip(*columns, strict=True))
-    numbers, star = np.unique(star, return_inverse=True)
-    measurements = Measurements._make([exposure, star, *values, np.ones(star.size, dtype=bool)])
-    fitted = average_frames(measurements, start, numbers.size).transforms
-    return {k: t for k, t in zip(kept, fitted, strict=True) if t is not None}
 
 
 def _means(star: Ints, points: Floats) -> Floats:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from epsfastrom._utils.arrays import Ints
 from epsfastrom.frames.fields import Field
 from epsfastrom.frames.pairing import EFFORTS, MIN_STARS, Link, expected_map, link_fields
 
@@ -22,19 +23,27 @@ class Mosaic:
     anchors: list[int]
     links: dict[tuple[int, int], Link] = field(default_factory=dict)
 
+    def hot_pixels(self, k: int) -> Ints:
+        """The detections of exposure ``k`` that some link showed to be fixed on the detector."""
+        found = [link.hot_pixels[pair.index(k)] for pair, link in self.links.items() if k in pair]
+        return np.concatenate([np.empty(0, dtype=int), *found])
+
 
 def largest_mosaic(fields: list[Field]) -> Mosaic | None:
     """The largest set of exposures that overlap, directly or through others."""
     tried: set[tuple[int, int, int]] = set()
+    usual = 0  # The effort that last succeeded comes first: exposures are much alike.
 
     def join(pairs: list[tuple[int, int]], n_thorough: int) -> tuple[int, int, Link] | None:
+        nonlocal usual
         pairs = sorted(pairs, key=lambda pair: _separation(fields[pair[0]], fields[pair[1]]))
-        for level in range(len(EFFORTS)):
+        for level in sorted(range(len(EFFORTS)), key=lambda level: level != usual):
             for source, target in pairs if level == 0 else pairs[:n_thorough]:
                 key = (min(source, target), max(source, target), level)
                 if key not in tried:
                     tried.add(key)
                     if link := link_fields(fields[source], fields[target], level):
+                        usual = min(level, 1)
                         return source, target, link
         return None
 

@@ -28,8 +28,8 @@ def fit_noise(squares: Floats, formal: Floats, lever: Floats, n_axes: int) -> No
     """Fit the noise to the squared differences, averaged over ``n_axes``, of pairs.
 
     ``formal`` and ``lever`` are sums over each pair. Differences need no mean, so one outlier
-    spoils two of them and not a whole star. A term fades in as its significance goes from 2
-    to 3 sigma, and the number of rounds is fixed, so the result is continuous in the data.
+    spoils two of them and not a whole star. A term fades in as its significance goes from 2.5
+    to 3.5 sigma, and the number of rounds is fixed, so the result is continuous in the data.
     """
     if squares.size < _MIN_PAIRS:
         return Noise()
@@ -87,4 +87,4 @@ def _solve_2x2(matrix: Floats, right: Floats) -> Floats:
 
 
 def _fade_in(significance: float) -> float:
-    return float(np.clip(significance - 2, 0, 1))
+    return float(np.clip(significance - 2.5, 0, 1))

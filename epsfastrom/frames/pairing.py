@@ -29,10 +29,14 @@ EFFORTS = (Effort(120, 40, 300), Effort(500, 250, 800), Effort(1200, 1200, 2400)
 
 
 class Link(NamedTuple):
-    """A match, with indices into two fields, and whether a repeating pattern left it in doubt."""
+    """A match, with indices into two fields."""
 
     match: Match
-    ambiguous: bool = False
+    ambiguous: bool
+    """Whether a repeating pattern left it in doubt."""
+
+    hot_pixels: Ints
+    """The detections (2, n) that stayed put on the detector while the stars moved."""
 
 
 def expected_map(source: Field, target: Field) -> Similarity:
@@ -41,7 +45,7 @@ def expected_map(source: Field, target: Field) -> Similarity:
     if ours is None or theirs is None:
         return Similarity()
     points = source.center + source.radius * np.array([0, 1, 1j, -1, -1j]) / 2
-    sky = ours.to_sky(np.linalg.solve(source.squaring, to_real(points)))
+    sky = ours.to_sky(to_real(source.unsquare(points)))
     images = to_complex(target.squaring @ theirs.from_sky(sky))
     if not np.isfinite(images).all():
         return Similarity()
@@ -49,11 +53,14 @@ def expected_map(source: Field, target: Field) -> Similarity:
     return Similarity.fit(points, images, bool(flip), target.sigma)
 
 
-def link_fields(source: Field, target: Field, level: int) -> Link | None:
+def link_fields(
+    source: Field, target: Field, level: int, *, hot_pixels: bool = True
+) -> Link | None:
     """Match two fields with the effort ``EFFORTS[level]``, or return None.
 
     Hot pixels match perfectly at zero shift. So whatever stays put on the detector is set
-    aside, and is believed only if it looks stellar and nothing else matches.
+    aside, and is believed only if it looks stellar and nothing else matches. Catalogues need
+    no such care, and pass ``hot_pixels=False``.
     """
     effort = EFFORTS[level]
     if min(len(source), len(target)) < MIN_STARS:
@@ -62,7 +69,7 @@ def link_fields(source: Field, target: Field, level: int) -> Link | None:
     ours, theirs = source.brightest(effort.test), target.brightest(effort.test)
     distance, nearest = Cloud(target.raw[theirs]).nearest(source.raw[ours], within=_SAME_PIXEL)
     fixed = np.isfinite(distance)
-    if np.count_nonzero(fixed) < MIN_STARS:
+    if not hot_pixels or np.count_nonzero(fixed) < MIN_STARS:
         fixed[:] = False
 
     moved = _Search(source, ours[~fixed], target, np.delete(theirs, nearest[fixed]), guess)
@@ -70,14 +77,19 @@ def link_fields(source: Field, target: Field, level: int) -> Link | None:
     stellar = fixed & _stellar(source)[ours] & _stellar(target)[theirs[nearest]]
     n_stellar = min(_stellar(source)[ours].sum(), _stellar(target)[theirs].sum())
     undithered = stellar.sum() > 0.8 * n_stellar and level > 0
-    if match is None and not undithered:
+    if match is None:
         match = moved.first_match(moved.triangles(effort.triangles))
     last_resort = undithered or level == len(EFFORTS) - 1
     if match is None and last_resort and stellar.sum() >= max(MIN_STARS, 0.15 * n_stellar):
         everything = _Search(source, ours, target, theirs, guess)
         seed = Seed(np.flatnonzero(stellar), nearest[stellar], flip=False)
         match = everything.first_match(iter([seed]))
-    return None if match is None else Link(*resolve_lattice(source, target, match, guess))
+    if match is None:
+        return None
+    match, ambiguous = resolve_lattice(source, target, match, guess)
+    stuck = np.array([ours[fixed], theirs[nearest[fixed]]])
+    lag = np.abs(match.warp(source.points[stuck[0]]) - target.points[stuck[1]])
+    return Link(match, ambiguous, stuck[:, lag > 2 * _SAME_PIXEL])
 
 
 def _stellar(field: Field) -> Bools:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import (
     MAX_DEGREE,
     apply_2x2,
@@ -21,7 +21,7 @@ from epsfastrom.frames.transform import FrameTransform
 
 _STARS_PER_TERM = 2.5
 _MAX_PASSES = 12
-_SETTLED = 0.3
+_SETTLED = 0.01
 """The change of a transformation, in typical errors, up to which the weights remain good."""
 
 _PLAUSIBLE = np.array([1.0, 0.01, 0.01, 0.01, 0.002, 0.002])
@@ -46,7 +46,7 @@ def fit_positions(
     points: Floats,
     flat: Floats,
     errors: Floats,
-    pairs: tuple[np.ndarray, np.ndarray],
+    pairs: tuple[Ints, Ints],
 ) -> PositionFit:
     """Adjust all transformations but the first to raw ``points``, undistorted as ``flat``.
 
@@ -59,8 +59,8 @@ def fit_positions(
     affordable = [_affordable_degree(n) for n in n_shared]
     degree = max(t.degree for t in transforms)
 
-    def degrees_for(degree: int) -> list[int]:
-        return [max(t.degree, min(degree, a)) for t, a in zip(transforms, affordable, strict=True)]
+    def degrees_for(degree: int) -> Ints:
+        return np.maximum([t.degree for t in transforms], np.minimum(degree, affordable))
 
     for _ in range(_MAX_PASSES):
         degrees = degrees_for(degree)
@@ -76,7 +76,9 @@ def fit_positions(
         # residuals' noise, and the fit would gain by shrinking all that the reference cannot see.
         offsets = positions - groups.spread(groups.mean(positions, weight))
         at_means = flat - apply_2x2(invert_2x2(slopes), offsets)
-        highest = max(degrees_for(min(degree + 2, MAX_DEGREE)))
+        # Symmetry can leave one degree with nothing to gain, so look two ahead.
+        trials = {d: degrees_for(d) for d in (degree + 1, degree + 2)}
+        highest = int(trials[degree + 2].max())
         pieces = zip(transforms, groups.slices, strict=True)
         design = np.hstack([t.polynomial.terms(at_means[:, rows], highest) for t, rows in pieces])
         adjustment = Adjustment(groups, design, weight)
@@ -85,11 +87,10 @@ def fit_positions(
         shift = adjustment.center(adjustment.predict(change))
         moved = weight * np.sum(shift**2, axis=0)
         settled = all(moved[r].sum() <= _SETTLED**2 * moved[r].size for r in groups.slices)
-        for trial in range(degree + 1, min(degree + 2, MAX_DEGREE) + 1):
-            if adjustment.demands(offsets + shift, degrees, degrees_for(trial)):
-                degree, settled = trial, False
-                break
-        if settled:
+        needed = adjustment.needed_degree(offsets + shift, degrees, trials)
+        if needed:
+            degree = needed
+        elif settled:
             break
     return PositionFit(transforms, noise, variance, verdict.keep)
 
@@ -114,7 +115,7 @@ def _position_noise(
     positions: Floats,
     formal: Floats,
     lever: Floats,
-    pairs: tuple[np.ndarray, np.ndarray],
+    pairs: tuple[Ints, Ints],
     n_fitted: int,
     groups: Groups,
 ) -> Noise:
@@ -132,12 +133,12 @@ def _position_noise(
 
 
 def _step(
-    adjustment: Adjustment, offsets: Floats, transforms: list[FrameTransform], degrees: list[int]
+    adjustment: Adjustment, offsets: Floats, transforms: list[FrameTransform], degrees: Ints
 ) -> tuple[list[FrameTransform], Floats]:
     """Solve once, and return the new transformations and the change of their coefficients."""
-    top = max(degrees)
+    top = int(degrees.max())
     order = term_powers(top).sum(axis=0)
-    free = (order <= np.array(degrees)[:, None]).astype(float)
+    free = (order <= degrees[:, None]).astype(float)
     free[0] = 0
     size = np.array([t.scale * t.polynomial.half_size.max() for t in transforms])
     stiffness = (size[:, None] * _PLAUSIBLE[order]) ** -2.0

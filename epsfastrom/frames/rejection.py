@@ -60,12 +60,12 @@ def judge(groups: Groups, values: Floats, variance: Floats) -> Verdict:
         if np.count_nonzero(sample > _USUAL_CHI2) * 2 >= sample.size > 0:
             leniency[rows] = max(np.median(sample) / _USUAL_CHI2, 1)
 
-    for _ in range(2):
-        chi2 /= leniency
+    def weigh(chi2: Floats) -> tuple[Floats, Floats]:
         typical = groups.median(chi2)
-        keep = taper(chi2 / groups.spread(np.maximum(typical / _USUAL_CHI2, 1)))
-        if _ == 0:
-            chi2 = _chi2_against_others(groups, offsets, variance, weight * keep)
+        return taper(chi2 / groups.spread(np.maximum(typical / _USUAL_CHI2, 1))), typical
+
+    keep, _ = weigh(chi2 / leniency)
+    keep, typical = weigh(_chi2_against_others(groups, offsets, variance, weight * keep) / leniency)
     return Verdict(keep, keep * groups.spread(taper(typical)))
 
 
