@@ -47,7 +47,7 @@ CAMERAS = {"wf2": Camera(0.479, 0.375), "pc": Camera(1.048, 0.375)}
 
 @lru_cache(maxsize=8)
 def camera_with_fwhm(fwhm: float) -> Camera:
-    """A scaled copy of WF2 whose ePSF has this FWHM in the middle of the chip."""
+    """A scaled copy of WF2 whose ePSF has this FWHM, along x and y, in the middle of the chip."""
     from scipy.optimize import brentq
 
     # Only a pixel that is blind near its edges can give an ePSF narrower than itself.
@@ -78,21 +78,28 @@ def optical_modes(camera: Camera) -> tuple[Floats, Floats, int]:
     radius = max(12, math.ceil(5 * camera.size))
     oversampling = math.ceil(9 / min(camera.diffraction * 1.2, camera.size / 2))
     offsets = table_offsets(radius, oversampling)
-    # A sampled pupil repeats the PSF every n_across * diffraction pixels: keep the copies away.
-    n_across = max(48, math.ceil(2.4 * radius / camera.diffraction))
-    central_pixels = np.arange(-2.0, 3.0)
-    tables = []
-    for v in FIELD_NODES:
-        for u in FIELD_NODES:
-            frequency, transfer = _with_detector(
-                _optical_transfer(n_across, u, v), n_across, camera
-            )
-            transfer = _centered(frequency, transfer)
-            transfer /= _fourier_sum(frequency, transfer, central_pixels).sum()
-            tables.append(_fourier_sum(frequency, transfer, offsets))
+    n_across = pupil_samples(camera, radius)
+    tables = [
+        _fourier_sum(*_normalized_transfer(camera, n_across, u, v), offsets)
+        for v in FIELD_NODES
+        for u in FIELD_NODES
+    ]
     modes, loadings = principal_modes(np.array(tables))
     inside = (radius - np.hypot(offsets, offsets[:, None])) / (_TAPER_FRACTION * radius)
     return modes * np.sin(np.pi / 2 * np.clip(inside, 0, 1)) ** 2, loadings, oversampling
+
+
+def pupil_samples(camera: Camera, radius: int) -> int:
+    """Samples across the pupil. With n, the PSF repeats every n * diffraction pixels."""
+    return max(48, math.ceil(2.4 * radius / camera.diffraction))
+
+
+def _normalized_transfer(
+    camera: Camera, n_across: int, u: float, v: float
+) -> tuple[Floats, np.ndarray]:
+    frequency, transfer = _with_detector(_optical_transfer(n_across, u, v), n_across, camera)
+    transfer = _centered(frequency, transfer)
+    return frequency, transfer / _fourier_sum(frequency, transfer, np.arange(-2.0, 3.0)).sum()
 
 
 def _wavefront(x: Floats, y: Floats, u: float, v: float) -> Floats:

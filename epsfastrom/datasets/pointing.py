@@ -87,7 +87,7 @@ class Pointing:
 def spread_dithers(n: int, rng: np.random.Generator) -> Floats:
     """Offsets of 0 to 5 pixels whose phases cover the pixel evenly, with no regular pattern."""
     plastic_number = 1.324717957244746  # Its powers give a low-discrepancy sequence in 2-D.
-    phases = np.outer(np.arange(n), [1 / plastic_number, 1 / plastic_number**2]) % 1
+    phases = np.arange(float(n))[:, None] / [plastic_number, plastic_number**2] % 1
     whole = rng.integers(0, 5, (n, 2))
     whole[0] = 0
     return phases + whole

@@ -40,7 +40,8 @@ def fit_isolated_stars(
 
 
 def _lattice(n: int, spacing: int, rng: np.random.Generator) -> Floats:
-    return np.arange(_EDGE_MARGIN + rng.integers(spacing), n - _EDGE_MARGIN - 1, spacing, float)
+    first = _EDGE_MARGIN + float(rng.integers(spacing))
+    return np.arange(first, n - _EDGE_MARGIN - 1, spacing)
 
 
 def regional_amplitudes(fits: Table, shape: tuple[int, int]) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from epsfastrom._utils.limits import MAX_FIDUCIALS_PER_AXIS, MAX_OVERSAMPLING
 from epsfastrom.datasets.pointing import Pointing
 from epsfastrom.datasets.scoring import cramer_rao_bounds, fit_isolated_stars, regional_amplitudes
 from epsfastrom.datasets.truth import TruePSF, table_offsets
+from epsfastrom.exceptions import InputError
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -55,9 +56,9 @@ class Simulation:
     read_noise: float
     sky: float
     psf: TruePSF
-    _star_tables: list[Table] = field(repr=False)
-    _pointings: list[Pointing] = field(repr=False)
-    _widths: Floats = field(repr=False)
+    _star_tables: list[Table]
+    _pointings: list[Pointing]
+    _widths: Floats
 
     def __repr__(self) -> str:
         ny, nx = self.shape
@@ -119,6 +120,8 @@ class Simulation:
         psf = self._psf_of(exposure)
         radius = psf.radius if radius is None else check_integer("radius", radius, high=200)
         oversampling = check_integer("oversampling", oversampling, high=MAX_OVERSAMPLING)
+        if np.shape(grid_shape) != (2,):
+            raise InputError(f"grid_shape must be (ny, nx), not {grid_shape!r}")
         counts = [check_integer("grid_shape", n, high=MAX_FIDUCIALS_PER_AXIS) for n in grid_shape]
         rows, columns = (
             np.linspace(0, side - 1, n) if n > 1 else np.array([(side - 1) / 2])
@@ -223,6 +226,8 @@ class Simulation:
         folder.mkdir(parents=True, exist_ok=True)
         digits = max(2, len(str(len(self.images) - 1)))
         paths = [folder / f"{prefix}_{k:0{digits}}.fits" for k in range(len(self.images))]
+        if not overwrite and (taken := next(filter(Path.exists, paths), None)):
+            raise FileExistsError(f"{taken} already exists; pass overwrite=True to replace it")
         for k, path in enumerate(paths):
             header = fits.Header()
             if wcs:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Floats, Ints
 
 _TAPS = np.arange(-1, 3)
 """Table points that enter an interpolated value, counted from the one below it."""
@@ -23,7 +23,7 @@ _MODE_TOLERANCE = 1e-5
 _STAMP_VALUES_PER_BATCH = 2**22
 
 
-def lagrange_weights(nodes: Floats, x: Floats) -> Floats:
+def lagrange_weights(nodes: Floats | Ints, x: Floats) -> Floats:
     """Weights (len(x), len(nodes)) of the polynomial through values at ``nodes``."""
     weights = np.ones((len(x), len(nodes)))
     for i, node in enumerate(nodes):
@@ -138,7 +138,7 @@ class TruePSF:
         stamps = windows[..., :: self.oversampling, :: self.oversampling].transpose(1, 2, 0, 3, 4)
         return np.ascontiguousarray(stamps).reshape(*stamps.shape[:3], -1)
 
-    def _taps(self, offset: Floats) -> tuple[np.ndarray, Floats]:
+    def _taps(self, offset: Floats) -> tuple[Ints, Floats]:
         """The first index into `_by_phase`, and the weights, for offsets within a pixel."""
         below, fraction = np.divmod(offset * self.oversampling, 1)
         return below.astype(int) + self._reach + _TAPS[0], lagrange_weights(_TAPS, fraction)
@@ -146,7 +146,7 @@ class TruePSF:
     def _resampling_matrix(self, offsets: Floats) -> Floats:
         below, fraction = np.divmod((offsets + self.radius) * self.oversampling, 1)
         taps = (below[:, None] + _TAPS)[..., None] == np.arange(self.modes.shape[-1])
-        return np.einsum("nt,ntp->np", lagrange_weights(_TAPS, fraction), taps)
+        return np.einsum("nt,ntp->np", lagrange_weights(_TAPS, fraction), taps.astype(float))
 
 
 def principal_modes(tables: Floats) -> tuple[Floats, Floats]:
