@@ -317,6 +317,7 @@ def test_other_files_are_refused_with_the_cause(clean, change, cause):
         (lambda: primary(np.zeros((40, 60, 3))), "colours along the last axis"),
         (lambda: primary(PIXELS * np.nan), "every pixel is NaN"),
         (lambda: primary(np.ones((4, 9, 9)), OVERSAMP=4, DET_YX0="(0, 0)"), "ePSF"),
+        (lambda: primary(np.ones((1, 1, 9, 9)), EPSFVER=1), "saved ePSF"),
     ],
 )
 def test_fits_files_without_an_exposure(tmp_path, make, cause):

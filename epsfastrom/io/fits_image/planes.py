@@ -168,8 +168,12 @@ def _bayer_layout(whole: Plane, pattern: str) -> Layout:
 
 def _refuse_epsf_file(hdus: fits.HDUList) -> None:
     header = Keywords(hdus[0].header)
-    is_grid = header.get("OVERSAMP") is not None and header.text("DET_YX0 EPSFVER")
-    if is_grid or header.get("NXPSFS") is not None:
+    if header.text("EPSFVER"):
+        raise InputError(
+            "this is a saved ePSF or result, not an exposure; open it with EPSFGrid.read or "
+            "BuildResult.read"
+        )
+    if header.text("NXPSFS") or (header.text("OVERSAMP") and header.text("DET_YX0")):
         raise InputError("this is an ePSF library, not an exposure; open it with EPSFGrid.read")
 
 

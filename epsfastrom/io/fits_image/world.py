@@ -51,17 +51,22 @@ def header_wcs(chip: Chip, **replacements: Any) -> WCS | None:
         reason = str(error).strip().rpartition("\n")[2].rstrip(".")
         chip.notes.append(f"the header's WCS is not used: {reason}")
         return None
-    wcs.array_shape = chip.hdu.shape[-2:]
-    return wcs if chip.plane.phase is None else _every_second_pixel(wcs, chip.plane.phase)
-
-
-def _every_second_pixel(wcs: WCS, first: tuple[int, int]) -> WCS:
-    wcs = wcs.slice(tuple(slice(start, None, 2) for start in first))
-    # A slice's step bins pixels, which puts each centre a quarter of a new pixel further on.
-    wcs.wcs.crpix += 0.25
-    if wcs.sip is not None:
-        wcs.sip = Sip(wcs.sip.a, wcs.sip.b, wcs.sip.ap, wcs.sip.bp, wcs.wcs.crpix)
+    if chip.plane.phase is not None:
+        _thin(wcs, chip.plane.phase)
+    wcs.array_shape = chip.shape
     return wcs
+
+
+def _thin(wcs: WCS, first: tuple[int, int]) -> None:
+    """Make the WCS that of every second pixel. `WCS.slice` would bin them, moving the centres."""
+    wcs.wcs.crpix = (wcs.wcs.crpix - 1 - first[::-1]) / 2 + 1
+    if wcs.wcs.has_cd() and not wcs.wcs.has_pc():
+        wcs.wcs.cd = 2 * wcs.wcs.cd
+    else:
+        wcs.wcs.cdelt = 2 * wcs.wcs.cdelt
+    if wcs.sip is not None:
+        a, b = (c * 2.0 ** (sum(np.indices(c.shape)) - 1) for c in (wcs.sip.a, wcs.sip.b))
+        wcs.sip = Sip(a, b, None, None, wcs.wcs.crpix)
 
 
 def _wcs_cards(header: fits.Header) -> fits.Header:
