@@ -77,7 +77,7 @@ class EPSFGridWrite(registry.UnifiedReadWrite):
     path : str or path-like
         Where to write. A name that ends in ``.gz`` gives a packed file.
     format : {"epsfastrom", "stdpsf"}, optional
-        The default loses nothing. ``"stdpsf"`` is for hst1pass and photutils.
+        The default keeps everything. ``"stdpsf"`` is for hst1pass and photutils.
     overwrite : bool, optional
         Whether an existing file may be replaced.
     """

@@ -16,6 +16,7 @@ from epsfastrom._utils.limits import MAX_OVERSAMPLING
 from epsfastrom.exceptions import InputError
 from epsfastrom.model.connect import EPSFGridRead, EPSFGridWrite
 from epsfastrom.model.conventions import sample_table
+from epsfastrom.model.group_cache import exclude_from_group_cache
 from epsfastrom.model.photutils_models import make_photutils_model, read_photutils_model
 from epsfastrom.model.tables import NORMALIZATIONS, Tables, check_shape, warn_if_misnormalized
 
@@ -166,6 +167,7 @@ class EPSFGrid(Fittable2DModel):
 
     def copy(self) -> Self:
         """A model with its own parameters, constraints and metadata, which shares the tables."""
+        exclude_from_group_cache(type(self))
         return copy.deepcopy(self)
 
     def local_table(self, x: float, y: float) -> Floats:
@@ -214,7 +216,8 @@ class EPSFGrid(Fittable2DModel):
         factor = check_integer("oversampling", oversampling, high=MAX_OVERSAMPLING)
         ny, nx = ((n - 1) * factor // (2 * self.oversampling) for n in self.data.shape[2:])
         check_shape((1, 1, max(2 * ny + 1, 4), max(2 * nx + 1, 4)))
-        dy, dx = np.mgrid[-ny : ny + 1, -nx : nx + 1] / factor
+        # Slightly inward, lest rounding put the outermost elements beyond the table.
+        dy, dx = np.mgrid[-ny : ny + 1, -nx : nx + 1] * ((1 - 1e-14) / factor)
         values = sample_table(self.local_table(x, y), self.oversampling, dx, dy)[0]
         return Kernel2D(array=values / factor**2)
 

@@ -1,0 +1,113 @@
+"""A whole `BuildResult` in one FITS file. Importing this module registers the format."""
+
+from typing import Any
+
+import numpy as np
+from astropy.io import fits, registry
+
+from epsfastrom._utils.files import PathLike
+from epsfastrom.building.result import BuildResult
+from epsfastrom.diagnostics.pixel_phase import PixelPhaseError
+from epsfastrom.exceptions import InputError
+from epsfastrom.frames import FrameTransform
+from epsfastrom.io.container import Container, is_container, opened_container, write_container
+from epsfastrom.io.epsf_files.native import pack_epsf, unpack_epsf
+from epsfastrom.io.saved_tables import pack_table, unpack_table
+from epsfastrom.io.sources import identifier
+
+_KIND = "RESULT"
+_TABLES = ("catalog", "measurements", "exposures", "history", "samplings")
+_EPSF_DICTS = ("filter_epsfs", "exposure_epsfs")
+_ERRORS = ("pixel_phase", "reserved_pixel_phase")
+_TEXTS = ("warnings", "notes")
+_TRANSFORMS = "TRANSFORMS"
+
+
+def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False) -> None:
+    """Save every part of a result. The file is also an ePSF file."""
+    hdus: list[Any] = []
+    manifest: dict[str, Any] = {"epsf": pack_epsf(result.epsf, hdus)}
+    for name in _TABLES:
+        manifest[name] = pack_table(getattr(result, name), name, hdus)
+    for name in _EPSF_DICTS:
+        # Pairs, because the keys of a JSON object can only be strings.
+        manifest[name] = [(key, pack_epsf(e, hdus)) for key, e in getattr(result, name).items()]
+    for name in _ERRORS:
+        error = getattr(result, name)
+        manifest[name] = None if error is None else error.to_dict()
+    manifest["transforms"] = _pack_transforms(result.transforms, hdus)
+    manifest["wcs"] = None if result.wcs is None else _pack_wcs(result.wcs)
+    manifest |= {name: getattr(result, name) for name in ("converged", "settings", *_TEXTS)}
+    write_container(path, _KIND, hdus, manifest, overwrite=overwrite)
+
+
+def read_result(source: Any) -> BuildResult:
+    """Read what `write_result` saved."""
+    with opened_container(source) as file:
+        manifest = file.manifest
+        epsf = unpack_epsf(manifest["epsf"], file)
+        if file.kind != _KIND:
+            raise InputError("this file holds an ePSF but no result; open it with EPSFGrid.read")
+        parts: dict[str, Any] = {name: unpack_table(manifest[name], file) for name in _TABLES}
+        for name in _EPSF_DICTS:
+            parts[name] = {key: unpack_epsf(entry, file) for key, entry in manifest[name]}
+        for name in _ERRORS:
+            parts[name] = manifest[name] and PixelPhaseError.from_dict(manifest[name])
+        return BuildResult(
+            epsf=epsf,
+            transforms=_unpack_transforms(manifest["transforms"], file),
+            wcs=manifest["wcs"] and _unpack_wcs(manifest["wcs"]),
+            converged=manifest["converged"],
+            settings=manifest["settings"],
+            **{name: tuple(manifest[name]) for name in _TEXTS},
+            **parts,
+        )
+
+
+def _pack_transforms(transforms: list[FrameTransform | None], hdus: list[Any]) -> list[Any]:
+    """Put all arrays end to end. Exposures share their distortion, so equal ones go in once."""
+    starts: dict[bytes, int] = {}
+    size = 0
+    entries: list[Any] = []
+    for transform in transforms:
+        entries.append(None if transform is None else {})
+        for name, array in ({} if transform is None else transform.to_arrays()).items():
+            content = np.asarray(array, dtype=">f8").tobytes()
+            if content not in starts:
+                starts[content], size = size, size + array.size
+            entries[-1][name] = {"start": starts[content], "shape": array.shape}
+    values = np.frombuffer(b"".join(starts), dtype=">f8")
+    hdus.append(fits.ImageHDU(values if size else None, name=_TRANSFORMS))
+    return entries
+
+
+def _unpack_transforms(entries: list[Any], file: Container) -> list[FrameTransform | None]:
+    values = file.data(_TRANSFORMS)
+
+    def array(start: int, shape: list[int]) -> np.ndarray:
+        return values[start : start + int(np.prod(shape))].reshape(shape)
+
+    return [
+        entry and FrameTransform.from_arrays({name: array(**at) for name, at in entry.items()})
+        for entry in entries
+    ]
+
+
+def _pack_wcs(wcs: Any) -> dict[str, Any]:
+    from astropy.wcs import WCSHDO_P17, WCSHDO_all
+
+    header = wcs.to_header_string(relax=WCSHDO_all | WCSHDO_P17)
+    return {"header": header.rstrip(), "pixel_shape": wcs.pixel_shape}
+
+
+def _unpack_wcs(entry: dict[str, Any]) -> Any:
+    from astropy.wcs import WCS
+
+    wcs = WCS(fits.Header.fromstring(entry["header"]), fix=False)
+    wcs.pixel_shape = entry["pixel_shape"]
+    return wcs
+
+
+registry.register_identifier("epsfastrom", BuildResult, identifier(is_container), force=True)
+registry.register_reader("epsfastrom", BuildResult, read_result, force=True)
+registry.register_writer("epsfastrom", BuildResult, write_result, force=True)

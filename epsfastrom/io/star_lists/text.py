@@ -1,0 +1,45 @@
+"""From the bytes of a text file to its lines."""
+
+import codecs
+import re
+
+from epsfastrom.exceptions import InputError
+
+# UTF-32's mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def decode_lines(content: bytes) -> list[str]:
+    """The lines, whatever ends them."""
+    if content.startswith(_SPREADSHEETS):
+        raise InputError("this is a spreadsheet or a zip archive; save the list as CSV")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    try:
+        text = content.decode(encoding or _unmarked_encoding(content))
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"the file is not valid {encoding} at byte {error.start}") from None
+        # A legacy code page. Positions and the names of their columns are the same in all of them.
+        text = content.decode("cp1252", errors="replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("this is neither text nor a FITS table")
+    if not text.strip():
+        raise InputError("the file is empty")
+    return re.split(r"\r*\n|\r", text)
+
+
+def _unmarked_encoding(content: bytes) -> str:
+    """Mostly ASCII text in UTF-16 has a zero in every second byte."""
+    start = content[:400]
+    for first, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if start[first::2].count(0) > 0.4 * len(start) > 4 * start[1 - first :: 2].count(0):
+            return encoding
+    return "utf-8"
