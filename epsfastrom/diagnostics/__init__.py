@@ -1,1 +1,19 @@
 """Plots and a report that show how far a build can be trusted."""
+
+from epsfastrom.diagnostics.dither_plot import plot_dithers
+from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
+from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
+from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
+from epsfastrom.diagnostics.report import write_report
+
+__all__ = [
+    "plot_before_after",
+    "plot_dithers",
+    "plot_epsf",
+    "plot_errors",
+    "plot_pixel_phase",
+    "plot_progress",
+    "plot_samplings",
+    "plot_stability",
+    "write_report",
+]

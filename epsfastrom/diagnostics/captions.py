@@ -1,0 +1,53 @@
+"""The captions of the report's figures."""
+
+BEFORE_AFTER = (
+    "The bias of a measured position against pixel phase, which is where the star lies relative "
+    "to the centre of its pixel. Left, the centroids that the build starts from; right, the final "
+    "fits, on the same scale. The error quoted is half the peak-to-peak of the worst curve. Flat "
+    "curves mean no bias was detected; the uncertainty says how much could be hidden."
+)
+RESIDUALS = (
+    "Position residuals of the well-exposed stars, in x against the x phase (blue) and in y "
+    "against the y phase (orange). Dots are a sample of the measurements, symbols their means in "
+    "bins, and lines the estimated bias. SYS is the amplitude of the bias and RAND the scatter "
+    "about it, in pixels. With uneven dithers the stars' mean positions absorb part of the bias, "
+    "so the lines may exceed the symbols."
+)
+DENSITY = (
+    "The distribution of the fitted phases of the well-exposed stars in x (blue) and y (orange). "
+    "These exposures cannot show a bias in their residuals, but true phases are uniform, and a "
+    "bias bunches the fitted ones. The band is the one-sigma counting noise. SYS is the amplitude "
+    "of the bias, in pixels, that the phases imply or allow."
+)
+PROGRESS = (
+    "Left, the scatter, the pixel-phase error with its uncertainty (band), and the change of the "
+    "positions since the previous iteration. Right, the estimated bias in x in each ninth of the "
+    "field, in the first iterations and the last."
+)
+EPSF = (
+    "Left, contours of each fiducial ePSF, 0.2 dex apart, with the share of a centred star's flux "
+    "that falls in its central pixel. Right, slices along x through fiducials of the middle row, "
+    "and along y through those of the middle column."
+)
+SAMPLINGS = (
+    "Each pixel of a star near the centre of the field samples the ePSF at one offset. Left, those "
+    "offsets, which bunch into a pattern if positions are biased. Middle, the samplings within "
+    "0.25 px of the slice, moved onto it along the model (line). Right, their departures from the "
+    "model, with means in bins."
+)
+ERRORS = (
+    "Left, the position error that each fit reports and, for stars measured more than once, the "
+    "scatter found between exposures. Right, the quality of each fit: stars form a sequence, and "
+    "blends, galaxies and cosmic rays lie above it. At most 8000 measurements are drawn."
+)
+STABILITY = (
+    "Top, for each exposure: how much sharper its stars are than the ePSF (differences within the "
+    "band are negligible), the amplitude of the trend in its residuals, and its plate scale. "
+    "Bottom, those trends, a line per exposure, and the scatter against phase. In the first five "
+    "panels an exposure whose PSF differs is orange."
+)
+DITHERS = (
+    "The offsets of the exposures at the centre of the field, and the same with whole pixels "
+    "removed. The more evenly they cover the pixel (grey), the better the ePSF is determined. "
+    "Distortion and rotation give other phases elsewhere in the field."
+)

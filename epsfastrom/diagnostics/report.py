@@ -1,0 +1,202 @@
+"""A build's verdict, plots and tables as one HTML page."""
+
+import base64
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from epsfastrom._utils.files import PathLike, atomic_path
+from epsfastrom._utils.optional import require
+from epsfastrom.diagnostics import captions
+from epsfastrom.diagnostics.canvas import to_png
+from epsfastrom.diagnostics.dither_plot import plot_dithers
+from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
+from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
+from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
+from epsfastrom.diagnostics.verdict import findings_of, headline, remarks_of, with_uncertainty
+
+if TYPE_CHECKING:
+    from epsfastrom.building.result import BuildResult
+
+DPI = 130
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; margin-bottom: 0.5rem }
+h2 { font-size: 1.2rem; margin: 2.2rem 0 0.5rem; border-bottom: 1px solid #ccc; break-after: avoid }
+.verdict > p { font-size: 1.2rem; background: #f1f5f9; border-left: 4px solid #0072b2;
+               padding: 0.7rem 1rem }
+.verdict th { white-space: nowrap; vertical-align: top; padding-left: 0 }
+.warning th { color: #a33d00 }
+table { border-collapse: collapse }
+th, td { padding: 0.15rem 0.6rem; overflow-wrap: break-word }
+.numbers { overflow-x: auto; font-size: 0.85rem; font-variant-numeric: tabular-nums }
+.numbers th, .numbers td { text-align: right; border-bottom: 1px solid #e2e2e2 }
+figure { margin: 0; break-inside: avoid }
+img { width: 100% }
+figcaption { font-size: 0.9rem; color: #444 }
+"""
+PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>{style}</style>
+</head>
+<body>
+<h1>{title}</h1>
+{body}
+</body>
+</html>
+"""
+
+
+def write_report(result: "BuildResult", path: PathLike, overwrite: bool = False) -> None:
+    """Write the verdict, the diagnostic plots and the tables as one self-contained HTML page.
+
+    Without matplotlib the page holds the verdict and the tables, and says how to get the plots.
+
+    Parameters
+    ----------
+    result : `~epsfastrom.BuildResult`
+        The build to describe.
+    path : str or path-like
+        The file to write.
+    overwrite : bool, optional
+        Whether an existing file may be replaced.
+
+    Raises
+    ------
+    FileExistsError
+        If the file exists and ``overwrite`` is false.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
+    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "report.html")
+    ...     diagnostics.write_report(result, path)
+    ...     "Pixel-phase error" in path.read_text(encoding="utf-8")
+    True
+    """
+    with atomic_path(path, overwrite=overwrite) as draft:
+        parts = [summary_html(result), *_figures(result), *_tables(result)]
+        page = PAGE.format(title=escape(_title(result)), style=STYLE, body="\n".join(parts))
+        # File names need not be valid Unicode.
+        draft.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def summary_html(result: "BuildResult") -> str:
+    """The verdict as a fragment of HTML, for the report and for notebooks."""
+    left = 'style="text-align: left"'
+    findings = [(label, text.replace("+/-", "±")) for label, text in findings_of(result)]
+    rows = "\n".join(
+        ('<tr class="warning">' if label == "Warning" else "<tr>")
+        + f"<th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
+        for label, text in findings + remarks_of(result)
+    )
+    lead = f"<p><strong>{escape(headline(result))}</strong></p>"
+    return f'<div class="verdict tex2jax_ignore mathjax_ignore">{lead}\n<table>{rows}</table></div>'
+
+
+def _title(result: "BuildResult") -> str:
+    meta = result.epsf.meta
+    parts = [str(meta[key]) for key in ("instrument", "filter") if meta.get(key)]
+    if meta.get("chip") is not None:
+        parts.append(f"chip {meta['chip']}")
+    return "ePSF report" + (f": {', '.join(parts)}" if parts else "")
+
+
+def _figures(result: "BuildResult") -> Iterator[str]:
+    try:
+        require("matplotlib.figure", extra="plot", purpose="Drawing the plots")
+    except ImportError as error:
+        yield f"<h2>Plots</h2>\n<p>{escape(str(error))}. Then write the report again.</p>"
+        return
+    by_region = captions.RESIDUALS if result.pixel_phase.constrained.any() else captions.DENSITY
+    sections: list[tuple[str, Callable[..., Any], str]] = [
+        ("Before and after", plot_before_after, captions.BEFORE_AFTER),
+        ("Pixel-phase error by region", plot_pixel_phase, by_region),
+        ("Progress", plot_progress, captions.PROGRESS),
+        ("The ePSF", plot_epsf, captions.EPSF),
+        ("Samplings", plot_samplings, captions.SAMPLINGS),
+        ("Errors", plot_errors, captions.ERRORS),
+    ]
+    if sum(transform is not None for transform in result.transforms) > 1:
+        sections.append(("Stability", plot_stability, captions.STABILITY))
+        sections.append(("Dithers", plot_dithers, captions.DITHERS))
+    for number, (title, plot, caption) in enumerate(sections, 1):
+        image = base64.b64encode(to_png(plot(result), DPI)).decode("ascii")
+        yield (
+            f'<h2>{title}</h2>\n<figure><img alt="{title}" src="data:image/png;base64,{image}">\n'
+            f"<figcaption><b>Figure {number}.</b> {escape(caption)}</figcaption></figure>"
+        )
+
+
+def _tables(result: "BuildResult") -> Iterator[str]:
+    yield _table(
+        "Exposures",
+        ["", "Name", "Filter", "Time (s)", "Stars", "Scatter (px)", "Pixel-phase error (px)",
+         "Sharpness (%)", ""],
+        (
+            [
+                row["exposure"],
+                row["name"],
+                row["filter"],
+                _number(row["exptime"], "g"),
+                row["n_stars"],
+                _number(row["scatter"], ".4f"),
+                _measured(row["pixel_phase_error"], row["pixel_phase_uncertainty"]),
+                _measured(100 * row["sharpness"], 100 * row["sharpness_err"]),
+                "PSF differs" if row["differs"] else "" if row["used"] else "left out",
+            ]
+            for row in result.exposures
+        ),
+    )  # fmt: skip
+    yield _table(
+        "Iterations",
+        ["", "Stars", "Scatter (px)", "Change (px)", "Pixel-phase error (px)"],
+        (
+            [
+                row["iteration"],
+                row["n_stars"],
+                _number(row["scatter"], ".4f"),
+                _number(row["change"], ".5f"),
+                _measured(row["pixel_phase_error"], row["pixel_phase_uncertainty"]),
+            ]
+            for row in result.history
+        ),
+    )
+    settings = ([name, _setting(value)] for name, value in result.settings.items())
+    yield _table("Settings", ["Name", "Value"], settings)
+
+
+def _table(title: str, heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = ["".join(f"<th>{head}</th>" for head in heads)]
+    lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
+    body = "\n".join(f"<tr>{line}</tr>" for line in lines)
+    return f'<h2>{title}</h2>\n<div class="numbers"><table>\n{body}\n</table></div>'
+
+
+def _number(value: Any, style: str) -> str:
+    number = float(getattr(value, "value", value))
+    return format(number, style) if math.isfinite(number) else ""
+
+
+def _measured(value: float, uncertainty: float) -> str:
+    return with_uncertainty(value, uncertainty, "±") if math.isfinite(value) else ""
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_setting, value))
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_setting(item)}" for key, item in value.items())
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
