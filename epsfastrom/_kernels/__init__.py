@@ -7,7 +7,7 @@ from epsfastrom._kernels.coefficients import Spline, make_spline, to_coefficient
 try:
     from epsfastrom._kernels.fit import COLUMNS, Outcome, fit
     from epsfastrom._kernels.gather import add_products, clipped_means, spread
-    from epsfastrom._kernels.pixels import annulus_mode, cut
+    from epsfastrom._kernels.pixels import annulus_mode, cut, sweep_pairs
     from epsfastrom._kernels.spline import add_stars, evaluate, render
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith(__name__):
@@ -32,5 +32,6 @@ __all__ = [
     "make_spline",
     "render",
     "spread",
+    "sweep_pairs",
     "to_coefficients",
 ]

@@ -191,8 +191,7 @@ cdef Outcome fit_star(
             residual = pixel.value - star.flux * pixel.shape[0]
             # Weights from the model: those from the data would favour pixels that fell low.
             pixel.weight = pixel.taper / (
-                pixel.base_variance + setup.poisson * max(star.sky + star.flux * pixel.shape[0], 0.0)
-            )
+                pixel.base_variance + setup.poisson * max(star.flux * pixel.shape[0], 0.0))
             add_outer(normal, pixel.shape, pixel.weight)
             for term in range(3):
                 gradient[term] += pixel.weight * pixel.shape[term] * residual

@@ -11,6 +11,8 @@ def cut(
     poisson: float,
     x: Ints,
     y: Ints,
+    sky: Floats,
     half: int,
     core: float,
 ) -> tuple[Floats, Floats, Ints]: ...
+def sweep_pairs(x: Floats, y: Floats, reach: float) -> Ints: ...

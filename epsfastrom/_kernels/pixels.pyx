@@ -1,10 +1,10 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Reading the pixels around each star: its stamp and its sky."""
+"""What lies around each star: its stamp, its sky and its neighbours."""
 
 import numpy as np
 
-from libc.math cimport INFINITY, NAN, fabsf
+from libc.math cimport INFINITY, NAN, fabs, fabsf
 
 ctypedef fused pixel:
     float
@@ -123,9 +123,9 @@ def annulus_mode(
 def cut(
     const pixel[:, ::1] data, const unsigned char[:, ::1] mask, const double[:, ::1] variance,
     double base_variance, double poisson, const Py_ssize_t[:] x, const Py_ssize_t[:] y,
-    Py_ssize_t half, double core,
+    const double[:] sky, Py_ssize_t half, double core,
 ):
-    """Stamps, their variance without photon noise, and the mask bits within `core` of the centre.
+    """Stamps, their variance if they held only sky, and the mask bits within `core` of the centre.
 
     A pixel that is masked or off the image has the value 0 and an infinite variance.
     """
@@ -134,8 +134,10 @@ def cut(
     cdef double[:, :, ::1] values = results[0], base = results[1]
     cdef unsigned char[::1] bits = results[2]
     cdef bint mapped = variance is not None
+    cdef double level
     with nogil:
         for k in range(n):
+            level = sky[k] if sky[k] > 0 else 0
             for b in range(size):
                 j = y[k] + b - half
                 for a in range(size):
@@ -147,10 +149,31 @@ def cut(
                         if (a - half) * (a - half) + (b - half) * (b - half) <= core * core:
                             bits[k] |= mask[j, i]
                     else:
-                        values[k, b, a], base[k, b, a] = data[j, i], base_variance
+                        values[k, b, a], base[k, b, a] = data[j, i], base_variance + poisson * level
                         if mapped:
                             base[k, b, a] = max(
-                                variance[j, i] - poisson * max(values[k, b, a], 0.0),
+                                variance[j, i] - poisson * (max(values[k, b, a], 0.0) - level),
                                 0.01 * variance[j, i],
                             )
     return results
+
+
+def sweep_pairs(const double[::1] x, const double[::1] y, double reach):
+    """The pairs i < j within `reach` along both axes, with shape (2, n); y must be sorted."""
+    cdef Py_ssize_t i, j, found, room = 2 * x.shape[0] + 16
+    cdef Py_ssize_t[:, ::1] pairs
+    while True:
+        pairs = np.empty((2, room), np.intp)
+        found = 0
+        with nogil:
+            for i in range(x.shape[0]):
+                for j in range(i + 1, x.shape[0]):
+                    if y[j] - y[i] > reach:
+                        break
+                    if fabs(x[j] - x[i]) <= reach:
+                        if found < room:
+                            pairs[0, found], pairs[1, found] = i, j
+                        found += 1
+        if found <= room:
+            return np.asarray(pairs)[:, :found]
+        room = found

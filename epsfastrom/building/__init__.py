@@ -1,0 +1,6 @@
+"""Stage 1, with a module or package per method, and the loop that joins the three stages."""
+
+from epsfastrom.building.builder import IterativeEPSFBuilder, measure_exposures
+from epsfastrom.building.result import BuildResult
+
+__all__ = ["BuildResult", "IterativeEPSFBuilder", "measure_exposures"]

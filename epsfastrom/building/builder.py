@@ -1,0 +1,250 @@
+"""The public ways to run a build."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+from astropy.table import Table
+
+from epsfastrom.building.assembly import as_list, build
+from epsfastrom.building.options import FIXED, METHODS, Options
+from epsfastrom.building.result import BuildResult
+from epsfastrom.building.workers import is_path, submit_all
+from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.measuring.apertures import check_epsf
+from epsfastrom.measuring.detection import Finder
+from epsfastrom.model import EPSFGrid
+
+__all__ = ["IterativeEPSFBuilder", "measure_exposures"]
+
+
+class IterativeEPSFBuilder:
+    """Derive a spatially varying ePSF and a catalogue from exposures of one field.
+
+    It repeats the three stages of Anderson & King (2000): solve for the ePSF, fit the stars, and
+    average each star over the dithers. Every setting left at None follows the data, and
+    ``result.settings`` records what was chosen.
+
+    Parameters
+    ----------
+    method : {"least_squares", "anderson_king"}, optional
+        How the ePSF is solved for. The second is the paper's own, kept as a reference.
+    gain : float or `~astropy.units.Quantity`, optional
+        Electrons per unit of the data.
+    read_noise : float or `~astropy.units.Quantity`, optional
+        In electrons. An uncertainty array wins over ``gain`` and ``read_noise``, which win over
+        the header. With none of them the noise is estimated, with a warning.
+    finder : callable, optional
+        A photutils finder, in place of the built-in detection. It gets each image less its median.
+    grid_shape : (int, int), optional
+        The number of fiducials, as (ny, nx).
+    oversampling : int, optional
+        Table points per pixel.
+    radius : float, optional
+        The table's half-width in pixels; at least 2.5.
+    aperture : float, optional
+        The fitting radius in pixels, as for `~epsfastrom.StarFitter`.
+    sky_annulus : (float, float), optional
+        Its radii in pixels.
+    prior : `~epsfastrom.EPSFGrid`, optional
+        A library or earlier ePSF. Only the departure from it that the stars support is solved
+        for, and its wings, centring and normalisation are kept.
+    per_exposure : bool, optional
+        Whether each exposure gets its own small correction to the ePSF. By default it does if
+        reserved stars show that this helps.
+    maxiters : int, optional
+        The most iterations.
+    tolerance : float, optional
+        The build has converged when an iteration moves the stars by less than this, in pixels rms.
+        The default is 1.5 % of a typical position error, and at least 0.0001.
+    n_threads : int, optional
+        By default, the cores available. The result does not depend on it.
+    executor : `concurrent.futures.Executor`, optional
+        Runs the work on each exposure, or each chip of `build_chips`. Workers read their own files.
+    progress_bar : bool, optional
+        By default, slow steps show one on a terminal if tqdm is installed.
+
+    Examples
+    --------
+    >>> from epsfastrom import IterativeEPSFBuilder
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(n_stars=150, shape=(250, 250), dithers="2x2")
+    >>> builder = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)
+    >>> result = builder(sim.images)
+    >>> bool(sim.pixel_phase_error(result.epsf).max() < 0.01)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "least_squares",
+        gain: float | u.Quantity | None = None,
+        read_noise: float | u.Quantity | None = None,
+        finder: Finder | None = None,
+        grid_shape: tuple[int, int] | None = None,
+        oversampling: int | None = None,
+        radius: float | None = None,
+        aperture: float | None = None,
+        sky_annulus: tuple[float, float] | None = None,
+        prior: "EPSFGrid | None" = None,
+        per_exposure: bool | None = None,
+        maxiters: int = 30,
+        tolerance: float | None = None,
+        n_threads: int | None = None,
+        executor: Executor | None = None,
+        progress_bar: bool | None = None,
+    ) -> None:
+        if method not in METHODS:
+            raise InputError(f"method must be {' or '.join(map(repr, METHODS))}, not {method!r}")
+        self._options = Options(
+            method=method,
+            gain=gain,
+            read_noise=read_noise,
+            finder=finder,
+            grid_shape=grid_shape,
+            oversampling=oversampling,
+            radius=radius,
+            aperture=aperture,
+            sky_annulus=sky_annulus,
+            prior=prior,
+            per_exposure=per_exposure,
+            maxiters=maxiters,
+            tolerance=tolerance,
+            n_threads=n_threads,
+            executor=executor,
+            progress_bar=progress_bar,
+        )
+
+    def __call__(
+        self,
+        images: Any,
+        *,
+        catalogs: Sequence[Table] | None = None,
+        filters: Sequence[str] | None = None,
+        chip: int | None = None,
+    ) -> BuildResult:
+        """Build from the exposures of one chip.
+
+        Parameters
+        ----------
+        images : sequence of arrays, `~astropy.nddata.NDData` or paths
+            Overlapping exposures of one shape, with their sky; or a single one.
+        catalogs : sequence of `~astropy.table.Table`, optional
+            The stars of each exposure, under any of photutils' column names, in any order. Without
+            them the stars are found.
+        filters : sequence of str, optional
+            A label for each exposure. Each label gets its own ePSF and fluxes, while the stars
+            share their positions.
+        chip : int, optional
+            Which chip of the files to read.
+
+        Returns
+        -------
+        result : `~epsfastrom.BuildResult`
+            Print it for the verdict.
+        """
+        return _announced(build(images, catalogs, filters, chip, self._options))
+
+    def build_chips(
+        self,
+        paths: Any,
+        chips: Sequence[int],
+        *,
+        catalogs: Mapping[int, Sequence[Table]] | None = None,
+        filters: Sequence[str] | None = None,
+    ) -> dict[int, BuildResult]:
+        """Build several chips of the same files, each as one task if there is an executor.
+
+        Parameters
+        ----------
+        paths : sequence of paths
+            The files.
+        chips : sequence of int
+            The chips; `epsfastrom.io.list_chips` gives all that a file has.
+        catalogs : dict, optional
+            For each chip, the stars of each exposure.
+        filters : sequence of str, optional
+            A label for each exposure.
+
+        Returns
+        -------
+        results : dict
+            A `~epsfastrom.BuildResult` for each chip.
+        """
+        paths, executor = as_list(paths), self._options.executor
+        if not all(map(is_path, paths)):
+            raise InputError("paths must name files, since only a file has chips")
+        paths = [Path(path).expanduser().absolute() for path in paths]
+        options = replace(self._options, executor=None)
+        calls = [(paths, (catalogs or {}).get(chip), filters, chip, options) for chip in chips]
+        built = (
+            (build(*c) for c in calls) if executor is None else submit_all(executor, build, calls)
+        )
+        return {
+            chip: _announced(result, f"chip {chip}: ")
+            for chip, result in zip(chips, built, strict=True)
+        }
+
+
+def measure_exposures(
+    epsf: EPSFGrid,
+    images: Any,
+    *,
+    catalogs: Sequence[Table] | None = None,
+    chip: int | None = None,
+    gain: float | u.Quantity | None = None,
+    read_noise: float | u.Quantity | None = None,
+    finder: Finder | None = None,
+    aperture: float | None = None,
+    sky_annulus: tuple[float, float] | None = None,
+    n_threads: int | None = None,
+    executor: Executor | None = None,
+) -> BuildResult:
+    """Measure and average the stars of a set of exposures with a fixed ePSF, and so test it.
+
+    Parameters
+    ----------
+    epsf : `~epsfastrom.EPSFGrid`
+        A library's, or another epoch's.
+    images, catalogs, chip
+        As when `IterativeEPSFBuilder` is called.
+    gain, read_noise, finder, aperture, sky_annulus, n_threads, executor
+        As for `IterativeEPSFBuilder`.
+
+    Returns
+    -------
+    result : `~epsfastrom.BuildResult`
+        Its ``pixel_phase`` tells how well the ePSF suits these exposures.
+
+    Examples
+    --------
+    >>> from epsfastrom import measure_exposures
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(n_stars=150, shape=(250, 250), dithers="2x2")
+    >>> result = measure_exposures(sim.true_epsf(), sim.images, gain=7, read_noise=5)
+    >>> result.pixel_phase.amplitude < 0.005
+    True
+    """
+    options = Options(
+        method=FIXED,
+        prior=check_epsf("epsf", epsf),
+        gain=gain,
+        read_noise=read_noise,
+        finder=finder,
+        aperture=aperture,
+        sky_annulus=sky_annulus,
+        n_threads=n_threads,
+        executor=executor,
+    )
+    return _announced(build(images, catalogs, None, chip, options))
+
+
+def _announced(result: BuildResult, prefix: str = "") -> BuildResult:
+    for message in result.warnings:
+        warnings.warn(prefix + message, EPSFWarning, stacklevel=3)
+    return result

@@ -1,0 +1,97 @@
+"""Where the fiducials stand, and the arithmetic of tables between them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epsfastrom._kernels import Spline, make_spline
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.model import EPSFGrid
+from epsfastrom.model.conventions import sample_table, table_offsets
+
+
+class Grid(NamedTuple):
+    """Tables at fiducials: the plain form of an ePSF while it is being solved for."""
+
+    tables: Floats
+    x: Floats
+    y: Floats
+    oversampling: int
+
+    @classmethod
+    def from_epsf(cls, epsf: EPSFGrid) -> "Grid":
+        """The model's tables, resampled if they are not odd and square."""
+        tables, oversampling = epsf.data, epsf.oversampling
+        width = (min(tables.shape[2:]) - 1) // 2 * 2 + 1
+        if tables.shape[2:] != (width, width):
+            offsets = table_offsets((width, width), oversampling)
+            tables = np.array(
+                [[sample_table(t, oversampling, *offsets)[0] for t in row] for row in tables]
+            )
+        return cls(tables, epsf.x_fiducials, epsf.y_fiducials, oversampling)
+
+    def to_epsf(self, normalization: str, meta: dict[str, Any] | None = None) -> EPSFGrid:
+        """As a model."""
+        return EPSFGrid(
+            self.tables,
+            x_fiducials=self.x,
+            y_fiducials=self.y,
+            oversampling=self.oversampling,
+            normalization=normalization,
+            meta=meta,
+        )
+
+    def spline(self) -> Spline:
+        """For the kernels."""
+        return make_spline(*self)
+
+    def mean_table(self) -> Floats:
+        """The average of the fiducials."""
+        return self.tables.mean(axis=(0, 1))
+
+    def at(self, x: Floats, y: Floats) -> "Grid":
+        """The same ePSF, tabulated at other fiducials."""
+        tables = np.einsum(
+            "aj,bi,jimn->abmn",
+            hat_weights(self.y, y),
+            hat_weights(self.x, x),
+            self.tables,
+            optimize=True,
+        )
+        return Grid(tables, x, y, self.oversampling)
+
+    def resized(self, width: int) -> "Grid":
+        """Odd, square tables cut, or padded with zeros, to an odd width."""
+        margin = (width - self.tables.shape[-1]) // 2
+        if margin < 0:
+            return self._replace(tables=self.tables[..., -margin:margin, -margin:margin])
+        return self._replace(tables=np.pad(self.tables, [(0, 0)] * 2 + [(margin, margin)] * 2))
+
+    def plus(self, other: "Grid") -> "Grid":
+        """The sum, at the fiducials of both, where bilinear blending keeps it exact."""
+        x, y = (_merge(a, b) for a, b in ((self.x, other.x), (self.y, other.y)))
+        width = max(self.tables.shape[-1], other.tables.shape[-1])
+        first, second = (grid.at(x, y).resized(width) for grid in (self, other))
+        return first._replace(tables=first.tables + second.tables)
+
+
+def _merge(first: Floats, second: Floats) -> Floats:
+    if len(first) > 1 and len(second) > 1:
+        return np.union1d(first, second)
+    return second if len(second) > 1 else first
+
+
+def hat_weights(fiducials: Floats, positions: Floats) -> Floats:
+    """The weight of each fiducial at each position: shape (positions, fiducials)."""
+    return np.stack([np.interp(positions, fiducials, hat) for hat in np.eye(len(fiducials))], -1)
+
+
+def place_fiducials(
+    bounds: tuple[float, float, float, float], shape: tuple[int, int]
+) -> tuple[Floats, Floats]:
+    """Evenly from edge to edge, as in the paper's figure 7, and on whole pixels, as in STDPSF."""
+    x, y = (
+        np.unique(np.round(np.linspace(low, high, count) if count > 1 else [(low + high) / 2]))
+        for low, high, count in ((*bounds[:2], shape[1]), (*bounds[2:], shape[0]))
+    )
+    return x, y

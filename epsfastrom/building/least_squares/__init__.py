@@ -1,0 +1,1 @@
+"""Stage 1 as one penalised, weighted, robust least-squares problem."""

@@ -1,0 +1,58 @@
+"""The normal matrix of the spline coefficients, which is banded, and its form in a basis."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from epsfastrom import _kernels
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.threads import chunks
+
+
+def _weight_pairs(fraction: Floats) -> Floats:
+    """The ten distinct products of the four B-spline weights: shape (n, 10)."""
+    t, s = fraction, 1 - fraction
+    weights = np.stack([s**3, 4 - 3 * t * t * (2 - t), 4 - 3 * s * s * (2 - s), t**3], -1) / 6
+    first, second = np.triu_indices(4)
+    return weights[:, first] * weights[:, second]
+
+
+def gather_bands(
+    weight: Floats, dx: Floats, dy: Floats, layers: Floats, width: int, oversampling: int
+) -> Floats:
+    """Sum weight * layer * b * b' over all pixels, for each pair of B-splines b, b' that overlap.
+
+    Stars whose first pixel lies between the same table points touch the same coefficients, so
+    their sum is one matrix product. The result has shape (layers, width + 3, width + 3, 7, 7).
+    """
+    position = np.stack([dx, dy]) * oversampling + (width - 1) / 2
+    node = np.floor(position).astype(int)
+    key = (node[0] - node[0].min(initial=0)) * (np.ptp(np.append(node[1], 0)) + 1) + node[1]
+    order = np.argsort(key, kind="stable")
+    size, n_layers = weight.shape[1], layers.shape[1]
+    bands = np.zeros((n_layers, width + 3, width + 3, 7, 7))
+    for group in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
+        for part in chunks(len(group), 2**20 // (n_layers * size * size) + 1):
+            rows = group[part]
+            x, y = (_weight_pairs(position[axis, rows] - node[axis, rows]) for axis in (0, 1))
+            pairs = (y[:, :, None] * x[:, None, :]).reshape(len(rows), -1)
+            pixels = (layers[rows, :, None, None] * weight[rows, None]).reshape(len(rows), -1)
+            products = (pixels.T @ pairs).reshape(n_layers, size, size, 10, 10)
+            _kernels.add_products(products, *node[:, rows[0]], oversampling, bands)
+    return bands
+
+
+@lru_cache(maxsize=2)
+def _band_indices(side: int) -> tuple[Ints, Ints]:
+    y, x, v, u = np.ogrid[:side, :side, -3:4, -3:4]
+    # Bands that point off the table hold zeros, so any column will do for them.
+    columns = np.clip((y + v) * side + x + u, 0, side * side - 1)
+    return columns.ravel().astype(np.int32), np.arange(0, columns.size + 1, 49, dtype=np.int32)
+
+
+def in_basis(bands: Floats, left: Floats, right: Floats) -> Floats:
+    """left.T @ matrix @ right, for the matrix that has these bands."""
+    side = bands.shape[0]
+    matrix = csr_array((bands.ravel(), *_band_indices(side)), shape=(side * side,) * 2)
+    return left.T @ (matrix @ right)

@@ -1,0 +1,86 @@
+"""Choosing the penalties from the data, by maximising the marginal likelihood.
+
+Each amplitude has a Gaussian prior whose log variance is linear in a few features, such as its
+frequency. The coefficients of those features are the strengths.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, lapack
+
+from epsfastrom._utils.arrays import Floats
+
+_MOST_STEPS = 12
+_LONGEST_STEP = 3.0
+_SMALLEST_LOG_VARIANCE = -60.0
+
+System = tuple[Floats, Floats]
+"""A normal matrix and its right-hand side, without the penalty."""
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The features of each amplitude, and a weak Gaussian belief about each strength."""
+
+    features: Floats
+    expected: Floats
+    spread: Floats
+
+    @classmethod
+    def from_terms(cls, terms: Sequence[tuple[Any, float, float]]) -> "Penalty":
+        """From (feature, expected strength, spread) for each strength."""
+        features, expected, spread = zip(*terms, strict=True)
+        return cls(np.array(features, float).T, np.array(expected, float), np.array(spread, float))
+
+    def sigma(self, strengths: Floats) -> Floats:
+        """The prior's standard deviation for each amplitude."""
+        return np.exp(np.clip(self.features @ strengths, _SMALLEST_LOG_VARIANCE, 2) / 2)
+
+
+def _factor(matrix: Floats, sigma: Floats) -> Any:
+    """Cholesky factor of the penalised matrix, in units of the prior, where that adds 1."""
+    scaled = matrix * sigma
+    scaled *= sigma[:, None]
+    diagonal = np.einsum("ii->i", scaled)
+    # The relative part covers the rounding of shapes that the stars absorb entirely.
+    diagonal += 1 + 1e-13 * len(sigma) * np.abs(diagonal)
+    return cho_factor(scaled.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def solve(system: System, sigma: Floats) -> Floats:
+    """The most probable amplitudes."""
+    return sigma * cho_solve(_factor(system[0], sigma), sigma * system[1], check_finite=False)
+
+
+def tune(systems: Sequence[System], penalty: Penalty, strengths: Floats) -> tuple[Floats, Floats]:
+    """The strengths that independent systems share, by Fisher scoring from a start.
+
+    Also gives the fraction of each amplitude's prior variance that the data remove, summed over
+    the systems.
+    """
+    features = penalty.features
+    for _ in range(_MOST_STEPS):
+        sigma = penalty.sigma(strengths)
+        score = (penalty.expected - strengths) / penalty.spread**2
+        information = np.diag(penalty.spread**-2)
+        determined = np.zeros(len(sigma))
+        for matrix, side in systems:
+            factor = _factor(matrix, sigma)
+            amplitudes = cho_solve(factor, sigma * side, check_finite=False)
+            covariance = np.tril(lapack.dpotri(factor[0], lower=True, overwrite_c=True)[0])
+            learnt = 1 - np.diag(covariance)
+            np.fill_diagonal(covariance, learnt / np.sqrt(2))
+            half = features.T @ (np.square(covariance, out=covariance) @ features)
+            score += features.T @ (amplitudes**2 - learnt) / 2
+            # Where the data ask for far more than the prior gives, scoring alone would overshoot.
+            excess = np.maximum(amplitudes**2 - learnt, 0) * np.minimum(learnt, 1)
+            information += (half + half.T) / 2 + features.T @ (features * excess[:, None]) / 8
+            determined += learnt
+        step = np.linalg.solve(information, score)
+        strengths = strengths + step / max(1, np.abs(features @ step).max() / _LONGEST_STEP)
+        if step @ score < 2:
+            break
+    return strengths, determined

@@ -1,0 +1,134 @@
+"""What the user must be told about a build: reasons for doubt, and choices made."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from epsfastrom.building.loop import Solution
+from epsfastrom.building.options import FIXED, Options, default_radius
+from epsfastrom.building.samplings import Samplings
+from epsfastrom.building.survey import name_exposures
+from epsfastrom.exposure import consistency_notes
+
+# The paper's minimum for a good ePSF.
+_ENOUGH_STARS = 100
+
+# The paper's systematic error. An error that is surely several times larger deserves a warning.
+_PAPER_ERROR = 0.002
+
+
+def build_warnings(
+    solution: Solution, options: Options, samplings: Samplings, *, per_filter: bool
+) -> Iterator[str]:
+    """Each is a sentence that names its cause."""
+    yield from _about_exposures(solution, per_filter=per_filter)
+    yield from _about_phases(solution, options)
+    n_stars, progress = int(solution.selection.selected.sum()), solution.progress
+    if options.method != FIXED:
+        yield from _about_table(solution, options, samplings)
+        if n_stars < _ENOUGH_STARS and options.prior is None:
+            yield (
+                f"only {n_stars} stars are bright and isolated enough for the ePSF, which needs "
+                f"about {_ENOUGH_STARS}; a library ePSF as prior would help"
+            )
+    if not solution.converged:
+        yield (
+            f"not converged after {len(progress.rows) - 1} iterations: the last moved the stars by "
+            f"{progress.change:.2g} px, against a tolerance of {progress.tolerance:.2g} px"
+        )
+    error = progress.pixel_phase
+    if error.amplitude - 3 * error.uncertainty > 2.5 * _PAPER_ERROR:
+        yield (
+            f"a pixel-phase error of {error.amplitude:.3f} px remains: the ePSF does not describe "
+            "these stars well"
+        )
+
+
+def _about_exposures(solution: Solution, *, per_filter: bool) -> Iterator[str]:
+    field = solution.field
+    kept = [field.surveys[view.exposure] for view in field.views]
+    for k, reason in field.matching.left_out.items():
+        yield f"{field.surveys[k].name} was left out: {reason}"
+    for note in dict.fromkeys(note for survey in kept for note in survey.notes):
+        yield f"{name_exposures([survey for survey in kept if note in survey.notes])}: {note}"
+    yield from consistency_notes(
+        [s.meta for s in kept], [s.name for s in kept], per_filter=per_filter
+    )
+    if not solution.method.corrections:
+        yield from _differing(solution, "which leaves pixel-phase error in its positions")
+
+
+def _differing(solution: Solution, consequence: str) -> Iterator[str]:
+    stability = solution.check.stability
+    for k in np.flatnonzero(stability["differs"]):
+        shape = (
+            "sharper"
+            if stability["sharpness"][k] > np.nanmedian(stability["sharpness"])
+            else "broader"
+        )
+        yield f"the PSF of {solution.field.surveys[k].name} is {shape} than the others', {consequence}"
+
+
+def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
+    coverage = solution.method.coverage
+    missing = " and ".join(
+        axis for axis, ok in zip("xy", coverage.dithered, strict=False) if not ok
+    )
+    if not missing:
+        return
+    start = f"the dithers give no pixel-phase coverage in {missing}"
+    if not coverage.uniform:
+        yield (
+            f"{start}, and the stars too lie near one phase: the ePSF is unknown at the other "
+            "phases, and so is the pixel-phase error"
+        )
+        return
+    n_stars = solution.selection.selected.sum()
+    # Each of a harmonic's two coefficients is known to sqrt(2 / N) / (2 pi).
+    limit = 1 / (np.pi * np.sqrt(n_stars))
+    action = "the check" if options.method == FIXED else "the ePSF"
+    yield (
+        f"{start}, so {action} relies on the true phases being uniform; {n_stars} stars show that "
+        f"to about {limit:.2g} px over the whole field"
+    )
+
+
+def _about_table(solution: Solution, options: Options, samplings: Samplings) -> Iterator[str]:
+    """Settings that ask for more detail than the stars hold."""
+    sizes, grid = solution.field.sizes, solution.method.grids[0]
+    if options.radius is not None and options.radius > default_radius(
+        sizes.fwhm[1], options.method
+    ):
+        dx, dy = samplings.offsets()
+        ring = samplings.within(sizes.radius) & (
+            np.maximum(np.abs(dx), np.abs(dy)) > sizes.radius - 1
+        )
+        information = np.sum(samplings.flux[:, None, None] ** 2 / samplings.base_variance * ring)
+        noise = np.sqrt(8 * sizes.radius / max(information, 1e-300))
+        edge = grid.resized(sizes.width).mean_table()[sizes.oversampling // 2]
+        if np.mean(edge) < 2 * noise:
+            yield (
+                f"the stars are too faint to constrain the ePSF out to a radius of {sizes.radius:g} px: "
+                f"the noise per pixel there, {noise:.1g} of a star's flux, hides the wings"
+            )
+    n_tables = grid.tables[..., 0, 0].size
+    if options.method == "anderson_king" and len(samplings) < n_tables * 2 * sizes.oversampling**2:
+        yield (
+            f"{len(samplings)} star images are too few to constrain {n_tables} table(s) at an "
+            f"oversampling of {sizes.oversampling}; least squares copes better with few"
+        )
+
+
+def build_notes(solution: Solution, options: Options) -> Iterator[str]:
+    """Choices that need no doubt."""
+    yield from solution.field.matching.notes
+    ny, nx = solution.method.grids[0].tables.shape[:2]
+    if options.grid_shape is None and options.prior is None and ny * nx < 9:
+        n_stars = solution.selection.selected.sum()
+        yield f"{n_stars} stars support only {ny}x{nx} fiducials, rather than 3x3"
+    if solution.method.corrections:
+        reason = (
+            "as asked" if options.per_exposure else "since the reserved stars show that it helps"
+        )
+        yield f"each exposure has its own correction to the ePSF, {reason}"
+        yield from _differing(solution, "which its correction allows for")

@@ -1,0 +1,178 @@
+"""What the user sets, checked once, and the sizes that follow from it and from the data."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epsfastrom._utils import limits
+from epsfastrom._utils.checks import check_integer, check_number
+from epsfastrom._utils.threads import thread_count
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure import check_noise_settings
+from epsfastrom.measuring.apertures import (
+    TAPER,
+    FitSetup,
+    check_annulus,
+    check_aperture,
+    check_epsf,
+    default_annulus,
+)
+from epsfastrom.measuring.detection import Finder, check_finder
+from epsfastrom.model import EPSFGrid
+
+METHODS = ("least_squares", "anderson_king")
+FIXED = "fixed"
+"""The method of a run that only measures, with the prior as its ePSF."""
+
+PAPER_RADIUS = 2.5
+
+
+@dataclass(frozen=True)
+class Options:
+    """The builder's settings. None stands for "follow the data"."""
+
+    method: str = METHODS[0]
+    gain: Any = None
+    read_noise: Any = None
+    finder: Finder | None = None
+    grid_shape: tuple[int, int] | None = None
+    oversampling: int | None = None
+    radius: float | None = None
+    aperture: float | None = None
+    sky_annulus: tuple[float, float] | None = None
+    prior: "EPSFGrid | None" = None
+    per_exposure: bool | None = None
+    maxiters: int = 30
+    tolerance: float | None = None
+    n_threads: Any = None
+    executor: Executor | None = None
+    progress_bar: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_noise_settings(self.gain, self.read_noise)
+        check_finder(self.finder)
+        check_aperture(self.aperture)
+        object.__setattr__(self, "sky_annulus", check_annulus(self.sky_annulus))
+        check_integer("maxiters", self.maxiters)
+        thread_count(self.n_threads)
+        if self.tolerance is not None:
+            check_number("tolerance", self.tolerance, allow_low=True)
+        for name in ("per_exposure", "progress_bar"):
+            if getattr(self, name) not in (None, True, False):
+                raise InputError(f"{name} must be True, False or None, not {getattr(self, name)!r}")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError(
+                f"executor must be a concurrent.futures.Executor, not {self.executor!r}"
+            )
+        if self.method == "anderson_king" and (self.prior is not None or self.per_exposure):
+            raise InputError('prior and per_exposure need method="least_squares"')
+        self._check_table()
+
+    def _check_table(self) -> None:
+        if self.prior is not None:
+            check_epsf("prior", self.prior)
+            if self.oversampling not in (None, self.prior.oversampling):
+                raise InputError(
+                    f"oversampling is {self.oversampling}, but must be the prior's, "
+                    f"{self.prior.oversampling}"
+                )
+        if self.oversampling is not None:
+            check_integer("oversampling", self.oversampling, high=limits.MAX_OVERSAMPLING)
+        if self.radius is not None:
+            high = limits.MAX_BUILD_RADIUS
+            check_number("radius", self.radius, low=PAPER_RADIUS, high=high, allow_low=True)
+            if self.aperture is not None and self.aperture + TAPER > self.radius:
+                raise InputError(
+                    f"aperture ({self.aperture:g} px) and its taper ({TAPER:g} px) must lie "
+                    f"within radius ({self.radius:g} px)"
+                )
+        if self.sky_annulus is not None and self.sky_annulus[0] < (self.aperture or 1.5) + TAPER:
+            raise InputError(f"sky_annulus {self.sky_annulus} overlaps the fitting aperture")
+        if self.grid_shape is not None:
+            if np.shape(self.grid_shape) != (2,):
+                raise InputError(f"grid_shape must be (ny, nx), not {self.grid_shape!r}")
+            for count in self.grid_shape:
+                check_integer("each side of grid_shape", count, high=limits.MAX_FIDUCIALS_PER_AXIS)
+        check_unknowns(
+            self.grid_shape or (1, 1), self.radius or PAPER_RADIUS, self.oversampling or 1
+        )
+
+    @property
+    def threads(self) -> int:
+        """Counted where the work runs, which may be another machine."""
+        return thread_count(self.n_threads)
+
+
+def table_width(radius: float, oversampling: int) -> int:
+    """Points along a side: odd, so that one lies at the centre whatever the oversampling."""
+    return 2 * int(np.ceil(radius * oversampling - 1e-9)) + 1
+
+
+def check_unknowns(grid_shape: tuple[int, int], radius: float, oversampling: int) -> None:
+    """Refuse a table or a grid too large to solve for."""
+    width, count = table_width(radius, oversampling), grid_shape[0] * grid_shape[1]
+    if count > limits.MAX_BUILD_FIDUCIALS:
+        raise InputError(
+            f"grid_shape {tuple(grid_shape)} has {count} fiducials; the limit is "
+            f"{limits.MAX_BUILD_FIDUCIALS}"
+        )
+    if width > limits.MAX_BUILD_TABLE_WIDTH or count * width**2 > limits.MAX_UNKNOWNS:
+        raise InputError(
+            f"radius {radius:g}, oversampling {oversampling} and grid_shape {tuple(grid_shape)} "
+            f"ask for {count} tables {width} points wide; the limits are a width of "
+            f"{limits.MAX_BUILD_TABLE_WIDTH} and {limits.MAX_UNKNOWNS:,} unknowns"
+        )
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The extent of the table that is solved for, and of the pixels that are kept."""
+
+    fwhm: tuple[float, float]
+    """Minor and major, from the survey's moments."""
+    oversampling: int
+    width: int
+    sky_annulus: tuple[float, float]
+    stamp_half: int
+
+    @property
+    def radius(self) -> float:
+        """The table's half-width in pixels."""
+        return (self.width - 1) / (2 * self.oversampling)
+
+
+def default_radius(fwhm: float, method: str) -> float:
+    """The paper's 2.5 px for stars as narrow as its own.
+
+    Least squares can afford a pixel more, which takes more of each neighbour away.
+    """
+    radius = max(PAPER_RADIUS, np.floor(1.3 * fwhm + 0.3) + 0.5)
+    return float(min(radius + (method != "anderson_king"), limits.MAX_BUILD_RADIUS))
+
+
+def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, ...]) -> Sizes:
+    """Fill in what the user left open, from the stars' minor and major FWHM."""
+    minor, major = fwhm
+    radius = options.radius or max(
+        default_radius(major, options.method), np.ceil((options.aperture or 0) + TAPER) + 0.5
+    )
+    # Five points or more across the core keep the spline's own error below 1e-4 px.
+    oversampling = options.oversampling or int(np.clip(np.ceil(7 / minor), 1, 4))
+    annulus = options.sky_annulus or default_annulus(major, beyond=radius + 0.5)
+    half = int(np.ceil(radius - 0.5))
+    if options.prior is not None:
+        setup = FitSetup.from_epsf(options.prior, options.aperture, options.sky_annulus)
+        oversampling, annulus = options.prior.oversampling, setup.sky_annulus
+        half = max(half, int(np.ceil(setup.outer)))
+        known = (min(options.prior.data.shape[2:]) - 1) // 2 / oversampling
+        radius = min(radius, known)
+    elif options.aperture is not None:
+        half = max(half, int(np.ceil(options.aperture + TAPER)))
+    if 2 * radius + 1 > min(shape) / 2:
+        raise InputError(
+            f"an ePSF of radius {radius:g} px is too wide for images of {shape[0]}x{shape[1]} px"
+        )
+    check_unknowns(options.grid_shape or (3, 3), radius, oversampling)
+    return Sizes(fwhm, oversampling, table_width(radius, oversampling), annulus, half)

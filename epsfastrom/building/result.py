@@ -1,0 +1,122 @@
+"""What a build gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from astropy.table import QTable
+
+from epsfastrom._utils.files import PathLike
+from epsfastrom.diagnostics.pixel_phase import PixelPhaseError
+from epsfastrom.diagnostics.verdict import verdict_text
+from epsfastrom.frames import FrameTransform
+from epsfastrom.model import EPSFGrid
+from epsfastrom.model.connect import read_registered, write_registered
+
+__all__ = ["BuildResult"]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class BuildResult:
+    """The ePSF, the stars and the evidence of how far to trust them. Print it for the verdict.
+
+    :ref:`conventions` lists the columns of the tables.
+
+    Examples
+    --------
+    >>> from epsfastrom import IterativeEPSFBuilder
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(n_stars=150, shape=(250, 250), dithers="2x2")
+    >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
+    >>> result.converged
+    True
+    >>> result.catalog.colnames
+    ['id', 'x', 'y', 'flux', 'x_err', 'y_err', 'flux_err', 'n_used', 'flags']
+    """
+
+    epsf: EPSFGrid
+    """The ePSF that the exposures share; with several filters, the first one's."""
+
+    catalog: QTable
+    """A row per star: its mean position in the reference frame, and its mean flux."""
+
+    measurements: QTable
+    """A row per star per exposure, in that exposure's pixels."""
+
+    transforms: list[FrameTransform | None]
+    """From each exposure's pixels to the reference frame; None for an exposure left out."""
+
+    history: QTable
+    """A row per iteration, after row 0 for the centroids."""
+
+    converged: bool
+    """Whether the last iteration moved the stars by less than the tolerance."""
+
+    pixel_phase: PixelPhaseError
+    """The pixel-phase error that remains, with its uncertainty."""
+
+    reserved_pixel_phase: PixelPhaseError | None
+    """The same for the reserved stars, before they were let in; None if there were none."""
+
+    exposures: QTable
+    """A row per exposure: its scale, its scatter and whether its PSF differs."""
+
+    filter_epsfs: dict[str, EPSFGrid]
+    """The ePSF of each filter; empty unless ``filters`` was given."""
+
+    exposure_epsfs: dict[int, EPSFGrid]
+    """The corrected ePSF of each exposure; empty unless the corrections were adopted."""
+
+    samplings: QTable
+    """A few thousand of the pixels behind the ePSF, from stars near the field's centre."""
+
+    wcs: Any
+    """The `~astropy.wcs.WCS` of the reference frame, or None."""
+
+    settings: dict[str, Any]
+    """What the build used, whether it was given or chosen from the data."""
+
+    warnings: tuple[str, ...]
+    """Reasons for doubt. Each was also issued as an `~epsfastrom.EPSFWarning`."""
+
+    notes: tuple[str, ...]
+    """Choices that the build made."""
+
+    @classmethod
+    def read(cls, path: PathLike) -> "BuildResult":
+        """Read what `write` saved.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+
+        Returns
+        -------
+        result : `BuildResult`
+            The whole result.
+        """
+        result: BuildResult = read_registered(cls, path, "epsfastrom")
+        return result
+
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Save the whole result as one FITS file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+        overwrite : bool, optional
+            Whether to replace an existing file.
+        """
+        write_registered(self, path, "epsfastrom", overwrite=overwrite)
+
+    def __str__(self) -> str:
+        return verdict_text(self)
+
+    def __repr__(self) -> str:
+        return f"<BuildResult: {len(self.catalog)} stars in {len(self.exposures)} exposure(s)>"
+
+    def _repr_html_(self) -> str:
+        from epsfastrom.diagnostics.report import summary_html
+
+        return summary_html(self)

@@ -1,0 +1,243 @@
+"""The public star fitter."""
+
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable, Table
+
+from epsfastrom import _kernels
+from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.threads import thread_count
+from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure import Exposure, check_noise_settings, load_exposure
+from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.measuring.apertures import FitSetup, check_annulus, check_aperture, check_epsf
+from epsfastrom.measuring.columns import starting_positions
+from epsfastrom.measuring.detection import (
+    Finder,
+    check_finder,
+    duplicates,
+    find_peaks,
+    run_finder,
+)
+from epsfastrom.measuring.fits import Fits, blank_fits, fit_columns, flag_fits
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.image_fit import ImageFit
+from epsfastrom.measuring.noise import lacks_gain
+from epsfastrom.measuring.stamps import detector_offset, on_image
+from epsfastrom.model import EPSFGrid
+
+__all__ = ["StarFitter"]
+
+# A detection whose core exceeds the fitted ePSF by this fraction, and fits poorly, is no star.
+_TOO_SHARP = 0.2
+
+
+class StarFitter:
+    """Measure the positions and fluxes of stars with an ePSF.
+
+    Each star's sky is the mode of an annulus. Its flux and position minimise a chi-square within
+    a tapered aperture, after the models of its listed neighbours have been subtracted.
+
+    Parameters
+    ----------
+    epsf : `~epsfastrom.EPSFGrid`
+        The ePSF of the image's chip and filter.
+    gain : float or `~astropy.units.Quantity`, optional
+        Electrons per unit of the data.
+    read_noise : float or `~astropy.units.Quantity`, optional
+        In electrons. An uncertainty array wins over ``gain`` and ``read_noise``, which win over
+        the header. With none of them the noise is estimated, with a warning.
+    finder : callable, optional
+        A photutils finder, used when no stars are given. It gets the image less its median.
+    aperture : float, optional
+        The radius of full weight in pixels; the weight reaches 0 half a pixel farther out. The
+        default follows the ePSF, and is at least 1.5.
+    sky_annulus : (float, float), optional
+        Its radii in pixels. The default follows the ePSF, and is (4, 7) for narrow ones.
+    n_threads : int, optional
+        By default, the cores available. The result does not depend on it.
+
+    Examples
+    --------
+    >>> from epsfastrom import StarFitter
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(n_stars=40, shape=(150, 150), dithers=1)
+    >>> fitter = StarFitter(sim.true_epsf(), gain=sim.gain, read_noise=sim.read_noise)
+    >>> stars = fitter(sim.images[0])
+    >>> stars.colnames[:7]
+    ['id', 'x_fit', 'y_fit', 'flux_fit', 'x_err', 'y_err', 'flux_err']
+    >>> fitter.make_residual_image(sim.images[0], stars).shape
+    (150, 150)
+    """
+
+    def __init__(
+        self,
+        epsf: EPSFGrid,
+        *,
+        gain: float | u.Quantity | None = None,
+        read_noise: float | u.Quantity | None = None,
+        finder: Finder | None = None,
+        aperture: float | None = None,
+        sky_annulus: tuple[float, float] | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        check_noise_settings(gain, read_noise)
+        self._noise: dict[str, Any] = {"gain": gain, "read_noise": read_noise}
+        self._finder = check_finder(finder)
+        self._n_threads = thread_count(n_threads)
+        self._setup = FitSetup.from_epsf(
+            check_epsf("epsf", epsf), check_aperture(aperture), check_annulus(sky_annulus)
+        )
+
+    def __call__(
+        self, image: Any, init_params: Table | None = None, *, chip: int | None = None
+    ) -> QTable:
+        """Fit the stars of one image.
+
+        Parameters
+        ----------
+        image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
+            The image, with its sky. Masks and uncertainties are honoured.
+        init_params : `~astropy.table.Table`, optional
+            Starting positions, good to about a pixel, under any of photutils' column names.
+            Without them the stars are found first.
+        chip : int, optional
+            Which chip of a file to read.
+
+        Returns
+        -------
+        stars : `~astropy.table.QTable`
+            A row for each row of ``init_params``, in order. A star that cannot be fitted has NaN
+            and a `~epsfastrom.StarFlag`. :ref:`conventions` lists the columns.
+        """
+        exposure = load_exposure(image, name="the image", chip=chip, **self._noise)
+        notes = [*exposure.notes, *_mismatches(self._setup.epsf, exposure)]
+        ids = None
+        if init_params is not None:
+            x, y, ids = starting_positions(init_params, "init_params")
+            fits, flags = self._measure(exposure, x, y)
+        elif self._finder is not None:
+            fits, flags = self._measure(exposure, *run_finder(self._finder, exposure))
+        else:
+            fits, flags = self._find_and_measure(exposure)
+        if init_params is None and not len(fits):
+            notes.append("no stars were found")
+        for note in notes:
+            warnings.warn(f"{exposure.name}: {note}", EPSFWarning, stacklevel=2)
+
+        columns = {"id": np.arange(1, len(fits) + 1) if ids is None else np.array(ids)}
+        columns |= fit_columns(fits, self._setup.pedestal, flags, exposure.unit)
+        columns |= _corrected_positions(exposure, columns["x_fit"], columns["y_fit"])
+        meta = {
+            "aperture": self._setup.aperture,
+            "sky_annulus": list(self._setup.sky_annulus),
+            "detector_offset": list(detector_offset(exposure)),
+        }
+        return QTable(columns, meta=meta, copy=False)
+
+    def _measure(self, exposure: Exposure, x: Floats, y: Floats) -> tuple[Fits, Any]:
+        inside = on_image(x, y, exposure.data.shape)
+        job = ImageFit(self._setup, exposure, x[inside], y[inside], self._n_threads)
+        if lacks_gain(exposure) and inside.any():
+            job = job.with_estimated_gain()
+        fits = job.run()
+        if not inside.all():
+            measured, fits = fits, blank_fits(len(x))
+            fits[inside] = measured
+        flags = flag_fits(self._setup, fits, exposure.data.shape)
+        flags[~inside] = StarFlag.OUTSIDE
+        return fits, flags
+
+    def _find_and_measure(self, exposure: Exposure) -> tuple[Fits, Any]:
+        """Stars are told from other peaks by the fit, which, unlike a shape cut, knows phases."""
+        x, y, _ = find_peaks(exposure, np.sqrt(np.prod(self._setup.fwhm)))
+        fits, flags = self._measure(exposure, x.astype(float), y.astype(float))
+        poor = (flags & StarFlag.POOR_FIT != 0) & ~fits["saturated"]
+        keep = np.isfinite(fits["x"]) & ~(poor & (fits["sharpness"] > _TOO_SHARP))
+        keep &= flags & StarFlag.LOW_SNR == 0
+        fits, flags = fits[keep], flags[keep]
+        keep = ~duplicates(fits["x"], fits["y"], fits["flux"], self._setup.resolution)
+        return fits[keep], flags[keep]
+
+    def make_model_image(self, stars: Table, shape: tuple[int, int]) -> Any:
+        """The fitted stars, without sky, out to the ePSF's radius.
+
+        Parameters
+        ----------
+        stars : `~astropy.table.Table`
+            A fit, with ``x_fit``, ``y_fit`` and ``flux_fit``. Rows with NaN are skipped.
+        shape : (int, int)
+            The image's (ny, nx).
+
+        Returns
+        -------
+        model : `~numpy.ndarray` or `~astropy.units.Quantity`
+            In the unit of the fluxes.
+        """
+        names = ("x_fit", "y_fit", "flux_fit")
+        if missing := [name for name in names if name not in getattr(stars, "colnames", ())]:
+            raise InputError(f"stars must be a table from a fit, but lacks {', '.join(missing)}")
+        if np.shape(shape) != (2,):
+            raise InputError(f"shape must be (ny, nx), not {shape!r}")
+        x, y, flux = (np.ma.filled(np.ma.array(stars[n].value, float), np.nan) for n in names)
+        good = np.isfinite(x + y + flux)
+        corner = np.array(stars.meta.get("detector_offset", (0, 0)), float)[:, None]
+        model = np.zeros((1, *shape))
+        target = np.zeros(good.sum(), np.intp)
+        x, y = x[good] + corner[0], y[good] + corner[1]
+        spline = self._setup.epsf._spline
+        _kernels.add_stars(spline, x, y, flux[good], target, corner[0], corner[1], model)
+        unit = stars["flux_fit"].unit
+        return model[0] if unit is None else model[0] << unit
+
+    def make_residual_image(self, image: Any, stars: Table, *, chip: int | None = None) -> Any:
+        """The image less the fitted stars. The sky stays, and masked pixels are NaN.
+
+        Parameters
+        ----------
+        image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
+            The image that was fitted.
+        stars : `~astropy.table.Table`
+            Its fit.
+        chip : int, optional
+            Which chip of a file to read.
+
+        Returns
+        -------
+        residual : `~numpy.ndarray` or `~astropy.units.Quantity`
+            In the unit of the image.
+        """
+        exposure = load_exposure(image, name="the image", chip=chip, **self._noise)
+        model = self.make_model_image(stars, (exposure.data.shape[0], exposure.data.shape[1]))
+        data = np.where(exposure.mask == 0, exposure.data, np.nan)
+        if exposure.unit is None:
+            return data - getattr(model, "value", model)
+        return (data << exposure.unit) - (model << exposure.unit)
+
+
+def _mismatches(epsf: EPSFGrid, exposure: Exposure) -> list[str]:
+    """Where the ePSF's record says that it belongs to other data."""
+    return [
+        f"its {key} is {exposure.meta[key]}, but the ePSF is for {epsf.meta[key]}, "
+        "which leaves pixel-phase error"
+        for key in ("filter", "chip")
+        if epsf.meta.get(key) is not None
+        and exposure.meta.get(key) is not None
+        and str(epsf.meta[key]).upper() != str(exposure.meta[key]).upper()
+    ]
+
+
+def _corrected_positions(exposure: Exposure, x: Floats, y: Floats) -> dict[str, Any]:
+    """Positions free of known distortion, and on the sky, where the exposure gives them."""
+    if exposure.wcs is None and "row_shift" not in exposure.meta:
+        return {}
+    geometry = Geometry.from_exposure(exposure)
+    columns: dict[str, Any] = {}
+    if geometry.has_distortion:
+        columns["x_corrected"], columns["y_corrected"] = geometry.undistort(x, y)
+    if geometry.has_sky:
+        columns["ra"], columns["dec"] = (angle << u.deg for angle in geometry.to_sky(x, y))
+    return columns

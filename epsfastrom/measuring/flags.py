@@ -1,0 +1,64 @@
+"""The bits of the ``flags`` columns."""
+
+from enum import IntFlag
+
+__all__ = ["StarFlag"]
+
+
+class StarFlag(IntFlag):
+    """What is doubtful about a measurement or a catalogue star; 0 means nothing.
+
+    Examples
+    --------
+    >>> from epsfastrom import StarFlag
+    >>> StarFlag(12).name
+    'SATURATED|CROWDED'
+    >>> import numpy as np
+    >>> np.array([0, 4, 12]) & StarFlag.CROWDED != 0
+    array([False, False,  True])
+    """
+
+    MASKED_PIXELS = 1
+    """Masked or non-finite pixels lie in the aperture. The errors allow for their loss."""
+
+    EDGE = 2
+    """The aperture reaches beyond the image."""
+
+    SATURATED = 4
+    """Saturated pixels lie in the aperture, and were left out."""
+
+    CROWDED = 8
+    """Neighbours add more than 3 % to the light in the aperture."""
+
+    POOR_FIT = 16
+    """The source does not look like the ePSF: a cosmic ray, a blend or a galaxy."""
+
+    LOW_SNR = 32
+    """The flux is below 4 times its error, which noise alone can reach."""
+
+    TOO_FEW_PIXELS = 64
+    """Not fitted: fewer than four good pixels lie in the aperture."""
+
+    NO_SOURCE = 128
+    """Not fitted: the flux is not positive."""
+
+    NOT_CONVERGED = 256
+    """Not fitted: the steps did not settle."""
+
+    WANDERED = 512
+    """Not fitted: the fit moved too far from its start, probably towards another source."""
+
+    NO_SKY = 1024
+    """Not fitted: the sky annulus has too few good pixels."""
+
+    OUTSIDE = 2048
+    """Not fitted: the starting position is off the image, or is not a number."""
+
+    OUTLIER = 4096
+    """The measurement disagrees with the star's others, and is not in their mean."""
+
+    VARIABLE = 8192
+    """The star's flux changes between exposures."""
+
+    MOVING = 16384
+    """The star's position changes between exposures."""

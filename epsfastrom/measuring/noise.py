@@ -1,0 +1,68 @@
+"""Learning from the residuals of bright stars what the noise model lacks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.exposure import Exposure
+from epsfastrom.measuring.apertures import FitSetup
+from epsfastrom.measuring.fits import chi2_quantile, degrees_of_freedom, fit_stamps
+from epsfastrom.measuring.stamps import Stamps
+
+Trial = tuple[FitSetup, Stamps, Floats, Floats]
+"""Stamps with their ePSF and their stars' x and y."""
+
+
+def bisect_excess(excess: Callable[[float], float], low: float, high: float) -> float:
+    """The value, to 2 %, at which a falling function crosses 0; 0 if it is below 0 at ``low``."""
+    if not excess(low) > 0:
+        return 0.0
+    while high > 1.02 * low:
+        middle = np.sqrt(low) * np.sqrt(high)
+        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+    return float(high)
+
+
+def _excess_misfit(trials: Sequence[Trial]) -> float:
+    """The lower quartile of the misfit over its expected value: blends and rays lie above."""
+    misfit = np.concatenate([fit_stamps(*trial, tolerance=1e-3)["misfit"] for trial in trials])
+    misfit = misfit[np.isfinite(misfit)]
+    if not misfit.size:
+        return 0.0
+    expected = chi2_quantile(degrees_of_freedom(trials[0][0]), -0.674)
+    return float(np.quantile(misfit, 0.25) / expected - 1)
+
+
+def estimate_poisson(trials: Sequence[Trial]) -> float:
+    """The variance per unit of signal (1 / gain) that explains the stars' residuals."""
+    typical = max(np.max(stamps.data, initial=0) for _, stamps, _, _ in trials)
+    if not typical > 0:
+        return 0.0
+
+    def excess(poisson: float) -> float:
+        return _excess_misfit(
+            [
+                (replace(setup, model_error=0), replace(stamps, poisson=poisson), x, y)
+                for setup, stamps, x, y in trials
+            ]
+        )
+
+    return bisect_excess(excess, 1e-9 * typical, typical)
+
+
+def estimate_model_error(trials: Sequence[Trial]) -> float:
+    """The fractional error of the ePSF that explains the stars' residuals."""
+    return bisect_excess(
+        lambda error: _excess_misfit(
+            [(replace(setup, model_error=error), *rest) for setup, *rest in trials]  # type: ignore[misc]
+        ),
+        1e-3,
+        1.0,
+    )
+
+
+def lacks_gain(exposure: Exposure) -> bool:
+    """Whether nothing tells how the noise grows with the signal."""
+    return exposure.variance is None and exposure.poisson == 0
