@@ -60,6 +60,14 @@ class TangentPlane:
         offsets = np.degrees(local[:2] / np.where(local[2] > 1e-6, local[2], np.nan))
         return np.linalg.inv(self.matrix) @ offsets + self.pixel[:, None]
 
+    def slopes(self, points: Floats) -> Floats:
+        """Degrees east and north, at each point's own place, per pixel: shape (2, 2, n)."""
+        axes = local_axes(self.to_sky(points))
+        in_plane = local_axes(self.center)
+        # A step in the plane subtends less by the cosine of the angle from the centre.
+        nearness = in_plane[2] @ axes[2]
+        return np.einsum("ikn,kj->ijn", axes[:2], in_plane[:2].T @ self.matrix) * nearness
+
     def to_wcs(self) -> "WCS":
         """The same projection as an astropy WCS."""
         from astropy.wcs import WCS

@@ -3,8 +3,6 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.polynomial import PolynomialMap
@@ -41,8 +39,7 @@ def align(fields: list[Field], mosaic: Mosaic, catalog: Catalog) -> tuple[Transf
     seams = _match_seams(fields, mosaic, catalog, transforms)
     if seams.size == 0:
         return transforms, catalog
-    graph = coo_array((np.ones(seams.shape[1]), tuple(seams)), shape=(guides.size,) * 2)
-    label = connected_components(graph, directed=False)[1]
+    label = _join_labels(seams, guides.size)
     stars = {k: label[star] for k, star in catalog.star.items()}
     guides[seams] = True
     guides = np.bincount(label, guides) > 0
@@ -57,6 +54,14 @@ def align(fields: list[Field], mosaic: Mosaic, catalog: Catalog) -> tuple[Transf
         points = to_complex(t.polynomial(fields[k].flat))
         closed.add(k, fields[k], points, t.scale, catalog.log_scale[k])
     return transforms, closed
+
+
+def _join_labels(pairs: Ints, n: int) -> Ints:
+    """New numbers for ``n`` stars, under which the two of each pair are one."""
+    from scipy.sparse import coo_array, csgraph
+
+    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(n, n))
+    return csgraph.connected_components(graph, directed=False)[1]
 
 
 def _linear_fit(field: Field, catalog: Catalog, k: int) -> FrameTransform:

@@ -2,8 +2,10 @@
 
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epsfastrom._utils.arrays import Floats, Ints
 
@@ -24,7 +26,7 @@ class Groups:
             return np.bincount(self.star, values, self.n_stars).astype(float, copy=False)
         return np.array([self.sum(row) for row in values])
 
-    def spread(self, per_star: Floats) -> Floats:
+    def spread(self, per_star: NDArray[Any]) -> NDArray[Any]:
         """The value of each row's star."""
         return per_star.take(self.star, axis=-1)
 
@@ -53,7 +55,7 @@ class Groups:
     def _blocks(self) -> list[tuple[Ints, Ints]]:
         """For each number n of rows per star: those stars, and their rows as (stars, n)."""
         first = np.cumsum(self.count) - self.count
-        blocks = []
+        blocks: list[tuple[Ints, Ints]] = []
         for n in np.flatnonzero(np.bincount(self.count)[1:]) + 1:
             stars = np.flatnonzero(self.count == n)
             blocks.append((stars, self._order[first[stars, None] + np.arange(n)]))

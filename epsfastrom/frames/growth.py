@@ -174,7 +174,8 @@ def _simplest(terms: Floats, offsets: Points, weight: Floats, prior: Floats) -> 
     Curved terms that are fitted to noise would bend the map beyond the overlap.
     """
     matrix, right = (terms * weight) @ terms.T, terms @ (weight * offsets)
-    best, most = right, -np.inf
+    best: Points = right
+    most = -np.inf
     for strength in (1e-4, 0.03, 0.2, 1.0):
         precision = prior / np.where(_ORDER > 1, strength, 1) ** 2
         posterior = matrix + np.diag(precision)

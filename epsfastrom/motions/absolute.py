@@ -1,0 +1,247 @@
+"""Tie a catalogue to a table of sky positions."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import QTable, Table
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.checks import check_integer
+from epsfastrom._utils.polynomial import MAX_DEGREE, apply_2x2, count_terms
+from epsfastrom._utils.robust import robust_rms
+from epsfastrom._utils.tangent import TangentPlane, to_angles, unit_vectors
+from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.frames import FrameTransform, StarList
+from epsfastrom.frames.fields import Field
+from epsfastrom.motions.catalogs import Stars, match_fields, mutual_neighbors
+from epsfastrom.motions.epochs import exposure_years, to_year
+from epsfastrom.motions.reference_table import ReferenceTable
+from epsfastrom.motions.sip import fit_sip
+from epsfastrom.motions.surface import Surface, fit_surface
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+    from epsfastrom.building.result import BuildResult
+
+_MIN_MATCHES = 4
+_FEW_MATCHES = 10
+_MAS_PER_DEGREE = 3.6e6
+_SCATTERS = (0.25, 1.0)
+"""Pixels of scatter at which a match is sought, in turn."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SkySolution:
+    """A build result's place on the sky, from `tie_to_reference`.
+
+    Attributes
+    ----------
+    catalog : `~astropy.table.QTable`
+        The result's catalogue with new ``ra, dec``, and with ``ra_err`` (along the sky) and
+        ``dec_err``, which include the error of the tie.
+    wcs : list of `~astropy.wcs.WCS`
+        The corrected WCS of each exposure's raw pixels; None for one that was left out.
+    wcs_error : list of float
+        Pixels by which each WCS departs, at most, from the solution behind ``catalog``: its
+        SIP polynomial cannot follow lookup tables or uneven rows.
+    matches : `~astropy.table.QTable`
+        A row per matched star: ``id``, ``reference_row``, ``ra_residual`` and ``dec_residual``
+        (measured minus reference, along the sky), and whether the fit ``used`` it.
+    scatter : `~astropy.units.Quantity`
+        The robust scatter of those residuals, per axis.
+    degree : int
+        The degree of the polynomial from the catalogue's frame to the sky.
+    epoch : float or None
+        The year to which the reference stars were carried; None if they have no motions.
+
+    Examples
+    --------
+    To write a corrected WCS into the header of the first exposure:
+
+    >>> header.update(solution.wcs[0].to_header(relax=True))  # doctest: +SKIP
+    """
+
+    catalog: QTable
+    wcs: list["WCS | None"]
+    wcs_error: list[float]
+    matches: QTable
+    scatter: u.Quantity
+    degree: int
+    epoch: float | None
+
+    def __repr__(self) -> str:
+        return (
+            f"<SkySolution from {np.count_nonzero(self.matches['used'])} stars, "
+            f"degree {self.degree}, scatter {self.scatter:.2f}>"
+        )
+
+
+def tie_to_reference(
+    result: "BuildResult", table: Table, *, epoch: Any = None, degree: int | None = None
+) -> SkySolution:
+    """Put a result on the sky by matching its catalogue to a reference table.
+
+    The search starts from the result's WCS. If that is missing or wrong it uses the pattern of
+    the stars, for which the table should have magnitudes and cover at most about 30 times the
+    field's area. The result is not changed, and nothing is fetched from the network.
+
+    Parameters
+    ----------
+    result : `~epsfastrom.BuildResult`
+        The exposures and their catalogue.
+    table : `~astropy.table.Table`
+        ICRS positions under Gaia's column names, in its units unless the columns have their
+        own: ``ra, dec``, and optionally ``pmra, pmdec, ref_epoch``, ``ra_error, dec_error,
+        pmra_error, pmdec_error`` and ``phot_g_mean_mag``. Parallax is not applied.
+    epoch : float or `~astropy.time.Time`, optional
+        The year to which proper motions carry the table. By default the exposures' mean date.
+    degree : int, optional
+        Degree of the polynomial to the sky, from 1 to 5. By default what the residuals demand.
+
+    Returns
+    -------
+    `~epsfastrom.motions.SkySolution`
+        The catalogue with sky positions, a corrected WCS per exposure, and the residuals.
+
+    Raises
+    ------
+    InputError
+        If the table lacks a column or does not overlap the field, or the epoch is unknown.
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> from epsfastrom import IterativeEPSFBuilder, tie_to_reference
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(n_stars=150, n_faint=0, shape=(200, 200), dithers="2x2")
+    >>> result = IterativeEPSFBuilder(gain=7, read_noise=5)(sim.images)  # no WCS
+    >>> ra, dec = sim.wcs(0).pixel_to_world_values(sim.stars["x"], sim.stars["y"])
+    >>> solution = tie_to_reference(result, Table({"ra": ra, "dec": dec}))
+    >>> ours, true = solution.wcs[1].pixel_to_world(50, 50), sim.wcs(1).pixel_to_world(50, 50)
+    >>> bool(ours.separation(true).arcsec < 0.01)
+    True
+    """
+    stars = Stars.from_result(result, "result")
+    if degree is not None:
+        degree = check_integer("degree", degree, high=MAX_DEGREE)
+    reference = ReferenceTable.from_table(table)
+    year = None if epoch is None else to_year(epoch, "epoch")
+    if year is None and reference.motion.any():
+        year = float(exposure_years(result, "the result", "epoch= for the proper motions").mean())
+    sky, sky_variance = (reference.sky, reference.variance.mean(axis=0))
+    if year is not None:
+        sky, sky_variance = reference.at(year)
+
+    pairs = _first_matches(stars, sky, reference.flux)
+    plane, surface, pairs = _fit_sky(stars, sky, sky_variance, pairs, degree)
+    used = surface.keep > 0.5
+    if used.sum() < _FEW_MATCHES:
+        warnings.warn(
+            f"Only {used.sum()} reference stars tie the catalogue to the sky.",
+            EPSFWarning,
+            stacklevel=2,
+        )
+
+    placed = surface.polynomial(stars.points)
+    slopes = plane.slopes(placed) * _MAS_PER_DEGREE
+    variance = apply_2x2(surface.polynomial.jacobian(stars.points) ** 2, stars.variance)
+    variance = apply_2x2(slopes**2, variance + surface.variance(surface.terms(stars.points)))
+    columns = np.full((4, len(result.catalog)), np.nan)
+    columns[:, stars.rows] = np.vstack([plane.to_sky(placed), np.sqrt(variance)])
+    catalog = QTable(result.catalog, copy=True)
+    catalog["ra"], catalog["dec"] = columns[:2] * u.deg
+    catalog["ra_err"], catalog["dec_err"] = columns[2:] * u.mas
+
+    ours, theirs = pairs
+    residuals = apply_2x2(slopes[..., ours], placed[:, ours] - plane.from_sky(sky[:, theirs]))
+    matches = QTable(
+        [catalog["id"][stars.rows[ours]], reference.rows[theirs], *(residuals * u.mas), used],
+        names=["id", "reference_row", "ra_residual", "dec_residual", "used"],
+    )
+
+    def to_sky(transform: FrameTransform, pixels: Floats) -> Floats:
+        points = np.array(transform(*pixels)) - stars.origin[:, None]
+        return plane.to_sky(surface.polynomial(points))
+
+    fitted = [
+        (None, np.nan) if t is None else fit_sip(partial(to_sky, t), t.geometry.shape)
+        for t in result.transforms
+    ]
+    wcs, errors = (list(part) for part in zip(*fitted, strict=True))
+    scatter = robust_rms(residuals) * u.mas
+    return SkySolution(catalog, wcs, errors, matches, scatter, surface.polynomial.degree, year)
+
+
+def _first_matches(stars: Stars, sky: Floats, flux: Floats) -> Ints:
+    """Some sure pairs: among the reference stars near where the WCS points, or among all."""
+    middle = TangentPlane.at(to_angles(unit_vectors(sky).mean(axis=1)))
+    size = max(stars.shape)
+    candidates, remark = [], ""
+    if stars.sky is not None:
+        distance = np.abs(stars.sky.from_sky(sky).T - np.array(stars.shape[::-1]) / 2).max(axis=1)
+        candidates = [(stars.sky, distance < reach * size) for reach in (0.65, 2)]
+        center = stars.sky.to_sky(np.array(stars.shape[::-1])[:, None] / 2)[:, 0]
+        remark = (
+            f"; the WCS puts the field at ra, dec = {center[0]:.4f}, {center[1]:.4f} and the "
+            f"table is centred on {middle.center[0]:.4f}, {middle.center[1]:.4f}"
+        )
+    offsets = middle.from_sky(sky)
+    facing = np.isfinite(offsets[0])
+    # Without a WCS the unit is a guess, which makes the table as wide as the field.
+    width = np.ptp(offsets[:, facing], axis=1).max() if facing.any() else 0
+    if width > 0:
+        candidates.append((replace(middle, matrix=np.eye(2) * width / size), facing))
+
+    for sigma in _SCATTERS:
+        field = stars.field(sigma)
+        for plane, chosen in candidates:
+            rows = np.flatnonzero(chosen)
+            x, y = plane.from_sky(sky[:, rows])
+            known = plane is stars.sky
+            listed = StarList(x, y, flux[rows], np.ones(rows.size, dtype=bool))
+            geometry = Geometry(stars.shape, sky=plane if known else None)
+            pairs = match_fields(
+                field, Field.from_list(listed, geometry, sigma / (1 if known else 8))
+            )
+            if pairs is not None and pairs.shape[1] >= _MIN_MATCHES:
+                return np.array([pairs[0], rows[pairs[1]]])
+    raise InputError(
+        f"the reference table ({flux.size} stars) does not overlap the catalogue "
+        f"({stars.rows.size} stars): no common pattern of at least {_MIN_MATCHES} was found{remark}"
+    )
+
+
+def _fit_sky(
+    stars: Stars, sky: Floats, sky_variance: Floats, pairs: Ints, degree: int | None
+) -> tuple[TangentPlane, Surface, Ints]:
+    """A plane in degrees that touches the field's centre, the map onto it, and all the pairs."""
+    plane = TangentPlane.at(sky[:, pairs[1, 0]])
+    center = np.array(stars.shape[::-1])[:, None] / 2
+    for remaining in (2, 1, 0):
+        ours, theirs = pairs
+        if not remaining and degree is not None and ours.size <= count_terms(degree):
+            raise InputError(
+                f"degree {degree} needs more than {count_terms(degree)} reference stars, "
+                f"and {ours.size} were matched"
+            )
+        source, target = stars.points[:, ours], plane.from_sky(sky[:, theirs])
+        scale = np.sqrt(np.var(target, axis=1).sum() / np.var(source, axis=1).sum())
+        variance = scale**2 * stars.variance[:, ours].mean(axis=0)
+        variance += sky_variance[theirs] / _MAS_PER_DEGREE**2
+        surface = fit_surface(source, target, variance, stars.shape, None if remaining else degree)
+        if remaining:
+            radius = max(scale, 4 * np.median(np.hypot(*(surface.polynomial(source) - target))))
+            projected = plane.from_sky(sky)
+            facing = np.flatnonzero(np.isfinite(projected[0]))
+            ours, near = mutual_neighbors(
+                surface.polynomial(stars.points), projected[:, facing], radius
+            )
+            pairs = np.array([ours, facing[near]]) if ours.size >= _MIN_MATCHES else pairs
+            plane = TangentPlane.at(plane.to_sky(surface.polynomial(center))[:, 0])
+    return plane, surface, pairs
