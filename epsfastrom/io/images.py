@@ -115,8 +115,7 @@ def list_chips(path: PathLike) -> list[int]:
     [1, 2]
     """
     with opened(path) as (_, hdus):
-        layout = find_instrument(hdus, None).layout(hdus)
-        return [layout.choose(None)] if layout.doubt else list(layout.planes)
+        return find_instrument(hdus, None).layout(hdus).chips()
 
 
 def _read_quietly(path: PathLike, chip: int | None) -> NDData:

@@ -53,6 +53,10 @@ class Layout:
             problem = f"there is no chip {chip}"
         raise InputError(f"{problem}; choose chip {', '.join(choices)}")
 
+    def chips(self) -> list[int]:
+        """All the chips, unless the user must choose."""
+        return [self.choose(None)] if self.doubt else list(self.planes)
+
 
 def find_layout(hdus: fits.HDUList, *, bayer: bool) -> Layout:
     """The science images: the SCI extensions, or else those not named as errors or masks."""

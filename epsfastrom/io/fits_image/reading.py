@@ -21,7 +21,7 @@ from epsfastrom.io.fits_image.corrections import correction_factors, row_shift
 from epsfastrom.io.fits_image.masks import flagged_pixels, unlit_pixels
 from epsfastrom.io.fits_image.opening import open_fits
 from epsfastrom.io.fits_image.overrides import Overrides
-from epsfastrom.io.fits_image.planes import name_of, read_plane
+from epsfastrom.io.fits_image.planes import Layout, name_of, read_plane
 from epsfastrom.io.fits_image.world import header_wcs
 from epsfastrom.io.instruments import find_instrument
 from epsfastrom.io.instruments.base import Instrument, Offset
@@ -43,7 +43,7 @@ def opened(path: PathLike) -> Iterator[tuple[Path, fits.HDUList]]:
         with open_fits(file) as hdus:
             yield file, hdus
     except InputError as error:
-        raise InputError(f"{file.name}: {error}") from error.__cause__
+        raise type(error)(f"{file.name}: {error}") from error.__cause__
 
 
 def read_image(path: PathLike, number: int | None, overrides: Overrides) -> NDData:
@@ -53,12 +53,19 @@ def read_image(path: PathLike, number: int | None, overrides: Overrides) -> NDDa
     with opened(path) as (file, hdus):
         instrument = find_instrument(hdus, overrides.instrument)
         layout = instrument.layout(hdus, bayer=overrides.bayer in (None, True))
-        number = layout.choose(number)
-        plane = layout.planes[number]
-        is_alone = all(other.hdu == plane.hdu for other in layout.planes.values())
-        chip = Chip(file, hdus, number, plane, instrument.own_header(hdus, plane), is_alone)
+        chip = find_chip(file, hdus, instrument, layout, number)
         check_shape(chip.shape)
         return _assemble(instrument, chip, overrides)
+
+
+def find_chip(
+    file: Path, hdus: fits.HDUList, instrument: Instrument, layout: Layout, number: int | None
+) -> Chip:
+    """The chip of that number, or the only one."""
+    number = layout.choose(number)
+    plane = layout.planes[number]
+    is_alone = all(other.hdu == plane.hdu for other in layout.planes.values())
+    return Chip(file, hdus, number, plane, instrument.own_header(hdus, plane), is_alone)
 
 
 def _assemble(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDData:

@@ -18,6 +18,10 @@ from epsfastrom.io.fits_image.world import header_wcs
 Offset = tuple[float, float]
 
 
+class QualityFileError(InputError):
+    """The file holds another file's quality flags, and no image."""
+
+
 class Instrument:
     """How to read one camera's files. Subclasses replace what differs for theirs."""
 
@@ -86,6 +90,10 @@ class Instrument:
     def quality(self, chip: Chip) -> np.ndarray | None:
         """The quality flags."""
         return chip.read_companion(self.quality_names)
+
+    def quality_file(self, chip: Chip) -> Path | None:
+        """The separate file that holds the image's quality flags, if there is one."""
+        return None
 
     def quality_from_file(self, chip: Chip, path: Path) -> np.ndarray:
         """The quality flags in a file that is laid out like the science file."""

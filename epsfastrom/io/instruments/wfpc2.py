@@ -16,7 +16,7 @@ from epsfastrom.io.fits_image.chip import Chip
 from epsfastrom.io.fits_image.opening import damage_reported
 from epsfastrom.io.fits_image.planes import Layout, Plane
 from epsfastrom.io.fits_image.world import header_wcs
-from epsfastrom.io.instruments.base import Offset, join_filters
+from epsfastrom.io.instruments.base import Offset, QualityFileError, join_filters
 from epsfastrom.io.instruments.hst import HubbleCamera
 from epsfastrom.io.instruments.wfpc2_geometry import CHIP_SIZE, add_distortion, row_shift_table
 
@@ -40,7 +40,7 @@ class Wfpc2(HubbleCamera):
 
     def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
         if Keywords(hdus[0].header).text("FILETYPE").upper() == "SDQ":
-            raise InputError(
+            raise QualityFileError(
                 "this is a WFPC2 data-quality file, not an image; give the c0f or c0m file, "
                 "and this one is found beside it"
             )
@@ -91,9 +91,22 @@ class Wfpc2(HubbleCamera):
 
     def quality(self, chip: Chip) -> np.ndarray | None:
         flags = super().quality(chip)
-        if flags is None and (path := _quality_file(chip)):
+        if flags is None and (path := self.quality_file(chip)):
             return self.quality_from_file(chip, path)
         return flags
+
+    def quality_file(self, chip: Chip) -> Path | None:
+        """The c1f or c1m file beside the image, in any letter case, packed or not."""
+        stems = [f"{chip.header.text('ROOTNAME')}_c1{kind}".lower() for kind in "mf"]
+        if named := re.fullmatch(r"(.*)c0([mf][^.]*)(\..*)?", chip.path.name.lower()):
+            stems.insert(0, f"{named[1]}c1{named[2]}")
+        beside = sorted(path for path in chip.path.parent.iterdir() if "c1" in path.name.lower())
+        for stem in stems:
+            pattern = re.compile(rf"{re.escape(stem)}(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?")
+            for path in beside:
+                if pattern.fullmatch(path.name.lower()):
+                    return path
+        return None
 
     def lit_region(self, chip: Chip) -> tuple[float, float, float, float]:
         first_x, first_y = _FIRST_LIT[_detector(chip) - 1]
@@ -137,17 +150,3 @@ def _detector(chip: Chip) -> int:
     if detector not in (1, 2, 3, 4):
         raise InputError(f"WFPC2 has detectors 1 to 4, but the header gives {detector:g}")
     return int(detector)
-
-
-def _quality_file(chip: Chip) -> Path | None:
-    """The c1f or c1m file beside the image, in any letter case, packed or not."""
-    stems = [f"{chip.header.text('ROOTNAME')}_c1{kind}".lower() for kind in "mf"]
-    if named := re.fullmatch(r"(.*)c0([mf][^.]*)(\..*)?", chip.path.name.lower()):
-        stems.insert(0, f"{named[1]}c1{named[2]}")
-    beside = sorted(path for path in chip.path.parent.iterdir() if "c1" in path.name.lower())
-    for stem in stems:
-        pattern = re.compile(rf"{re.escape(stem)}(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?")
-        for path in beside:
-            if pattern.fullmatch(path.name.lower()):
-                return path
-    return None

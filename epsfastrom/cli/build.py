@@ -1,0 +1,176 @@
+"""Build an ePSF and a catalogue from exposures of one field."""
+
+import argparse
+import re
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from epsfastrom.building import BuildResult, IterativeEPSFBuilder
+from epsfastrom.building.options import METHODS
+from epsfastrom.building.workers import submit_all
+from epsfastrom.cli import console, options
+from epsfastrom.cli.cluster import executor_at
+from epsfastrom.cli.epsf_choice import EPSFChoice
+from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
+from epsfastrom.cli.staging import staged
+from epsfastrom.diagnostics import write_report
+from epsfastrom.exceptions import InputError
+from epsfastrom.io.fits_image.headers import Headers, read_headers
+from epsfastrom.io.star_lists import write_stars
+
+_SETTINGS = (
+    *("method", "grid_shape", "oversampling", "radius", "per_exposure", "maxiters", "tolerance"),
+    "n_threads",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options."""
+    options.add_file_arguments(parser, formats=("ecsv", "fits", "csv"))
+    add = parser.add_argument_group("the ePSF (defaults follow the data)").add_argument
+    add("--method", choices=METHODS, help=f"default: {METHODS[0]}")
+    add(
+        "--prior",
+        type=options.path,
+        metavar="EPSF",
+        help="a library or earlier ePSF, or a build's folder, to start from",
+    )
+    add("--per-filter", action="store_true", help="an ePSF for each filter in the headers")
+    add(
+        "--per-exposure",
+        action=argparse.BooleanOptionalAction,
+        help="correct the ePSF for each exposure",
+    )
+    add("--grid-shape", type=int, nargs=2, metavar=("NY", "NX"), help="the number of fiducials")
+    add("--oversampling", type=int, metavar="N", help="table points per pixel")
+    add("--radius", type=float, metavar="PX", help="the table's half-width")
+    add("--maxiters", type=int, metavar="N", help="the most iterations")
+    add("--tolerance", type=float, metavar="PX", help="the stars' last move, for convergence")
+    options.add_fitting_arguments(parser)
+
+
+@dataclass(frozen=True)
+class ChipBuild:
+    """The build of one chip, which can be sent to a worker."""
+
+    images: list[Path]
+    chip: int
+    is_one_of_several: bool
+    """Whether messages and the names of files must tell the chip."""
+    settings: dict[str, Any]
+    catalogs: list[Any] | None
+    filters: list[str] | None
+
+    def run(self, executor: Executor | None = None) -> BuildResult:
+        """Build it."""
+        try:
+            builder = IterativeEPSFBuilder(**self.settings, executor=executor)
+            return builder(
+                self.images, catalogs=self.catalogs, filters=self.filters, chip=self.chip
+            )
+        except InputError as error:
+            if not self.is_one_of_several:
+                raise
+            raise InputError(f"chip {self.chip}: {error}") from error
+
+    def file_names(self, table_format: str) -> dict[str, str]:
+        """What each product's file is called."""
+        tag = f"_chip{self.chip}" if self.is_one_of_several else ""
+        epsfs = {f"epsf {label}": f"epsf{tag}_{_plain(label)}.fits" for label in self.filters or ()}
+        if len(set(map(str.casefold, epsfs.values()))) < len(epsfs):
+            raise InputError(f"the filters {sorted(set(self.filters or ()))} are spelled too alike")
+        return (epsfs or {"epsf": f"epsf{tag}.fits"}) | {
+            "catalog": f"catalog{tag}.{table_format}",
+            "measurements": f"measurements{tag}.{table_format}",
+            "result": f"result{tag}.fits",
+            "report": f"report{tag}.html",
+        }
+
+
+def _plain(label: str) -> str:
+    return re.sub(r"[^\w+-]", "-", label)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Build every chip. Files appear only once all have been built."""
+    builds = list(_plan(args))
+    names = [build.file_names(args.format) for build in builds]
+    all_names = [name for of_chip in names for name in of_chip.values()]
+    with (
+        staged(args.output, all_names, overwrite=args.overwrite) as drafts,
+        executor_at(args.scheduler) as executor,
+        console.warnings_left_to_verdict(),
+    ):
+        for build, of_chip, result in zip(builds, names, _results(builds, executor), strict=True):
+            console.say(
+                f"Chip {build.chip}\n{result}\n" if build.is_one_of_several else f"{result}"
+            )
+            _write(result, {product: drafts / name for product, name in of_chip.items()})
+    for of_chip in names:
+        console.say(f"Wrote in {args.output}: {', '.join(of_chip.values())}")
+    return 0
+
+
+def _results(builds: Sequence[ChipBuild], executor: Executor | None) -> Iterator[BuildResult]:
+    """The workers share the chips or, if there is only one, its exposures."""
+    if executor is None or len(builds) == 1:
+        return (build.run(executor) for build in builds)
+    return submit_all(executor, ChipBuild.run, [(build,) for build in builds])
+
+
+def _write(result: BuildResult, paths: dict[str, Path]) -> None:
+    for label, epsf in result.filter_epsfs.items():
+        epsf.write(paths[f"epsf {label}"])
+    if not result.filter_epsfs:
+        result.epsf.write(paths["epsf"])
+    write_stars(result.catalog, paths["catalog"])
+    write_stars(result.measurements, paths["measurements"])
+    result.write(paths["result"])
+    write_report(result, paths["report"])
+
+
+def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
+    """Check the settings, headers and lists, so that a slip is reported before the work."""
+    given = {name: getattr(args, name) for name in _SETTINGS} | options.fitting_settings(args)
+    settings = {name: value for name, value in given.items() if value is not None}
+    IterativeEPSFBuilder(**settings)
+    images = find_images(args.files)
+    lists = pair_star_lists(args.stars, images)
+    headers = [read_headers(image, args.chip) for image in images]
+    chips = _common_chips(images, headers)
+    priors = args.prior and EPSFChoice.open(args.prior)
+    for chip in chips:
+        metas = [header.meta[chip] for header in headers]
+        catalogs = [
+            read_star_list(path, args.origin, image, chip, is_only_chip=len(chips) == 1)
+            for path, image in zip(lists, images, strict=True)
+            if path is not None
+        ]
+        yield ChipBuild(
+            [image.absolute() for image in images],
+            chip,
+            any(header.has_several_chips for header in headers),
+            settings | {"prior": priors.choose(metas[0]).load() if priors else None},
+            catalogs or None,
+            _filters(images, metas) if args.per_filter else None,
+        )
+
+
+def _common_chips(images: Sequence[Path], headers: Sequence[Headers]) -> list[int]:
+    chips = [sorted(header.meta) for header in headers]
+    for image, own in zip(images, chips, strict=True):
+        if own != chips[0]:
+            raise InputError(
+                f"{image} has the chips {own}, but {images[0]} has {chips[0]}; choose with --chip"
+            )
+    return chips[0]
+
+
+def _filters(images: Sequence[Path], metas: Sequence[dict[str, Any]]) -> list[str]:
+    for image, meta in zip(images, metas, strict=True):
+        if not meta.get("filter"):
+            raise InputError(f"{image}: --per-filter needs the filter, but the header names none")
+    return [str(meta["filter"]) for meta in metas]

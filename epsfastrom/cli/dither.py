@@ -1,0 +1,108 @@
+"""Plan a dither pattern, or score a pattern or a set of exposures."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+from astropy.table import Table
+
+from epsfastrom.cli import console, options
+from epsfastrom.cli.inputs import expand, find_images
+from epsfastrom.cli.staging import staged
+from epsfastrom.dither import plan_dithers, score_dithers
+from epsfastrom.exceptions import InputError
+from epsfastrom.io.fits_image.headers import read_headers
+from epsfastrom.io.star_lists import write_stars
+
+_TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".txt": "ascii.basic"}
+
+
+def _length(text: str) -> u.Quantity:
+    try:
+        return u.Quantity(text)
+    except (TypeError, ValueError):
+        raise argparse.ArgumentTypeError(
+            f"give pixels or an angle, as in 5 or 0.5arcsec, not {text!r}"
+        ) from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options."""
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("n", nargs="?", type=int, metavar="N", help="the number of pointings to plan")
+    add(
+        "--score",
+        nargs="+",
+        type=options.path,
+        metavar="FILE",
+        help="FITS images, or one table with dx and dy (.ecsv, .csv or .txt), to score",
+    )
+    add = parser.add_argument
+    add(
+        "--pixel-scales",
+        nargs="+",
+        type=float,
+        metavar="ARCSEC",
+        help="of each camera; offsets are in pixels of the first",
+    )
+    add(
+        "--max-offset",
+        type=_length,
+        metavar="LENGTH",
+        help="between two pointings: in pixels, or an angle such as 0.5arcsec",
+    )
+    add("--lines", type=int, metavar="N", help="arrange the pointings in equally spaced lines")
+    add("--chip", type=int, metavar="N", help="the chip to score (default: the first)")
+    add("-o", "--output", type=options.path, metavar="FILE", help="save as .ecsv or .csv")
+    add("--overwrite", action="store_true", help="replace an earlier file")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print the plan with its score, or only the score."""
+    if args.output is None:
+        _show(args)
+        return 0
+    if args.output.suffix.lower() not in (".ecsv", ".csv"):
+        raise InputError(f"cannot write {args.output}: its name must end in .ecsv or .csv")
+    with staged(args.output.parent, [args.output.name], overwrite=args.overwrite) as drafts:
+        write_stars(_show(args), drafts / args.output.name)
+    console.say(f"Wrote {args.output}")
+    return 0
+
+
+def _show(args: argparse.Namespace) -> Table:
+    """Print, and return the table that was asked for."""
+    if args.score is not None:
+        if args.max_offset is not None or args.lines is not None:
+            raise InputError("--max-offset and --lines are for planning, not for --score")
+        dithers, chip = _read_dithers(expand(args.score), args.chip)
+        table = score = score_dithers(dithers, args.pixel_scales, chip=chip)
+    else:
+        if args.chip is not None:
+            raise InputError("--chip is for --score, not for planning")
+        table = plan_dithers(
+            args.n, args.pixel_scales, max_offset=args.max_offset, lines=args.lines
+        )
+        score = score_dithers(table)
+        console.say(_text(table) + "\n")
+    console.say(_text(score))
+    return table
+
+
+def _text(table: Table) -> str:
+    return "\n".join(table.pformat(max_lines=-1, max_width=-1))
+
+
+def _read_dithers(paths: list[Path], chip: int | None) -> tuple[Any, int | None]:
+    table_format = _TABLE_FORMATS.get(paths[0].suffix.lower())
+    if table_format is None:
+        images = find_images(paths)
+        return images, min(read_headers(images[0], None).meta) if chip is None else chip
+    if len(paths) > 1:
+        raise InputError("--score takes either one table or several images")
+    try:
+        lines = paths[0].read_text(encoding="utf-8-sig").splitlines()
+        return Table.read([*lines, ""], format=table_format, guess=False), None
+    except ValueError as error:
+        raise InputError(f"{paths[0]} is not a table of dithers: {error}") from None

@@ -1,0 +1,188 @@
+"""Measure the stars of each image with a given ePSF."""
+
+import argparse
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from astropy.table import QTable
+
+from epsfastrom import __version__
+from epsfastrom._utils.files import atomic_path
+from epsfastrom.cli import console, options
+from epsfastrom.cli.cluster import executor_at
+from epsfastrom.cli.epsf_choice import EPSFChoice, SavedEPSF
+from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
+from epsfastrom.cli.records import Record, assign_records, digest, place_of
+from epsfastrom.cli.staging import output_folder
+from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure import load_exposure
+from epsfastrom.io.fits_image.headers import read_headers
+from epsfastrom.io.star_lists import write_stars
+from epsfastrom.measuring import StarFitter
+
+# Warnings are caught for the whole process, so a worker's threads take turns at the files.
+_ONE_FILE = threading.Lock()
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options."""
+    parser.add_argument(
+        "--epsf",
+        required=True,
+        type=options.path,
+        help="a built or library ePSF, or the output folder of a build",
+    )
+    options.add_file_arguments(parser, formats=("ecsv", "fits", "csv", "reg"))
+    options.add_fitting_arguments(parser)
+
+
+@dataclass
+class Outcome:
+    """What there is to say about one image."""
+
+    lines: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class FileFit:
+    """The fit of one file, which can be sent to a worker. Its paths are absolute."""
+
+    label: str
+    """The file as the user wrote it."""
+    record: Record
+    stars: Path | None
+    epsfs: EPSFChoice
+    args: argparse.Namespace
+
+    def run(self) -> Outcome:
+        """Fit and write the chips that are not finished. One that fails does not stop the rest."""
+        outcome = Outcome()
+        with _ONE_FILE, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EPSFWarning)
+            try:
+                self._fit_chips(outcome, caught)
+            except Exception as error:
+                outcome.errors.append(self._failure(self.label, error))
+        return outcome
+
+    def _fit_chips(self, outcome: Outcome, caught: list[warnings.WarningMessage]) -> None:
+        headers = read_headers(Path(self.record.source), self.args.chip)
+        record, inputs = self.record.load(), self._inputs(headers.files)
+        for chip, meta in headers.meta.items():
+            label = f"{self.label}, chip {chip}" if headers.has_several_chips else self.label
+            tag = f"_chip{chip}" if headers.has_several_chips else ""
+            table = record.folder / f"{record.name}{tag}_stars.{self.args.format}"
+            try:
+                epsf = self.epsfs.choose(meta)
+                made_from = inputs | {"ePSF": epsf.digest}
+                if record.is_finished(table, made_from, overwrite=self.args.overwrite):
+                    outcome.lines.append(f"{label}: already done, in {table.name}")
+                    continue
+                stars = self._measure(epsf, chip, is_only_chip=len(headers.meta) == 1)
+                with atomic_path(table, overwrite=True) as draft:
+                    write_stars(stars, draft)
+                    record.add(table, draft, made_from)
+                flagged = int((stars["flags"] != 0).sum())
+                outcome.lines.append(
+                    f"{label}: {len(stars)} stars, {flagged} of them flagged, in {table.name}"
+                )
+            except Exception as error:
+                outcome.errors.append(self._failure(label, error))
+            outcome.warnings += [self._about(label, str(w.message)) for w in caught]
+            caught.clear()
+
+    def _inputs(self, files: Sequence[Path]) -> dict[str, Any]:
+        """All but the ePSF that decides the tables, under the names that messages use."""
+        settings = options.fitting_settings(self.args) | {"origin": self.args.origin}
+        return {
+            "image": [digest(path) for path in files],
+            "star list": self.stars and digest(self.stars),
+            "version of epsfastrom": __version__,
+            **{f"--{name.replace('_', '-')}": value for name, value in settings.items()},
+        }
+
+    def _measure(self, epsf: SavedEPSF, chip: int, *, is_only_chip: bool) -> QTable:
+        args = self.args
+        exposure = load_exposure(
+            self.record.source, name="", chip=chip, gain=args.gain, read_noise=args.read_noise
+        )
+        start = self.stars and read_star_list(
+            self.stars, args.origin, exposure, chip, is_only_chip=is_only_chip
+        )
+        stars = _fitter(epsf, args)(exposure, start)
+        stars.meta |= {"image": exposure.name, "chip": chip, "epsf": epsf.path.name}
+        return stars
+
+    def _failure(self, label: str, error: Exception) -> str:
+        if self.args.traceback:
+            raise error
+        return self._about(label, console.describe(error))
+
+    def _about(self, label: str, text: str) -> str:
+        """Name the image as the user did, since its base name need not be unique."""
+        for name in (self.record.source, Path(self.record.source).name):
+            text = text.removeprefix(f"{name}: ")
+        return f"{label}: {text}"
+
+
+def _fitter(epsf: SavedEPSF, args: argparse.Namespace) -> StarFitter:
+    return StarFitter(epsf.load(), n_threads=args.n_threads, **options.fitting_settings(args))
+
+
+def run(args: argparse.Namespace) -> int:
+    """Fit every file; the status is 1 if any failed."""
+    fits = _plan(args)
+    n_failed = 0
+    with output_folder(args.output), executor_at(args.scheduler) as executor:
+        for outcome in _outcomes(fits, executor):
+            for text in dict.fromkeys(outcome.warnings):
+                console.warning(text)
+            for text in outcome.errors:
+                console.error(text)
+            for text in outcome.lines:
+                console.say(text)
+            n_failed += bool(outcome.errors)
+    if len(fits) > 1:
+        failed = f"; {n_failed} failed" if n_failed else ""
+        console.say(f"{len(fits) - n_failed} of {len(fits)} files are done{failed}")
+    return 1 if n_failed else 0
+
+
+def _plan(args: argparse.Namespace) -> list[FileFit]:
+    epsfs = EPSFChoice.open(args.epsf)
+    _fitter(epsfs.members[0][0], args)  # A bad setting is reported once, not for every file.
+    images = find_images(args.files)
+    unique: dict[Path, tuple[Path, Path | None]] = {}
+    for image, stars in zip(images, pair_star_lists(args.stars, images), strict=True):
+        if unique.setdefault(place_of(image), (image, stars))[1] != stars:
+            raise InputError(f"{image} is given twice, with different star lists")
+    # Each task carries the settings, so they must not hold the names of all the other files.
+    settings = argparse.Namespace(**vars(args) | {"files": None, "stars": None})
+    records = assign_records(list(unique), args.output.absolute())
+    return [
+        FileFit(str(image), record, stars and stars.absolute(), epsfs, settings)
+        for (image, stars), record in zip(unique.values(), records, strict=True)
+    ]
+
+
+def _outcomes(fits: Sequence[FileFit], executor: Executor | None) -> Iterator[Outcome]:
+    if executor is None:
+        yield from map(FileFit.run, fits)
+        return
+    # If the command stops, closing its connection cancels the tasks that have not started.
+    futures = [executor.submit(FileFit.run, fit) for fit in fits]
+    for fit, future in zip(fits, futures, strict=True):
+        try:
+            yield future.result()
+        except Exception as error:  # Such as a file on which every worker runs out of memory.
+            if fit.args.traceback:
+                raise
+            reason = f"{type(error).__name__}: {error}"
+            yield Outcome(errors=[f"{fit.label}: the cluster could not fit it ({reason})"])

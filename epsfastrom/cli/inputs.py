@@ -1,0 +1,79 @@
+"""The images and star lists that were named on the command line."""
+
+import glob
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from astropy.table import Table
+
+from epsfastrom.cli import console
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure import Exposure, load_exposure
+from epsfastrom.io.fits_image.headers import read_headers
+from epsfastrom.io.instruments.base import QualityFileError
+from epsfastrom.io.star_lists import read_stars
+from epsfastrom.measuring.stamps import detector_offset
+
+
+def expand(paths: Iterable[Path]) -> list[Path]:
+    """Expand patterns, which the shell leaves alone on Windows or within quotes."""
+    expanded: list[Path] = []
+    for path in paths:
+        matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+        expanded += [Path(match) for match in matches] or [path]
+    return expanded
+
+
+def find_images(paths: Iterable[Path]) -> list[Path]:
+    """The files, less the quality files that a pattern such as ``*.fits`` has caught."""
+    images = []
+    for path in expand(paths):
+        if _is_quality_file(path):
+            console.note(f"skipped {path}, a quality file: it is read along with its image")
+        else:
+            images.append(path)
+    if not images:
+        raise InputError("only quality files were given; give the c0f or c0m files")
+    return images
+
+
+def _is_quality_file(path: Path) -> bool:
+    # The name spares a large batch a look into every file. Other faults are reported later.
+    if "c1" in path.name.lower():
+        with suppress(InputError, OSError):
+            try:
+                read_headers(path, None)
+            except QualityFileError:
+                return True
+    return False
+
+
+def pair_star_lists(lists: Sequence[Path] | None, images: Sequence[Path]) -> list[Path | None]:
+    """The star list of each image."""
+    if lists is None:
+        return [None] * len(images)
+    found = expand(lists)
+    if len(found) != len(images):
+        raise InputError(
+            f"--stars needs a list for each image, in the same order, but has {len(found)} "
+            f"for {len(images)}"
+        )
+    return list(found)
+
+
+def read_star_list(
+    path: Path, origin: int | None, image: Path | Exposure, chip: int, *, is_only_chip: bool
+) -> Table:
+    """The stars of one chip, in the image's own pixels."""
+    stars = read_stars(path, chip, origin=origin)
+    if "chip" not in stars.meta and not is_only_chip:
+        raise InputError(
+            f"{path} does not say which chip its stars are on; choose one with --chip, or give "
+            "the list a column named chip"
+        )
+    if stars.meta.get("frame") == "detector":
+        x, y = detector_offset(load_exposure(image, name=str(image), chip=chip))
+        stars["x"] -= x
+        stars["y"] -= y
+    return stars

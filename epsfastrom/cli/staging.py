@@ -1,0 +1,60 @@
+"""Writing a set of files so that a failed or interrupted run changes nothing."""
+
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from epsfastrom.exceptions import InputError
+
+
+@contextmanager
+def output_folder(folder: Path) -> Iterator[None]:
+    """Make the folder, and take it away again if nothing was put in it."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"the output folder {folder} is a file")
+    new = [level for level in (folder, *folder.parents) if not level.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for level in new:
+                level.rmdir()
+
+
+@contextmanager
+def staged(folder: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[Path]:
+    """Yield a hidden folder to write these files in; on success, move them all to ``folder``."""
+    for target in (folder / name for name in names):
+        if target.is_dir():
+            raise InputError(f"cannot write {target}: it is a folder")
+        if target.exists() and not overwrite:
+            raise InputError(f"{target} already exists; give --overwrite to replace it")
+    with output_folder(folder), _hidden_folder(folder) as drafts:
+        yield Path(drafts)
+        with _uninterrupted():
+            for draft in sorted(Path(drafts).iterdir()):
+                draft.replace(folder / draft.name)
+
+
+def _hidden_folder(folder: Path) -> "tempfile.TemporaryDirectory[str]":
+    try:
+        return tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder)
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}") from None
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C for the instant in which old and new files lie side by side."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
