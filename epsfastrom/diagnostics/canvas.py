@@ -23,6 +23,7 @@ Canvas: TypeAlias = "Figure | SubFigure"
 AXIS_COLORS = ("#0072B2", "#D55E00")
 AXIS_MARKERS = ("o", "s")
 GRAY = "#777777"
+LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 PHASES = np.linspace(-0.5, 0.5, 101)
 PHASE_LABEL = "Pixel phase (px)"
 

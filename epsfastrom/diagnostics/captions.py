@@ -4,7 +4,7 @@ BEFORE_AFTER = (
     "The bias of a measured position against pixel phase, which is where the star lies relative "
     "to the centre of its pixel. Left, the centroids that the build starts from; right, the final "
     "fits, on the same scale. The error quoted is half the peak-to-peak of the worst curve. Flat "
-    "curves mean no bias was detected; the uncertainty says how much could be hidden."
+    "curves mean that little bias is seen; the uncertainty says how much could be hidden."
 )
 RESIDUALS = (
     "Position residuals of the well-exposed stars, in x against the x phase (blue) and in y "
@@ -38,13 +38,15 @@ SAMPLINGS = (
 ERRORS = (
     "Left, the position error that each fit reports and, for stars measured more than once, the "
     "scatter found between exposures. Right, the quality of each fit: stars form a sequence, and "
-    "blends, galaxies and cosmic rays lie above it. At most 8000 measurements are drawn."
+    "blends, galaxies and cosmic rays lie above it. The magnitude is -2.5 log(flux), in the "
+    "images' units. At most 8000 measurements are drawn."
 )
 STABILITY = (
     "Top, for each exposure: how much sharper its stars are than the ePSF (differences within the "
     "band are negligible), the amplitude of the trend in its residuals, and its plate scale. "
     "Bottom, those trends, a line per exposure, and the scatter against phase. In the first five "
-    "panels an exposure whose PSF differs is orange."
+    "panels an exposure whose PSF differs is orange. Sharpness and amplitude are measured before "
+    "any correction of the ePSF for single exposures."
 )
 DITHERS = (
     "The offsets of the exposures at the centre of the field, and the same with whole pixels "

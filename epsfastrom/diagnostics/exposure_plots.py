@@ -42,13 +42,13 @@ def plot_stability(result: "BuildResult", *, figure: "Canvas | None" = None) -> 
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> diagnostics.plot_stability(result).axes[0].get_ylabel()
     'Excess of core over ePSF (%)'
     """
-    figure = canvas.new_canvas(figure, (9, 6))
-    (sharpness, error, scale), (*trends, scatter) = canvas.panels(figure, 2, 3, gaps=(0.85, 0.9))
+    figure = canvas.new_canvas(figure, (9.6, 6))
+    (sharpness, error, scale), (*trends, scatter) = canvas.panels(figure, 2, 3, gaps=(1, 0.9))
     table = result.exposures
     excess = 100 * column(table, "sharpness")
     _draw_by_exposure(sharpness, table, excess, 100 * column(table, "sharpness_err"))
@@ -102,7 +102,7 @@ def plot_errors(result: "BuildResult", *, figure: "Canvas | None" = None) -> Can
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> [ax.get_yscale() for ax in diagnostics.plot_errors(result).axes]
     ['log', 'log']
@@ -124,7 +124,7 @@ def plot_errors(result: "BuildResult", *, figure: "Canvas | None" = None) -> Can
     sample[canvas.thin(len(table), 8000)] = True
     labels = "Position error per axis (px)", "qfit (sum of |residuals| / flux)"
     for ax, values, label in zip(axes, (error, qfit), labels, strict=True):
-        ax.set(xlabel="Instrumental magnitude, -2.5 log(flux)", ylabel=label)
+        ax.set(xlabel="Instrumental magnitude", ylabel=label)
         valid = np.isfinite(values + magnitude) & (values > 0)
         if not valid.any():
             canvas.explain_blank(ax, "no measurements")

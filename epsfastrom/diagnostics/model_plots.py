@@ -9,13 +9,13 @@ from epsfastrom._kernels import evaluate
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.diagnostics import canvas
-from epsfastrom.diagnostics.canvas import AXIS_COLORS, GRAY, Canvas, column
+from epsfastrom.diagnostics.canvas import AXIS_COLORS, GRAY, LABEL_BOX, Canvas, column
+from epsfastrom.model import EPSFGrid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from epsfastrom.building.result import BuildResult
-    from epsfastrom.model import EPSFGrid
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
 
@@ -51,7 +51,7 @@ def plot_epsf(source: "BuildResult | EPSFGrid", *, figure: "Canvas | None" = Non
     >>> contours.texts[0].get_text()
     '31.8%'
     """
-    epsf = source.epsf if hasattr(source, "epsf") else source
+    epsf = source if isinstance(source, EPSFGrid) else source.epsf
     figure = canvas.new_canvas(figure, (9, 5))
     xs, ys = np.asarray(epsf.x_fiducials), np.asarray(epsf.y_fiducials)
     reach = _core_reach(epsf)
@@ -98,7 +98,7 @@ def plot_samplings(result: "BuildResult", *, figure: "Canvas | None" = None) -> 
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> diagnostics.plot_samplings(result).axes[1].get_title()
     'Slice along Δy = 0'
@@ -127,7 +127,8 @@ def plot_samplings(result: "BuildResult", *, figure: "Canvas | None" = None) -> 
     profile.plot(offsets, _values(epsf, offsets, 0, *where), color="black", lw=0.8)
 
     radius = np.hypot(dx, dy)
-    misfit.plot(radius, departure, alpha=0.3, **dots)
+    some = canvas.thin(radius.size, 5000)
+    misfit.plot(radius[some], departure[some], alpha=0.3, **dots)
     misfit.axhline(0, color=GRAY, lw=0.6)
     edges = np.linspace(0, radius.max() + 1e-6, 11)
     mean, sigma = canvas.binned_mean(radius, departure, edges)
@@ -137,22 +138,24 @@ def plot_samplings(result: "BuildResult", *, figure: "Canvas | None" = None) -> 
     return figure
 
 
-def _values(epsf: "EPSFGrid", dx: ArrayLike, dy: ArrayLike, x: float, y: float) -> Floats:
+def _values(epsf: EPSFGrid, dx: ArrayLike, dy: ArrayLike, x: float, y: float) -> Floats:
     """The ePSF of a star at ``(x, y)``, at offsets from it."""
     arrays = np.broadcast_arrays(np.add(x, dx), np.add(y, dy), x, y)
     flat = (np.array(array, dtype=float).ravel() for array in arrays)
     return evaluate(epsf._spline, *flat)[0].reshape(arrays[0].shape)
 
 
-def _core_reach(epsf: "EPSFGrid") -> float:
+def _core_reach(epsf: EPSFGrid) -> float:
     """A half-width that frames the core: about 1.3 FWHM, rounded up to half a pixel."""
     mean = epsf.data.mean(axis=(0, 1))
     fwhm = 2 * np.sqrt(np.sum(mean >= mean.max() / 2) / np.pi) / epsf.oversampling
     return float(min(np.ceil(2.6 * fwhm) / 2, epsf.radius))
 
 
-def _draw_contours(ax: "Axes", epsf: "EPSFGrid", reach: float) -> None:
+def _draw_contours(ax: "Axes", epsf: EPSFGrid, reach: float) -> None:
     """One mosaic of all the fiducials, each in a cell of unit size."""
+    from matplotlib import colormaps
+
     xs, ys = np.asarray(epsf.x_fiducials), np.asarray(epsf.y_fiducials)
     offsets = np.linspace(-reach, reach, 41)
     tiles = np.array([[_values(epsf, offsets, offsets[:, None], x, y) for x in xs] for y in ys])
@@ -162,11 +165,12 @@ def _draw_contours(ax: "Axes", epsf: "EPSFGrid", reach: float) -> None:
     cell = np.concatenate([[-0.5], offsets / (2.002 * reach), [0.5]])
     u, v = ((np.arange(len(places))[:, None] + 0.9999 * cell).ravel() for places in (xs, ys))
     if tiles.max() > 0:
-        levels = tiles.max() * 10 ** np.arange(-1.7, 0, 0.2)
-        ax.contour(u, v, mosaic, levels, norm="log", cmap="viridis", linewidths=0.9)
+        levels = tiles.max() * 10 ** np.arange(-1.3, 0, 0.2)
+        colors = colormaps["viridis"](np.linspace(0, 0.8, levels.size))
+        ax.contour(u, v, mosaic, levels, colors=colors, linewidths=0.9)
     for (iy, ix), peak in np.ndenumerate(tiles[:, :, 20, 20]):
         size = min(9, 36 / max(len(xs), len(ys)))
-        ax.text(ix - 0.47, iy + 0.47, f"{peak:.1%}", va="top", size=size)
+        ax.text(ix - 0.47, iy + 0.47, f"{peak:.1%}", va="top", size=size, bbox=LABEL_BOX)
     limits = [(-0.5, len(places) - 0.5) for places in (xs, ys)]
     ax.vlines(np.arange(len(xs) - 1) + 0.5, *limits[1], color=GRAY, lw=0.6)
     ax.hlines(np.arange(len(ys) - 1) + 0.5, *limits[0], color=GRAY, lw=0.6)

@@ -7,7 +7,15 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.diagnostics import canvas
-from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, PHASES, Canvas, column
+from epsfastrom.diagnostics.canvas import (
+    AXIS_COLORS,
+    AXIS_MARKERS,
+    GRAY,
+    LABEL_BOX,
+    PHASES,
+    Canvas,
+    column,
+)
 from epsfastrom.diagnostics.residuals import Residuals, phase_of, waves
 from epsfastrom.diagnostics.verdict import with_uncertainty
 
@@ -17,8 +25,6 @@ if TYPE_CHECKING:
     from epsfastrom.building.result import BuildResult
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
-
-LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 
 
 def plot_pixel_phase(result: "BuildResult", *, figure: "Canvas | None" = None) -> Canvas:
@@ -43,7 +49,7 @@ def plot_pixel_phase(result: "BuildResult", *, figure: "Canvas | None" = None) -
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> len(diagnostics.plot_pixel_phase(result).axes)
     9
@@ -101,7 +107,7 @@ def plot_progress(result: "BuildResult", *, figure: "Canvas | None" = None) -> C
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> diagnostics.plot_progress(result).axes[0].get_xlabel()
     'Iteration (0 = centroids)'
@@ -166,7 +172,7 @@ def plot_before_after(result: "BuildResult", *, figure: "Canvas | None" = None) 
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> before, after = diagnostics.plot_before_after(result).axes
     >>> before.get_ylim() == after.get_ylim()
@@ -211,7 +217,7 @@ def _reach(curves: Floats) -> float:
 def _draw_residuals(ax: "Axes", rows: Residuals, axis: int, coefficients: Floats) -> None:
     phase, offset, color = phase_of(rows.means[axis]), rows.offsets[axis], AXIS_COLORS[axis]
     some = canvas.thin(len(rows), 800)
-    alpha = 0.25 if some.size > 200 else 0.5
+    alpha = 0.35 if some.size > 300 else 0.55
     ax.plot(phase[some], offset[some], ".", color=color, ms=3, mew=0, alpha=alpha, zorder=1)
     ax.plot(PHASES, waves(PHASES) @ coefficients, color=color, lw=1.5)
     if len(rows) >= 40:

@@ -23,13 +23,19 @@ __all__ = ["PixelPhaseError", "Residuals", "phase_coverage", "pixel_phase_error"
 # exposures' PSFs would pass for a large bias, so the residuals are not used for it.
 MIN_COVERAGE = 0.1
 
+# A wrong ePSF biases faint stars more than bright ones, since their pixels are weighted
+# differently: one that is 10 % too sharp gives 0.021 px at 400 DN and 0.014 px at 6000 DN in the
+# paper's setting. No single amplitude describes a star to better than this fraction.
+BRIGHTNESS_SPREAD = 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class PixelPhaseError:
     """The bias of fitted positions with pixel phase, in pixels.
 
     An amplitude is half the peak-to-peak of the bias, as a posterior median. Uncertainties
-    are one sigma, taken from the longer side of the posterior.
+    are one sigma, taken from the longer side of the posterior, and include 15 % for the way the
+    bias varies with brightness.
 
     Attributes
     ----------
@@ -86,17 +92,15 @@ def pixel_phase_error(residuals: Residuals, bounds: Sequence[float]) -> PixelPha
     if not len(residuals):
         return _unknown()
     regions = residuals.regions(bounds)
-    coverage = _coverage(residuals.waves, residuals.star_index)
-    evidence, constrained = _gather_evidence(residuals, regions, coverage >= MIN_COVERAGE)
+    evidence, constrained = _gather_evidence(residuals, regions)
     draws = draw_coefficients(evidence)
 
     # A region without stars has no positions that could be wrong.
     counts = np.bincount(regions, minlength=N_REGIONS)
-    absorbed = 1 - coverage[:, 0].min()
     amplitudes = half_range(draws)
-    worst = _summarize(amplitudes[:, counts > 0].max(axis=(1, 2)), absorbed)
-    field = _summarize(half_range(np.average(draws, axis=1, weights=counts)).max(axis=1), absorbed)
-    region_error, region_uncertainty = _summarize(amplitudes, absorbed)
+    worst = _summarize(amplitudes[:, counts > 0].max(axis=(1, 2)))
+    field = _summarize(half_range(np.average(draws, axis=1, weights=counts)).max(axis=1))
+    region_error, region_uncertainty = _summarize(amplitudes)
     coefficients = draws.mean(axis=0)
     return PixelPhaseError(
         amplitude=float(worst[0]),
@@ -143,10 +147,9 @@ def evaluate_bias(residuals: Residuals, regions: Ints, coefficients: Floats) -> 
     return np.einsum("ank,nak->an", residuals.waves, local)
 
 
-def _gather_evidence(
-    residuals: Residuals, regions: Ints, dithered: Bools
-) -> tuple[Evidence, Bools]:
+def _gather_evidence(residuals: Residuals, regions: Ints) -> tuple[Evidence, Bools]:
     """The evidence of the dithers or else of uniformity, and which harmonics the dithers see."""
+    dithered = _coverage(residuals.waves, residuals.star_index) >= MIN_COVERAGE
     evidence, constrained = Evidence.none(), dithered
     if dithered.any():
         repeated = residuals.n_measured > 1
@@ -196,12 +199,12 @@ def _without_noise(residuals: Residuals) -> Floats:
     return positions.T
 
 
-def _summarize(draws: Floats, absorbed: float) -> tuple[Floats, Floats]:
+def _summarize(draws: Floats) -> tuple[Floats, Floats]:
     """The median, and the sigma of a Gaussian as wide as the longer arm of the 90 % interval."""
     low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
-    # The bias that the means absorb shifts the phases, an effect of second order.
-    nonlinear = 2 * absorbed * middle**2
-    return middle, np.hypot(np.maximum(high - middle, middle - low) / 1.645, nonlinear)
+    return middle, np.hypot(
+        np.maximum(high - middle, middle - low) / 1.645, BRIGHTNESS_SPREAD * middle
+    )
 
 
 def _scatter_about_trend(residuals: Residuals, regions: Ints, coefficients: Floats) -> Floats:

@@ -2,14 +2,17 @@
 
 import base64
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.optional import require
 from epsfastrom.diagnostics import captions
-from epsfastrom.diagnostics.canvas import to_png
+from epsfastrom.diagnostics.canvas import column, to_png
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
@@ -78,7 +81,7 @@ def write_report(result: "BuildResult", path: PathLike, overwrite: bool = False)
     --------
     >>> import pathlib, tempfile
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_stars=60, shape=(160, 160), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "report.html")
@@ -141,57 +144,67 @@ def _figures(result: "BuildResult") -> Iterator[str]:
 
 
 def _tables(result: "BuildResult") -> Iterator[str]:
+    exposures, history = result.exposures, result.history
+    status = np.where(
+        exposures["differs"], "PSF differs", np.where(exposures["used"], "", "left out")
+    )
+    sharpness = (100 * column(exposures, name) for name in ("sharpness", "sharpness_err"))
     yield _table(
         "Exposures",
-        ["", "Name", "Filter", "Time (s)", "Stars", "Scatter (px)", "Pixel-phase error (px)",
-         "Sharpness (%)", ""],
-        (
-            [
-                row["exposure"],
-                row["name"],
-                row["filter"],
-                _number(row["exptime"], "g"),
-                row["n_stars"],
-                _number(row["scatter"], ".4f"),
-                _measured(row["pixel_phase_error"], row["pixel_phase_uncertainty"]),
-                _measured(100 * row["sharpness"], 100 * row["sharpness_err"]),
-                "PSF differs" if row["differs"] else "" if row["used"] else "left out",
-            ]
-            for row in result.exposures
-        ),
-    )  # fmt: skip
+        {
+            "": exposures["exposure"],
+            "Name": exposures["name"],
+            "Filter": np.ma.filled(exposures["filter"], ""),
+            "Time (s)": _numbers(exposures, "exptime", "g"),
+            "Stars": exposures["n_stars"],
+            **_accuracy(exposures),
+            "Sharpness (%)": _measured(*sharpness),
+            "Remark": status,
+        },
+    )
     yield _table(
         "Iterations",
-        ["", "Stars", "Scatter (px)", "Change (px)", "Pixel-phase error (px)"],
-        (
-            [
-                row["iteration"],
-                row["n_stars"],
-                _number(row["scatter"], ".4f"),
-                _number(row["change"], ".5f"),
-                _measured(row["pixel_phase_error"], row["pixel_phase_uncertainty"]),
-            ]
-            for row in result.history
-        ),
+        {
+            "": history["iteration"],
+            "Stars": history["n_stars"],
+            **_accuracy(history),
+            "Change (px)": _numbers(history, "change", ".5f"),
+        },
     )
-    settings = ([name, _setting(value)] for name, value in result.settings.items())
-    yield _table("Settings", ["Name", "Value"], settings)
+    values = map(_setting, result.settings.values())
+    yield _table("Settings", {"Name": result.settings, "Value": values})
 
 
-def _table(title: str, heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = ["".join(f"<th>{head}</th>" for head in heads)]
-    lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
+def _table(title: str, columns: Mapping[str, Iterable[Any]]) -> str:
+    """A table of the columns that are not blank."""
+    texts = {head: [escape(str(cell)) for cell in cells] for head, cells in columns.items()}
+    texts = {head: cells for head, cells in texts.items() if any(cells)}
+    lines = ["".join(f"<th>{head}</th>" for head in texts)]
+    lines += [
+        "".join(f"<td>{cell}</td>" for cell in row) for row in zip(*texts.values(), strict=True)
+    ]
     body = "\n".join(f"<tr>{line}</tr>" for line in lines)
     return f'<h2>{title}</h2>\n<div class="numbers"><table>\n{body}\n</table></div>'
 
 
-def _number(value: Any, style: str) -> str:
-    number = float(getattr(value, "value", value))
-    return format(number, style) if math.isfinite(number) else ""
+def _accuracy(table: Any) -> dict[str, list[str]]:
+    error = (column(table, f"pixel_phase_{key}") for key in ("error", "uncertainty"))
+    return {
+        "Scatter (px)": _numbers(table, "scatter", ".4f"),
+        "Pixel-phase error (px)": _measured(*error),
+    }
 
 
-def _measured(value: float, uncertainty: float) -> str:
-    return with_uncertainty(value, uncertainty, "±") if math.isfinite(value) else ""
+def _numbers(table: Any, name: str, style: str) -> list[str]:
+    return [format(value, style) if math.isfinite(value) else "" for value in column(table, name)]
+
+
+def _measured(values: Floats, uncertainties: Floats) -> list[str]:
+    pairs = zip(values, uncertainties, strict=True)
+    return [
+        with_uncertainty(value, sigma, "±") if math.isfinite(value) else ""
+        for value, sigma in pairs
+    ]
 
 
 def _setting(value: Any) -> str:

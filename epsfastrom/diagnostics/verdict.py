@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from epsfastrom.building.result import BuildResult
 
 DETECTION = 3.0  # sigma
+SMALL = 0.25  # of the scatter: such a bias adds under 2 % to the error of one measurement
 MOST_NAMES = 5
 
 
@@ -22,20 +23,26 @@ def verdict_text(result: "BuildResult") -> str:
 
 
 def headline(result: "BuildResult") -> str:
-    """One sentence on whether the positions are free of pixel-phase error."""
+    """Whether the positions are free of pixel-phase error, in a sentence."""
     error = result.pixel_phase
     if not math.isfinite(error.amplitude):
         return "The pixel-phase error is unknown: no well-exposed star could be measured."
     limit = f"{error.amplitude + 2 * error.uncertainty:#.2g} px"
     if error.amplitude > DETECTION * error.uncertainty:
-        text = f"Positions carry a pixel-phase error of up to {error.amplitude:#.2g} px"
-        if error.scatter > 0:
-            text += f", {error.amplitude / error.scatter:.0%} of the scatter of one measurement"
+        size = f"{error.amplitude:#.2g} px in the worst region"
+        if error.amplitude < SMALL * error.scatter:
+            share = error.amplitude / error.scatter
+            text = f"The pixel-phase error is small: {size}, {share:.0%} of the scatter"
+        else:
+            text = f"Positions are biased with pixel phase, by {size}"
     elif not error.constrained[:, 0].all():
         text = f"For want of dithers, a pixel-phase error of up to {limit} cannot be excluded"
     else:
         text = f"No significant pixel-phase error is seen: it is probably below {limit}"
-    return text + ("." if result.converged else ", but the solution did not converge.")
+    reserved = result.reserved_pixel_phase
+    if reserved is not None and _contradicts(reserved, error):
+        text += f". However, the reserved stars show {reserved.amplitude:#.2g} px"
+    return text + ("." if result.converged else ". The solution did not converge.")
 
 
 def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
@@ -98,7 +105,7 @@ def _model(result: "BuildResult") -> str:
     if result.exposure_epsfs:
         parts.append(f"corrected for {_count(len(result.exposure_epsfs), 'exposure')}")
     method = settings.get("method")
-    return ", ".join(parts) + (f" ({method})" if method else " (held fixed)")
+    return (f"{method} method; " if method else "held fixed; ") + ", ".join(parts)
 
 
 def _scatter(error: PixelPhaseError) -> str:
@@ -119,13 +126,20 @@ def _amplitudes(error: PixelPhaseError) -> str:
 def _reserved(error: PixelPhaseError, reserved: PixelPhaseError | None) -> str:
     if reserved is None or not math.isfinite(reserved.amplitude):
         return ""
-    excess = reserved.amplitude - error.amplitude
-    worse = excess > 2.5 * math.hypot(reserved.uncertainty, error.uncertainty)
     return (
         f"{with_uncertainty(reserved.amplitude, reserved.uncertainty)} px from "
         f"{_count(reserved.n_stars, 'star')} held out, which "
-        + ("is larger: trust this figure instead" if worse else "does not contradict it")
+        + (
+            "is significantly more"
+            if _contradicts(reserved, error)
+            else "is not significantly more"
+        )
     )
+
+
+def _contradicts(reserved: PixelPhaseError, error: PixelPhaseError) -> bool:
+    excess = reserved.amplitude - error.amplitude
+    return excess > 2.5 * math.hypot(reserved.uncertainty, error.uncertainty)
 
 
 def _dithers(error: PixelPhaseError) -> str:
@@ -137,8 +151,8 @@ def _dithers(error: PixelPhaseError) -> str:
         return ""
     if first:
         return (
-            f"they cannot constrain the bias in {first}; the figure there is what the phases of "
-            f"{_count(error.n_stars, 'star')} allow, assuming that true phases are uniform"
+            f"they cannot constrain the bias in {first}, so the estimate rests on the fitted "
+            f"phases of {_count(error.n_stars, 'star')}, whose true phases are taken to be uniform"
         )
     if second:
         return (

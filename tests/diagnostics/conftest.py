@@ -1,8 +1,10 @@
-"""Synthetic residuals with a known bias, made with plain NumPy."""
+"""Synthetic residuals with a known bias, made with plain NumPy, and two small builds."""
 
 import numpy as np
 import pytest
 
+from epsfastrom import EPSFWarning, IterativeEPSFBuilder
+from epsfastrom.datasets import simulate_exposures
 from epsfastrom.diagnostics.pixel_phase import Residuals
 
 SIZE = 800
@@ -58,3 +60,21 @@ def measure(bias, dithers="15", n_stars=300, *, seed=0, noise=0.02, angles=None,
 @pytest.fixture(scope="session")
 def synthetic():
     return measure
+
+
+@pytest.fixture(scope="session")
+def field():
+    return simulate_exposures(shape=(200, 200), n_faint=50, dithers="2x2", seed=1)
+
+
+@pytest.fixture(scope="session")
+def dithered(field):
+    return IterativeEPSFBuilder(gain=field.gain, read_noise=field.read_noise)(field.images)
+
+
+@pytest.fixture(scope="session")
+def undithered(field):
+    """One exposure, with one ePSF for the whole field."""
+    builder = IterativeEPSFBuilder(gain=field.gain, read_noise=field.read_noise, grid_shape=(1, 1))
+    with pytest.warns(EPSFWarning):
+        return builder(field.images[:1])

@@ -7,7 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from epsfastrom.diagnostics.pixel_phase import PixelPhaseError, phase_coverage, pixel_phase_error
+from epsfastrom.diagnostics.pixel_phase import (
+    BRIGHTNESS_SPREAD,
+    PixelPhaseError,
+    phase_coverage,
+    pixel_phase_error,
+)
 
 BOUNDS = (0, 800, 0, 800)
 SINE = np.array([1.0, 0, 0, 0])
@@ -28,7 +33,9 @@ def test_truth_lies_within_the_uncertainty_at_the_right_rate(synthetic):
                 bias = random_bias(rng, size)
                 residuals, truth = synthetic(bias, dithers, n_stars, seed=len(pulls))
                 error = pixel_phase_error(residuals, BOUNDS)
-                pulls.append((error.amplitude - truth) / error.uncertainty)
+                # This bias is the same at every brightness, so only the noise may excuse a miss.
+                variance = error.uncertainty**2 - (BRIGHTNESS_SPREAD * error.amplitude) ** 2
+                pulls.append((error.amplitude - truth) / np.sqrt(variance))
     assert 0.6 < np.mean(np.abs(pulls) < 1) < 0.92
     assert np.mean(np.abs(pulls) < 2) > 0.9
 
