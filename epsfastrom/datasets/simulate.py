@@ -88,7 +88,8 @@ def simulate_exposures(
     hot_pixels : int
         Pixels with 20 to 3000 DN of dark signal, the same in every exposure.
     seed : int
-        Equal seeds give equal simulations.
+        Equal seeds give equal stars, pointings and cosmic rays. For a second epoch or filter,
+        pass ``stars`` and another seed.
 
     Returns
     -------

@@ -1,0 +1,89 @@
+"""How well positions repeat in real exposures, for which no truth exists."""
+
+import runpy
+
+import numpy as np
+from cases import quietly
+from reporting import print_row, real_files
+
+import epsfastrom
+from epsfastrom._utils.robust import robust_rms
+
+_N_BRIGHTEST = 60
+_MIN_EXPOSURES = 4
+_OUTLIER_DISTANCE = 0.4
+
+
+def lorri(options):
+    """New Horizons LORRI, 60 brightest stars: scatter (at most 0.026) and amplitude (0.012)."""
+    paths = real_files(options, "lorri_proxima/*.fits")
+    if not paths:
+        return
+    print_row("method", "scatter", "amplitude")
+    for method in (name for name in options.method if name != "photutils"):
+        builder = epsfastrom.IterativeEPSFBuilder(method=method, progress_bar=False)
+        rows = quietly(builder, paths).measurements
+        rows = rows[np.isfinite(_x_y_flux(rows)).all(axis=1)]
+        print_row(method, *(f"{value:.4f}" for value in repeatability(_brightest(rows))))
+        if options.scorer:
+            scores = _external_scores(options.scorer, rows)
+            print_row(f"{method}, by {options.scorer.name}", *(f"{value:.4f}" for value in scores))
+
+
+def repeatability(positions):
+    """Robust scatter and the larger pixel-phase amplitude of positions (exposure, star, 2).
+
+    Only raw positions enter, with NaN for those missing. Each exposure gets a linear map of its
+    own, so the score does not rest on the builder's transformations or its choice of stars.
+    """
+    kept = np.isfinite(positions).all(axis=2)
+    reference = positions[0]
+    for _ in range(6):
+        design = np.column_stack([np.ones(len(reference)), reference])
+        offsets = positions - [
+            design @ np.linalg.lstsq(design[use], measured[use])[0]
+            for measured, use in zip(positions, kept, strict=True)
+        ]
+        distance = np.linalg.norm(offsets - np.nanmedian(offsets, axis=0), axis=2)
+        kept = distance < _OUTLIER_DISTANCE
+        mean_offset = _star_means(offsets, kept)
+        reference = reference + mean_offset
+    residuals = offsets - mean_offset
+    n = np.broadcast_to(kept.sum(axis=0), kept.shape)
+    kept = kept & (n > 2)
+
+    scatters, amplitudes = [], []
+    for axis in range(2):
+        residual = residuals[..., axis][kept]
+        scatters.append(robust_rms(residual * np.sqrt(n[kept] / (n[kept] - 1))))
+        angle = 2 * np.pi * (positions - residuals)[..., axis]
+        waves = np.dstack([np.sin(angle), np.cos(angle)])
+        # A star's mean absorbs the mean of its bias, so the regressors lose theirs too.
+        waves -= _star_means(waves, kept)
+        amplitudes.append(np.linalg.norm(np.linalg.lstsq(waves[kept], residual)[0]))
+    return np.mean(scatters), max(amplitudes)
+
+
+def _star_means(values, kept):
+    return np.ma.array(values, mask=np.dstack([~kept, ~kept])).mean(axis=0).filled(0)
+
+
+def _brightest(rows):
+    """Positions of the stars that are brightest in the first exposure and often measured."""
+    exposure = np.unique(rows["exposure"], return_inverse=True)[1]
+    star = np.unique(rows["id"], return_inverse=True)[1]
+    values = np.full((exposure.max() + 1, star.max() + 1, 3), np.nan)
+    values[exposure, star] = _x_y_flux(rows)
+    found = np.isfinite(values[..., 0])
+    values = values[:, found[0] & (found.sum(axis=0) >= _MIN_EXPOSURES)]
+    return values[:, np.argsort(-values[0, :, 2])[:_N_BRIGHTEST], :2]
+
+
+def _external_scores(path, rows):
+    scorer = runpy.run_path(str(path))
+    x, y, _ = scorer["match"]([_x_y_flux(group) for group in rows.group_by("exposure").groups])
+    return scorer["score"](x, y, _N_BRIGHTEST)
+
+
+def _x_y_flux(rows):
+    return np.column_stack([np.asarray(rows[name]) for name in ("x_fit", "y_fit", "flux_fit")])

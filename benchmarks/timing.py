@@ -1,0 +1,40 @@
+"""Clocks and memory gauges."""
+
+import multiprocessing
+import re
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+
+def seconds(function, *args, **kwargs):
+    """The wall-clock time of one call."""
+    start = time.perf_counter()
+    function(*args, **kwargs)
+    return time.perf_counter() - start
+
+
+def best_times(*functions, repeats):
+    """The least time of each function. They take turns, so that other load hits all alike."""
+    rounds = [[seconds(function) for function in functions] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def in_new_process(function, *args):
+    """What a function returns in a fresh interpreter, and that process's peak memory in MB."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, function, *args).result()
+
+
+def _with_peak_memory(function, *args):
+    return function(*args), _peak_bytes() / 1e6
+
+
+def _peak_bytes():
+    if sys.platform == "linux":
+        # There getrusage would report the parent's peak, which a child inherits.
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
