@@ -63,7 +63,12 @@ def assemble(fields: list[Field], mosaic: Mosaic, radius: float) -> Catalog:
         seed = Seed(link.source, catalog.star[parent][link.target], flipped[k])
         ratios = fields[k].log_flux[seed.source] - catalog.log_flux[seed.target]
         log_scale = float(np.median(ratios))
-        points, scale = _place(catalog, fields[k], mosaic.hot_pixels(k), seed, log_scale)
+        if parent == first and k not in mosaic.anchors:
+            # The usual small dither: its link already covers the whole field.
+            warp = mosaic.links[k, first].match.warp
+            points, scale = warp(fields[k].points), abs(warp.similarity.factor)
+        else:
+            points, scale = _place(catalog, fields[k], mosaic.hot_pixels(k), seed, log_scale)
         catalog.add(k, fields[k], points, scale, log_scale)
     catalog.points = fields[first].unsquare(catalog.points)
     return catalog

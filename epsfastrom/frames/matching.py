@@ -130,7 +130,9 @@ def _merge_split_stars(exposure: Ints, star: Ints, points: Floats, radius: float
             if seen_in[one].bit_count() < seen_in[other].bit_count():
                 one, other = other, one
             seen_in[one] |= seen_in.pop(other)
-            label[label == other] = one
+            label[other] = one
+    while np.any(label[label] != label):
+        label = label[label]
     survives = label == np.arange(label.size)
     return (np.cumsum(survives) - 1)[label][star]
 

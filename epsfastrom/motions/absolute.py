@@ -62,9 +62,15 @@ class SkySolution:
 
     Examples
     --------
-    To write a corrected WCS into the header of the first exposure:
-
-    >>> header.update(solution.wcs[0].to_header(relax=True))  # doctest: +SKIP
+    >>> from astropy.table import Table
+    >>> from epsfastrom import measure_exposures, tie_to_reference
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(n_stars=30, n_faint=0, shape=(100, 100), dithers="2x2")
+    >>> result = measure_exposures(sim.true_epsf(), sim.images, gain=7, read_noise=5)
+    >>> ra, dec = sim.wcs().pixel_to_world_values(sim.stars["x"], sim.stars["y"])
+    >>> solution = tie_to_reference(result, Table({"ra": ra, "dec": dec}))
+    >>> solution.degree, solution.wcs[0].to_header(relax=True)["CTYPE1"]
+    (1, 'RA---TAN')
     """
 
     catalog: QTable

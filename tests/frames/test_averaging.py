@@ -270,5 +270,4 @@ def test_hst1pass_catalogs_reproduce_the_collated_list(real_data):
     assert np.mean(np.abs(ours - theirs) < 0.1) > 0.98
     design = np.c_[theirs.real, theirs.imag, np.ones(theirs.size)]
     difference = np.median(np.abs(ours - design @ np.linalg.lstsq(design, ours, rcond=None)[0]))
-    print(theirs.size, difference, averages.transforms)
     assert difference <= 0.007

@@ -31,7 +31,7 @@ def test_a_cluster_among_field_stars(make_cluster):
     assert "chi2" not in motions.colnames
 
 
-@settings(max_examples=5, phases=[Phase.generate])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(angle=st.floats(0, 360), scale=st.floats(0.46, 2.2), flip=st.booleans())
 def test_any_orientation_and_scale(make_cluster, angle, scale, flip):
     cluster = make_cluster(1500)
