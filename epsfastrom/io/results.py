@@ -53,13 +53,13 @@ def read_result(source: Any) -> BuildResult:
             parts[name] = {key: unpack_epsf(entry, file) for key, entry in manifest[name]}
         for name in _ERRORS:
             parts[name] = manifest[name] and PixelPhaseError.from_dict(manifest[name])
+        parts |= {name: tuple(manifest[name]) for name in _TEXTS}
         return BuildResult(
             epsf=epsf,
             transforms=_unpack_transforms(manifest["transforms"], file),
             wcs=manifest["wcs"] and _unpack_wcs(manifest["wcs"]),
             converged=manifest["converged"],
             settings=manifest["settings"],
-            **{name: tuple(manifest[name]) for name in _TEXTS},
             **parts,
         )
 

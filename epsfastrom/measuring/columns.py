@@ -15,6 +15,7 @@ POSITION_SUFFIXES = (
     *("_init", "init", "", "_0", "0", "centroid", "_centroid", "_peak"),
     *("cen", "_cen", "pos", "_pos", "_fit", "fit", "center", "_center"),
 )
+_PIXEL_UNITS = ("pix", "pixel", "pixels", "px")
 
 
 def position_columns(names: Iterable[Any]) -> tuple[str, str] | None:
@@ -42,11 +43,14 @@ def starting_positions(table: Any, name: str) -> tuple[Floats, Floats, np.ndarra
             f"x_centroid and y_centroid; its columns are {', '.join(table.colnames) or 'none'}"
         )
     x, y = (pixel_values(table[column], f"column {column} of {name}") for column in columns)
-    if "id" not in table.colnames:
+    # A segmentation catalogue calls its ids labels.
+    is_segmented = {"label", "segment_flux"} <= set(table.colnames)
+    key = "id" if "id" in table.colnames else "label" if is_segmented else None
+    if key is None:
         return x, y, None
-    if np.ndim(table["id"]) != 1 or np.any(getattr(table["id"], "mask", False)):
-        raise InputError(f"column id of {name} must have one value in every row")
-    ids = np.array(table["id"])
+    if np.ndim(table[key]) != 1 or np.any(getattr(table[key], "mask", False)):
+        raise InputError(f"column {key} of {name} must have one value in every row")
+    ids = np.array(table[key])
     return x, y, ids.astype(ids.dtype.newbyteorder("="))
 
 
@@ -66,9 +70,6 @@ def pixel_values(column: Any, name: str) -> Floats:
         return np.where(getattr(column, "mask", False), np.nan, values).astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers: {error}") from None
-
-
-_PIXEL_UNITS = ("pix", "pixel", "pixels", "px")
 
 
 def _as_table(table: Any, name: str) -> Table:

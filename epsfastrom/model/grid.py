@@ -16,12 +16,15 @@ from epsfastrom._utils.limits import MAX_OVERSAMPLING
 from epsfastrom.exceptions import InputError
 from epsfastrom.model.connect import EPSFGridRead, EPSFGridWrite
 from epsfastrom.model.conventions import sample_table
+from epsfastrom.model.copying import copy_model
 from epsfastrom.model.group_cache import exclude_from_group_cache
 from epsfastrom.model.photutils_models import make_photutils_model, read_photutils_model
 from epsfastrom.model.tables import NORMALIZATIONS, Tables, check_shape, warn_if_misnormalized
 
 if TYPE_CHECKING:
     from astropy.convolution import Kernel2D
+
+_PLAIN = (np.ndarray, np.float64, float)
 
 
 class EPSFGrid(Fittable2DModel):
@@ -147,7 +150,7 @@ class EPSFGrid(Fittable2DModel):
         return [value, flux * along_x, flux * along_y]
 
     def _sample(self, *coordinates: Any) -> Floats:
-        arrays = [_in_pixels(values) for values in coordinates]
+        arrays = [c if type(c) in _PLAIN else _in_pixels(c) for c in coordinates]
         rows = np.empty((4, *np.broadcast(*arrays).shape))
         rows[0], rows[1], rows[2], rows[3] = arrays
         return evaluate(self._spline, *rows.reshape(4, -1)).reshape(3, *rows.shape[1:])
@@ -168,7 +171,7 @@ class EPSFGrid(Fittable2DModel):
     def copy(self) -> Self:
         """A model with its own parameters, constraints and metadata, which shares the tables."""
         exclude_from_group_cache(type(self))
-        return copy.deepcopy(self)
+        return copy_model(self)
 
     def local_table(self, x: float, y: float) -> Floats:
         """The table at a place on the chip.

@@ -17,6 +17,8 @@ from epsfastrom.model import EPSFGrid
 from epsfastrom.model.photutils_models import arrange_planes
 from epsfastrom.model.tables import warn_if_misnormalized
 
+Places = list[tuple[float, float]]
+
 _META_KEYS = {"instrument": "INSTRUME", "detector": "DETECTOR", "filter": "FILTER"}
 
 
@@ -41,7 +43,8 @@ def read_stpsf(source: Any, *, chip: Any = None) -> EPSFGrid:
             planes = read_planes(hdus[0], ny, nx)
             oversampling = _oversampling(header, planes.shape[-1])
             version = str(header.get("VERSION", ""))
-        tables, x, y = arrange_planes(planes, _in_plane_order(positions, version))
+        order, is_certain = _in_plane_order(positions, version)
+        tables, x, y = arrange_planes(planes, order)
         epsf = EPSFGrid(
             tables,
             x_fiducials=x,
@@ -50,11 +53,18 @@ def read_stpsf(source: Any, *, chip: Any = None) -> EPSFGrid:
             normalization="unknown",
             meta=meta,
         )
+    if not is_certain:
+        warnings.warn(
+            "the order of an STPSF grid's planes depends on its release, which VERSION = "
+            f"{version!r} does not tell; they are taken to follow the DET_YX keywords",
+            EPSFWarning,
+            stacklevel=2,
+        )
     warn_if_misnormalized(epsf._tables, stacklevel=2)
     return epsf
 
 
-def _positions(header: fits.Header) -> list[tuple[float, float]]:
+def _positions(header: fits.Header) -> Places:
     """The 0-based (x, y) of each keyword. Its text is a tuple (y, x), perhaps of NumPy scalars."""
     positions = []
     for key in itertools.takewhile(header.__contains__, (f"DET_YX{k}" for k in itertools.count())):
@@ -66,20 +76,16 @@ def _positions(header: fits.Header) -> list[tuple[float, float]]:
     return positions
 
 
-def _in_plane_order(
-    positions: list[tuple[float, float]], version: str
-) -> list[tuple[float, float]]:
-    """From release 1.3 on, the planes are sorted by y and then x, but the keywords need not be."""
+def _in_plane_order(positions: Places, version: str) -> tuple[Places, bool]:
+    """The positions in the planes' order, and whether that order is certain.
+
+    From release 1.3 on the planes are sorted by y and then x, but the keywords need not be. An
+    untagged build calls itself 0.0 or 0.1.
+    """
     by_row = sorted(positions, key=lambda position: position[::-1])
     release = tuple(int(number) for number in re.findall(r"\d+", version)[:2])
-    if by_row != positions and version and release < (0, 8):
-        warnings.warn(
-            f"the order of an STPSF grid's planes depends on its release, which VERSION = "
-            f"{version!r} does not tell; they are taken to follow the DET_YX keywords",
-            EPSFWarning,
-            stacklevel=3,
-        )
-    return by_row if release >= (1, 3) else positions
+    is_certain = by_row == positions or not version or release >= (0, 2)
+    return by_row if release >= (1, 3) else positions, is_certain
 
 
 def _oversampling(header: fits.Header, width: int) -> int:

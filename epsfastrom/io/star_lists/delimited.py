@@ -18,7 +18,9 @@ from epsfastrom.io.star_lists.numerals import decimal_marks, is_number, to_numbe
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 2000
-_RULE = re.compile(r"[\s|+:;,]*[-=]{3}[-=\s|+:;,]*")
+_RULE = re.compile(r"[\s|+:;,]*[-=]{3}[-=\s|+:;,]*|```\w*\s*")
+_PIXEL_UNIT = re.compile(r"[(\[]?(?:px|pix|pixel|pixels|-*)[)\]]?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?:(?:grand )?totals?|sum|mean|average|median):?", re.IGNORECASE)
 _INTEGER = re.compile(r"[-+]?(?:0|[1-9]\d{0,17})")
 
 Row = tuple[int, list[str]]
@@ -34,9 +36,11 @@ def read_delimited(lines: list[str]) -> Table:
             raise InputError(f"line {index + 1} names the column {name} twice")
     rows = [
         (number, _fitted(cells, number, len(heading), max(wanted), delimiter))
-        for number, cells in split_rows(lines, index + 1, delimiter)
-        if cells[: len(heading)] != heading
+        for number, cells in _data_rows(lines, index, delimiter, heading, wanted)
     ]
+    # A spreadsheet's closing rows of totals or means are not stars.
+    while rows and _SUMMARY.fullmatch(next(filter(None, rows[-1][1]))):
+        rows.pop()
     return to_table(heading, rows, wanted, delimiter)
 
 
@@ -108,10 +112,23 @@ def _uncommented(line: str) -> str:
 def _has_numbers_below(
     lines: list[str], index: int, delimiter: str, heading: list[str], positions: Positions
 ) -> bool:
-    _, cells = next(split_rows(lines, index + 1, delimiter), (0, []))
     wanted = [heading.index(name) for name in positions[:2]]
+    _, cells = next(_data_rows(lines, index, delimiter, heading, wanted), (0, []))
     is_aligned = len(cells) == len(heading) if delimiter == " " else len(cells) > max(wanted)
     return is_aligned and all(is_number(cells[k]) for k in wanted)
+
+
+def _data_rows(
+    lines: list[str], index: int, delimiter: str, heading: list[str], wanted: list[int]
+) -> Iterator[Row]:
+    """The rows below the heading, less its repetitions and a first row of units."""
+    for count, (number, cells) in enumerate(split_rows(lines, index + 1, delimiter)):
+        if count == 0 and not any(re.match(r"[-+.]?\d", cell) for cell in cells):
+            under = [cells[k] for k in wanted if k < len(cells)]
+            if under and all(map(_PIXEL_UNIT.fullmatch, under)):
+                continue
+        if cells[: len(heading)] != heading:
+            yield number, cells
 
 
 def _fitted(cells: list[str], number: int, width: int, last: int, delimiter: str) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.files import PathLike
@@ -95,7 +95,7 @@ def _read(file: Path, chip: int | None, origin: int | None) -> Table:
     elif any(map(_SEXTRACTOR_COLUMN.match, lines[:1000])):
         table = _read_with_astropy([line.strip() for line in lines], "sextractor")
     elif is_region_file(lines):
-        table = read_regions(lines)
+        table = read_regions(lines, file.name)
     elif letters := column_letters(lines, Path(file.name.removesuffix(".gz")).suffix):
         table = read_hst1pass(lines, letters, chip)
         origin = None if origin is None else origin - 1  # The usual 1 is already subtracted.
@@ -141,7 +141,9 @@ def _read_fits(file: Path, chip: int | None) -> Table:
         hdu = lists[chip - 1 if chip and len(lists) > 1 else 0]
         table = Table.read(hdu, format="fits", unit_parse_strict="silent")
     table = Table(table, copy=True)
-    table.convert_bytestring_to_unicode()
+    for name in table.colnames:
+        if isinstance(table[name], Column) and table[name].dtype.kind == "S":
+            table[name] = np.char.decode(np.asarray(table[name]), "utf-8", "replace")
     if len(lists) > 1:
         table.meta["chip"] = chip
     return table

@@ -1,15 +1,17 @@
 """DS9 region files, whose image coordinates count from 1."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.exceptions import InputError
+from epsfastrom.exceptions import EPSFWarning, InputError
 
 _RADIUS = 3
+_QUOTED = re.compile(r'"[^"]*"|\{[^}]*\}')
 _MARKER = re.compile(
     r"\+?(?:(?:circle|box|diamond|cross|x|arrow|boxcircle)\s+point|point|circle|annulus|ellipse|box)"
     r"[\s(]+([^\s,()]+)[\s,]+([^\s,()]+)"
@@ -29,20 +31,29 @@ def is_region_file(lines: list[str]) -> bool:
     )
 
 
-def read_regions(lines: list[str]) -> Table:
+def read_regions(lines: list[str], name: str) -> Table:
     """The centres of the points, circles, annuli, ellipses and boxes, as SExtractor names them."""
-    system, centers = "physical", []
+    system, centers, is_physical = "physical", [], False
     for number, line in enumerate(lines, 1):
-        for statement in filter(None, map(str.strip, line.partition("#")[0].lower().split(";"))):
+        code = _QUOTED.sub("", line).partition("#")[0].lower()
+        for statement in filter(None, map(str.strip, code.split(";"))):
             if _SYSTEM.fullmatch(statement):
                 system = statement
             elif not statement.startswith(("global", "-")):
                 centers.append(_center(statement, system, number))
+                is_physical |= system == "physical"
+    if is_physical:
+        warnings.warn(
+            f"{name}: DS9's physical coordinates are taken for image coordinates, which is wrong "
+            "if the image is a subarray or binned",
+            EPSFWarning,
+            stacklevel=4,
+        )
     return Table(np.reshape(centers, (-1, 2)), names=("X_IMAGE", "Y_IMAGE"))
 
 
 def _center(statement: str, system: str, number: int) -> tuple[float, float]:
-    if system != "image":
+    if system not in ("image", "physical"):
         raise InputError(
             f"line {number} is in {system} coordinates; save the regions in image coordinates"
         )

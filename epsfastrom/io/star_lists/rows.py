@@ -52,7 +52,7 @@ def _scientific(values: Floats) -> Characters:
 
 
 def _times_power_of_ten(values: Floats, powers: np.ndarray) -> NDArray[np.int64]:
-    """The nearest integers to values * 10**powers, which exceed 2**53, by Dekker's exact product."""
+    """The nearest integers to values * 10**powers (above 2**53), by Dekker's exact product."""
     exact = [Fraction(10) ** power for power in range(powers.min(), powers.max() + 1)]
     factors = np.array([(float(f), float(f - Fraction(float(f)))) for f in exact])
     factor, factor_error = factors.take(powers - powers.min(), axis=0).T

@@ -12,7 +12,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.table import Column, Table
+from astropy.table import Column, Table, represent_mixins_as_columns
 
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom.exceptions import InputError
@@ -69,7 +69,7 @@ def write_stars(
 
 
 def _format_text(table: Table, format: str, delimiter: str) -> bytes:
-    """astropy formats cell by cell, so for a long table of plain numbers it writes the header only."""
+    """astropy formats cell by cell, so of a long table of numbers it writes only the header."""
     in_bulk = len(table) > _SHORT_TABLE and all(map(_is_plain, table.itercols()))
     stream = io.StringIO(newline="")
     _at_full_precision(table[:0] if in_bulk else table, format).write(
@@ -107,11 +107,10 @@ def _format_csv(table: Table) -> bytes:
 
 def _format_fits(table: Table) -> bytes:
     """FITS takes only ASCII, short keywords and its own units, so the rest is spelled out."""
-    plain = Table(table, copy=True)
+    # Sky coordinates and times become columns of plain numbers.
+    plain = represent_mixins_as_columns(Table(table, copy=True))
     units = {}
     for name, column in list(plain.columns.items()):
-        if not isinstance(column, Column):
-            continue
         if column.dtype.kind == "U":
             plain[name] = np.char.encode(column, "ascii", "backslashreplace")
         if column.unit is not None:
