@@ -1,0 +1,50 @@
+"""The manual's settings. It builds offline; on Read the Docs it also links to other manuals."""
+
+import builtins
+import os
+import re
+
+from sphinx_astropy.conf.v2 import *  # noqa: F403
+from sphinx_astropy.conf.v2 import html_theme_options
+
+import epsfastrom
+
+project = "epsfastrom"
+author = "The epsfastrom developers"
+copyright = f"2026, {author}"
+version = release = epsfastrom.__version__
+
+nitpicky = True
+if os.environ.get("READTHEDOCS") == "True":
+    intersphinx_mapping = {
+        "python": ("https://docs.python.org/3/", None),
+        "numpy": ("https://numpy.org/doc/stable/", None),
+        "scipy": ("https://docs.scipy.org/doc/scipy/", None),
+        "matplotlib": ("https://matplotlib.org/stable/", None),
+        "astropy": ("https://docs.astropy.org/en/stable/", None),
+        "photutils": ("https://photutils.readthedocs.io/en/stable/", None),
+    }
+else:
+    intersphinx_mapping = {}
+
+# Only other projects' names may go unresolved. A broken reference to one of ours fails the build.
+_packages = "astropy|concurrent|distributed|gwcs|matplotlib|numpy|os|pathlib|photutils|scipy"
+nitpick_ignore_regex = [
+    ("py:.*", rf"({_packages})(\..+)?"),
+    ("py:.*", "|".join(map(re.escape, dir(builtins)))),
+]
+
+# The docstrings give the types, in words meant for readers.
+autodoc_typehints = "none"
+automodapi_inheritance_diagram = False
+automodsumm_inherited_members = False
+
+plot_formats = [("png", 130)]
+plot_html_show_formats = False
+plot_html_show_source_link = False
+
+html_title = f"{project} {release}"
+html_show_sourcelink = False
+html_last_updated_fmt = None
+html_sidebars = {"index": []}
+html_theme_options |= {"navigation_with_keys": False}
