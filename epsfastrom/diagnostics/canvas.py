@@ -130,15 +130,20 @@ def bin_centers(edges: Floats) -> Floats:
     return (edges[1:] + edges[:-1]) / 2
 
 
-def binned_mean(x: Floats, values: Floats, edges: Floats) -> tuple[Floats, Floats]:
+def binned_mean(
+    x: Floats, values: Floats, edges: Floats, weights: Floats | None = None
+) -> tuple[Floats, Floats]:
     """The mean in each bin, with outliers clipped, and its error; NaN for under two values."""
     limit = 4 * robust_rms(values)
     clipped = np.clip(values, -limit, limit)
-    count, total, squares = (
-        np.histogram(x, edges, weights=weights)[0] for weights in (None, clipped, clipped**2)
-    )
+    weights = np.ones(len(values)) if weights is None else weights
+    index, size = np.digitize(x, edges), len(edges) + 1
+    count = np.bincount(index, minlength=size)
     n = np.where(count > 1, count, np.nan)
-    return total / n, np.sqrt(np.maximum(squares - total**2 / n, 0) / (n * (n - 1)))
+    total = np.where(count > 1, np.bincount(index, weights, size), np.nan)
+    mean = np.bincount(index, weights * clipped, size) / total
+    spread = np.bincount(index, (weights * (clipped - mean[index])) ** 2, size)
+    return mean[1:-1], (np.sqrt(spread * n / (n - 1)) / total)[1:-1]
 
 
 def binned_scatter(x: Floats, values: Floats, edges: Floats) -> Floats:

@@ -3,13 +3,13 @@
 BEFORE_AFTER = (
     "The bias of a measured position against pixel phase, which is where the star lies relative "
     "to the centre of its pixel. Left, the centroids that the build starts from; right, the final "
-    "fits, on the same scale. The error quoted is half the peak-to-peak of the worst curve. Flat "
-    "curves mean that little bias is seen; the uncertainty says how much could be hidden."
+    "fits, on the same scale. The error quoted is half the peak-to-peak bias in the worst region. "
+    "It allows for what noise could hide, so with few stars it exceeds the curves."
 )
 RESIDUALS = (
     "Position residuals of the well-exposed stars, in x against the x phase (blue) and in y "
-    "against the y phase (orange). Dots are a sample of the measurements, symbols their means in "
-    "bins, and lines the estimated bias. SYS is the amplitude of the bias and RAND the scatter "
+    "against the y phase (orange). Dots are a sample of the measurements, symbols their weighted "
+    "means in bins, and lines the estimated bias. SYS is its amplitude and RAND the scatter "
     "about it, in pixels. With uneven dithers the stars' mean positions absorb part of the bias, "
     "so the lines may exceed the symbols."
 )

@@ -186,7 +186,8 @@ def _draw_trends(ax: "Axes", residuals: Residuals, axis: int, table: Any) -> Non
     phase = phase_of(residuals.means[axis])
     for exposure in exposures:
         rows, differs = residuals.exposure == exposure, bool(table["differs"][exposure])
-        mean, _ = canvas.binned_mean(phase[rows], residuals.offsets[axis, rows], edges)
+        offsets, weights = residuals.offsets[axis, rows], residuals.weights[axis, rows]
+        mean, _ = canvas.binned_mean(phase[rows], offsets, edges, weights)
         style: dict[str, Any] = {"lw": 1.8, "zorder": 3} if differs else {"lw": 0.8, "alpha": 0.6}
         ax.plot(canvas.bin_centers(edges), mean, color=AXIS_COLORS[differs], **style)
     canvas.phase_axis(ax)

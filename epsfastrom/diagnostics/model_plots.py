@@ -175,7 +175,8 @@ def _draw_contours(ax: "Axes", epsf: EPSFGrid, reach: float) -> None:
     ax.vlines(np.arange(len(xs) - 1) + 0.5, *limits[1], color=GRAY, lw=0.6)
     ax.hlines(np.arange(len(ys) - 1) + 0.5, *limits[0], color=GRAY, lw=0.6)
     ax.set(xlim=limits[0], ylim=limits[1], aspect="equal")
-    ax.set_title(f"Central {2 * reach:g} by {2 * reach:g} px of each fiducial", size=10)
+    subject = "each fiducial" if len(xs) * len(ys) > 1 else "the ePSF"
+    ax.set_title(f"Central {2 * reach:g} by {2 * reach:g} px of {subject}", size=10)
     for axis, name, places in ((ax.xaxis, "x", xs), (ax.yaxis, "y", ys)):
         if len(places) > 1:
             axis.set_ticks(range(len(places)), [f"{place:.0f}" for place in places])

@@ -217,12 +217,12 @@ def _reach(curves: Floats) -> float:
 def _draw_residuals(ax: "Axes", rows: Residuals, axis: int, coefficients: Floats) -> None:
     phase, offset, color = phase_of(rows.means[axis]), rows.offsets[axis], AXIS_COLORS[axis]
     some = canvas.thin(len(rows), 800)
-    alpha = 0.35 if some.size > 300 else 0.55
-    ax.plot(phase[some], offset[some], ".", color=color, ms=3, mew=0, alpha=alpha, zorder=1)
+    size, alpha = (3, 0.35) if some.size > 300 else (4.5, 0.5)
+    ax.plot(phase[some], offset[some], ".", color=color, ms=size, mew=0, alpha=alpha, zorder=1)
     ax.plot(PHASES, waves(PHASES) @ coefficients, color=color, lw=1.5)
     if len(rows) >= 40:
         edges = np.linspace(-0.5, 0.5, min(len(rows) // 10, 10) + 1)
-        mean, sigma = canvas.binned_mean(phase, offset, edges)
+        mean, sigma = canvas.binned_mean(phase, offset, edges, rows.weights[axis])
         canvas.error_bars(ax, canvas.bin_centers(edges), mean, sigma, color, AXIS_MARKERS[axis])
 
 
