@@ -1,6 +1,7 @@
 """The ``epsfastrom`` command, a thin layer over the API. Each subcommand has its own module."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -44,6 +45,9 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if argv is None:
+        # The process is ours. This spares the collector, also at exit, all that was imported.
+        gc.freeze()
     args = make_parser().parse_args(argv)
     try:
         with console.warnings_as_lines():

@@ -18,7 +18,7 @@ from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
 from epsfastrom.cli.staging import staged
 from epsfastrom.diagnostics import write_report
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.fits_image.headers import Headers, read_headers
+from epsfastrom.io.fits_image.chips import Headers, read_headers
 from epsfastrom.io.star_lists import write_stars
 
 _SETTINGS = (

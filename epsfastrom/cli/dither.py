@@ -12,7 +12,7 @@ from epsfastrom.cli.inputs import expand, find_images
 from epsfastrom.cli.staging import staged
 from epsfastrom.dither import plan_dithers, score_dithers
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.fits_image.headers import read_headers
+from epsfastrom.io.fits_image.chips import read_headers
 from epsfastrom.io.star_lists import write_stars
 
 _TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".txt": "ascii.basic"}

@@ -21,7 +21,7 @@ from epsfastrom.cli.records import Record, assign_records, digest, place_of
 from epsfastrom.cli.staging import output_folder
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import load_exposure
-from epsfastrom.io.fits_image.headers import read_headers
+from epsfastrom.io.fits_image.chips import OpenChips, open_chips
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.measuring import StarFitter
 
@@ -67,13 +67,14 @@ class FileFit:
         with _ONE_FILE, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EPSFWarning)
             try:
-                self._fit_chips(outcome, caught)
+                with open_chips(Path(self.record.source), self.args.chip) as chips:
+                    self._fit_chips(chips, outcome, caught)
             except Exception as error:
                 outcome.errors.append(self._failure(self.label, error))
         return outcome
 
-    def _fit_chips(self, outcome: Outcome, caught: list[warnings.WarningMessage]) -> None:
-        headers = read_headers(Path(self.record.source), self.args.chip)
+    def _fit_chips(self, chips: OpenChips, outcome: Outcome, caught: list[Any]) -> None:
+        headers = chips.headers
         record, inputs = self.record.load(), self._inputs(headers.files)
         for chip, meta in headers.meta.items():
             label = f"{self.label}, chip {chip}" if headers.has_several_chips else self.label
@@ -85,7 +86,7 @@ class FileFit:
                 if record.is_finished(table, made_from, overwrite=self.args.overwrite):
                     outcome.lines.append(f"{label}: already done, in {table.name}")
                     continue
-                stars = self._measure(epsf, chip, is_only_chip=len(headers.meta) == 1)
+                stars = self._measure(epsf, chips, chip)
                 with atomic_path(table, overwrite=True) as draft:
                     write_stars(stars, draft)
                     record.add(table, draft, made_from)
@@ -108,16 +109,16 @@ class FileFit:
             **{f"--{name.replace('_', '-')}": value for name, value in settings.items()},
         }
 
-    def _measure(self, epsf: SavedEPSF, chip: int, *, is_only_chip: bool) -> QTable:
-        args = self.args
+    def _measure(self, epsf: SavedEPSF, chips: OpenChips, chip: int) -> QTable:
+        args, name = self.args, Path(self.record.source).name
         exposure = load_exposure(
-            self.record.source, name="", chip=chip, gain=args.gain, read_noise=args.read_noise
+            chips.read(chip), name=name, gain=args.gain, read_noise=args.read_noise
         )
         start = self.stars and read_star_list(
-            self.stars, args.origin, exposure, chip, is_only_chip=is_only_chip
+            self.stars, args.origin, exposure, chip, is_only_chip=len(chips.headers.meta) == 1
         )
         stars = _fitter(epsf, args)(exposure, start)
-        stars.meta |= {"image": exposure.name, "chip": chip, "epsf": epsf.path.name}
+        stars.meta |= {"image": name, "chip": chip, "epsf": epsf.path.name}
         return stars
 
     def _failure(self, label: str, error: Exception) -> str:

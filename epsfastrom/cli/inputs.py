@@ -10,7 +10,7 @@ from astropy.table import Table
 from epsfastrom.cli import console
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import Exposure, load_exposure
-from epsfastrom.io.fits_image.headers import read_headers
+from epsfastrom.io.fits_image.chips import read_headers
 from epsfastrom.io.instruments.base import QualityFileError
 from epsfastrom.io.star_lists import read_stars
 from epsfastrom.measuring.stamps import detector_offset

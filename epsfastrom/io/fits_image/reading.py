@@ -53,9 +53,7 @@ def read_image(path: PathLike, number: int | None, overrides: Overrides) -> NDDa
     with opened(path) as (file, hdus):
         instrument = find_instrument(hdus, overrides.instrument)
         layout = instrument.layout(hdus, bayer=overrides.bayer in (None, True))
-        chip = find_chip(file, hdus, instrument, layout, number)
-        check_shape(chip.shape)
-        return _assemble(instrument, chip, overrides)
+        return read_chip(instrument, find_chip(file, hdus, instrument, layout, number), overrides)
 
 
 def find_chip(
@@ -68,7 +66,9 @@ def find_chip(
     return Chip(file, hdus, number, plane, instrument.own_header(hdus, plane), is_alone)
 
 
-def _assemble(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDData:
+def read_chip(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDData:
+    """The pixels of a chip of an open file, and all that belongs to them."""
+    check_shape(chip.shape)
     unit = overrides.unit or instrument.unit(chip)
     meta = _meta(instrument, chip, overrides, unit)
     if is_resampled(chip.header):
