@@ -28,7 +28,7 @@ else:
     intersphinx_mapping = {}
 
 # Only other projects' names may go unresolved. A broken reference to one of ours fails the build.
-_packages = "astropy|concurrent|distributed|gwcs|matplotlib|numpy|os|pathlib|photutils|scipy"
+_packages = "astropy|concurrent|distributed|enum|gwcs|matplotlib|numpy|os|pathlib|photutils|scipy"
 nitpick_ignore_regex = [
     ("py:.*", rf"({_packages})(\..+)?"),
     ("py:.*", "|".join(map(re.escape, dir(builtins)))),
@@ -48,3 +48,25 @@ html_show_sourcelink = False
 html_last_updated_fmt = None
 html_sidebars = {"index": []}
 html_theme_options |= {"navigation_with_keys": False}
+
+
+def _resolve_at_top_level(app, env, node, text):
+    """A subpackage's docstring names its neighbours plainly, but most are listed at the top."""
+    target = node["reftarget"]
+    if node.get("refdomain") != "py" or target.partition(".")[0] not in epsfastrom.__all__:
+        return None
+    return env.get_domain("py").resolve_xref(
+        env, node["refdoc"], app.builder, node["reftype"], f"epsfastrom.{target}", node, text
+    )
+
+
+def _drop_format_table(app, what, name, obj, options, lines):
+    """astropy's registry appends a table to ``read`` and ``write``, which numpydoc mangles."""
+    for index, line in enumerate(lines):
+        if line.strip().startswith("The available built-in formats are"):
+            del lines[index:]
+
+
+def setup(app):
+    app.connect("missing-reference", _resolve_at_top_level)
+    app.connect("autodoc-process-docstring", _drop_format_table, priority=100)
