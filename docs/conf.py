@@ -4,6 +4,8 @@ import builtins
 import os
 import re
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 from sphinx_astropy.conf.v2 import *  # noqa: F403
 from sphinx_astropy.conf.v2 import html_theme_options
 
@@ -46,8 +48,10 @@ plot_html_show_source_link = False
 html_title = f"{project} {release}"
 html_show_sourcelink = False
 html_last_updated_fmt = None
-html_sidebars = {"index": []}
-html_theme_options |= {"navigation_with_keys": False}
+html_math_renderer = "mathml"
+templates_path = ["_templates"]
+html_sidebars = {"**": ["all-pages"]}
+html_theme_options |= {"navbar_center": [], "navigation_with_keys": False}
 
 
 def _resolve_at_top_level(app, env, node, text):
@@ -67,6 +71,15 @@ def _drop_format_table(app, what, name, obj, options, lines):
             del lines[index:]
 
 
+def _write_mathml(translator, node):
+    """Browsers draw MathML themselves, whereas MathJax would need the network."""
+    is_block = isinstance(node, nodes.math_block)
+    formula = tex2mathml(node.astext(), as_block=is_block)
+    translator.body.append(f"<p>{formula}</p>" if is_block else formula)
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.connect("missing-reference", _resolve_at_top_level)
     app.connect("autodoc-process-docstring", _drop_format_table, priority=100)
