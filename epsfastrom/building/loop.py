@@ -64,7 +64,7 @@ def iterate(field: Field, options: Options) -> Solution:
 
         if adapting:
             selection = reselect(field, state, selection)
-        progress.record(field, state, selection.selected)
+        progress.record(field, state, selection.selected, method)
         if check is not None and progress.converged:
             converged = True
             break

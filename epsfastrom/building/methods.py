@@ -1,5 +1,6 @@
 """Stage 1 as the loop sees it: from star images at their mean positions to each exposure's ePSF."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +12,13 @@ from epsfastrom.building import anderson_king
 from epsfastrom.building.field import Field, Setups, State
 from epsfastrom.building.grids import Grid, place_fiducials
 from epsfastrom.building.least_squares import per_exposure, solver
+from epsfastrom.building.least_squares.uncertainty import implied_bias
 from epsfastrom.building.least_squares.weights import Noise, calibrate_noise
 from epsfastrom.building.options import FIXED, Options
 from epsfastrom.building.phases import PhaseCoverage, PhaseStatistic, assess_phases, flatten_phases
 from epsfastrom.building.samplings import Samplings, take_samplings
 from epsfastrom.building.selection import Selection
+from epsfastrom.diagnostics.pixel_phase import Residuals, noise_in_harmonics
 from epsfastrom.measuring.apertures import PAPER_APERTURE, TAPER, FitSetup, default_aperture
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import choose_centering, hold_conventions, table_offsets
@@ -25,6 +28,8 @@ _FEW_IMAGES = 3000
 
 # Corrections are adopted when they improve the reserved stars by this many standard errors.
 _CONVINCING = 3.0
+
+_FINEST_GRID = 7
 
 
 class Method:
@@ -94,6 +99,10 @@ class Method:
     def _improve(self, samplings: Samplings, *, settled: bool) -> None:
         """A fixed ePSF has nothing to improve."""
 
+    def unseen_bias(self, residuals: Residuals, bounds: Sequence[float]) -> Floats | None:
+        """Draws of the bias that the stars cannot show, because the ePSF has followed their noise."""
+        return None
+
     def consider_corrections(self, field: Field, state: State, selection: Selection) -> None:
         """Only least squares can correct each exposure."""
 
@@ -137,6 +146,10 @@ class Method:
 class AndersonKing(Method):
     """The paper's stage 1."""
 
+    def unseen_bias(self, residuals: Residuals, bounds: Sequence[float]) -> Floats | None:
+        """Nothing restrains a table, so it takes up all the noise of the stars around it."""
+        return noise_in_harmonics(residuals, bounds, self.grids[0].tables[..., 0, 0].size)
+
     def _improve(self, samplings: Samplings, *, settled: bool) -> None:
         if self.iteration == 2:
             fiducials = self._fiducials(anderson_king.default_grid_shape(samplings.n_stars))
@@ -158,6 +171,17 @@ class LeastSquares(Method):
     noise: Noise
     corrector: per_exposure.Corrections | None = None
     n_stars = 0
+    bias: Floats | None = None
+
+    def unseen_bias(self, residuals: Residuals, bounds: Sequence[float]) -> Floats | None:
+        """From the posterior of the solve."""
+        return self.bias
+
+    def _next_grid_shape(self, n_stars: int) -> tuple[int, int]:
+        side = max(len(self.amplitudes.layout.x), solver.default_grid_shape(n_stars)[0])
+        if self.amplitudes.wants_finer_grid and 3 <= side < _FINEST_GRID:
+            side += 2
+        return side, side
 
     def _splines(self) -> dict[int, Spline]:
         return {k: setup.epsf._spline for k, setup in self.setups().items()}
@@ -168,24 +192,23 @@ class LeastSquares(Method):
             start = [grid.resized(self.sizes.width) for grid in self.grids]
             fiducials = self._fiducials(solver.default_grid_shape(samplings.n_stars))
             self.amplitudes = solver.Amplitudes(start, fiducials, self.centering, prior)
-            self.grids = self.amplitudes.grids()
-        refresh = not settled or samplings.n_stars > 1.02 * self.n_stars
-        if refresh:
-            self.n_stars = samplings.n_stars
+        fresh = not settled or samplings.n_stars > 1.02 * self.n_stars
+        if fresh:
+            if self.iteration > 2:
+                self.amplitudes.renew(self._fiducials(self._next_grid_shape(samplings.n_stars)))
+            self.grids, self.n_stars = self.amplitudes.grids(), samplings.n_stars
             few = _thinned(samplings)
             self.noise = calibrate_noise(
                 few, few.render(self._splines())[:, 0], self.model_error / 2
             )
         statistic = PhaseStatistic(self.coverage.waves, self.bounds, self.n_stars)
         self.amplitudes.step(
-            samplings,
-            self._splines(),
-            self.noise,
-            statistic,
-            refresh=refresh,
-            n_threads=self.options.threads,
+            samplings, self._splines(), self.noise, statistic, self.options.threads
         )
         self.grids = self.amplitudes.grids()
+        if fresh:
+            changes = self.amplitudes.perturbations()
+            self.bias = implied_bias(self.grids[0], changes, samplings, self.bounds, self.aperture)
         if self.corrector is not None:
             self.corrector.step(samplings, self._splines(), self.noise)
             self.corrections = self.corrector.tables()

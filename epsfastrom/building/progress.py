@@ -7,6 +7,7 @@ from astropy.table import QTable
 
 from epsfastrom._utils.arrays import Bools
 from epsfastrom.building.field import Field, State
+from epsfastrom.building.methods import Method
 from epsfastrom.building.options import Options
 from epsfastrom.diagnostics.pixel_phase import PixelPhaseError, pixel_phase_error
 
@@ -28,12 +29,13 @@ class Progress:
         self.rows: list[dict[str, Any]] = []
         self.change, self.natural_tolerance = np.inf, _LEAST_TOLERANCE
         self.previous = state
-        self.record(field, state, stars)
+        self.record(field, state, stars, None)
 
-    def record(self, field: Field, state: State, stars: Bools) -> None:
+    def record(self, field: Field, state: State, stars: Bools, method: Method | None) -> None:
         """Note the pixel-phase error of these stars, and how far their fits have moved."""
         residuals, rows = field.residuals(state, stars)
-        self.pixel_phase = pixel_phase_error(residuals, field.bounds())
+        unseen = method.unseen_bias(residuals, field.bounds()) if method else None
+        self.pixel_phase = pixel_phase_error(residuals, field.bounds(), unseen)
         if self.rows:
             moves = np.abs([state.fits[k][rows] - self.previous.fits[k][rows] for k in "xy"])
             moves = moves[np.isfinite(moves)]

@@ -31,7 +31,7 @@ _READING = threading.Lock()
 FEWEST_STARS = 3
 
 _FIRST_FWHM = 1.6
-_WIDEST_FWHM = 20.0
+_NARROWEST_FWHM, _WIDEST_FWHM = 0.7, 20.0
 
 
 class Source(NamedTuple):
@@ -128,8 +128,9 @@ def typical_fwhm(sources: Centroids) -> tuple[float, float]:
     if not len(stars.x):
         return np.nan, np.nan
     bright = stars.snr >= min(30, 0.5 * np.quantile(stars.snr, 0.9))
-    # Pixels are a pixel wide, so no ePSF is narrower.
-    minor, major = (max(1.0, float(np.median(w[bright]))) for w in (stars.minor, stars.major))
+    minor, major = (
+        max(_NARROWEST_FWHM, float(np.median(w[bright]))) for w in (stars.minor, stars.major)
+    )
     return minor, major
 
 

@@ -86,14 +86,21 @@ class PixelPhaseError:
         return cls(*(array if array.ndim else array.item() for array in arrays))
 
 
-def pixel_phase_error(residuals: Residuals, bounds: Sequence[float]) -> PixelPhaseError:
-    """Estimate the bias in the ninths of the field ``(x_min, x_max, y_min, y_max)``."""
+def pixel_phase_error(residuals: Residuals, bounds: Sequence[float], unseen: Floats | None = None) -> PixelPhaseError:
+    """Estimate the bias in the ninths of the field ``(x_min, x_max, y_min, y_max)``.
+
+    If these stars made the ePSF, it has followed their noise, and part of its bias cannot show in
+    their residuals. ``unseen`` holds draws (n, 9, 2, 4) of that part.
+    """
     residuals = residuals.finite()
     if not len(residuals):
         return _unknown()
     regions = residuals.regions(bounds)
     evidence, constrained = _gather_evidence(residuals, regions)
     draws = draw_coefficients(evidence)
+    coefficients = draws.mean(axis=0)
+    if unseen is not None:
+        draws = draws + np.resize(unseen, draws.shape)
 
     # A region without stars has no positions that could be wrong.
     counts = np.bincount(regions, minlength=N_REGIONS)
@@ -101,7 +108,6 @@ def pixel_phase_error(residuals: Residuals, bounds: Sequence[float]) -> PixelPha
     worst = _summarize(amplitudes[:, counts > 0].max(axis=(1, 2)))
     field = _summarize(half_range(np.average(draws, axis=1, weights=counts)).max(axis=1))
     region_error, region_uncertainty = _summarize(amplitudes)
-    coefficients = draws.mean(axis=0)
     return PixelPhaseError(
         amplitude=float(worst[0]),
         uncertainty=float(worst[1]),
@@ -115,6 +121,17 @@ def pixel_phase_error(residuals: Residuals, bounds: Sequence[float]) -> PixelPha
         constrained=constrained,
         n_stars=int(residuals.star_index.max()) + 1,
     )
+
+
+def noise_in_harmonics(residuals: Residuals, bounds: Sequence[float], n_tables: int) -> Floats:
+    """Draws (n, 9, 2, 4) of what noise alone puts into the harmonics, given so many free tables."""
+    residuals = residuals.finite()
+    regions = residuals.regions(bounds)
+    weight = np.array([np.bincount(regions, row, N_REGIONS) for row in residuals.weights]).T
+    # With fewer tables than regions, each table draws on the stars of several.
+    weight = np.maximum(weight, weight.sum(axis=0) / n_tables) if n_tables < N_REGIONS else weight
+    sigma = np.sqrt(2 / np.where(weight > 0, weight, np.inf))
+    return np.random.default_rng(0).standard_normal((50, N_REGIONS, 2, 4)) * sigma[..., None]
 
 
 def phase_coverage(residuals: Residuals) -> Floats:

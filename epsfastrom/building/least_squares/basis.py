@@ -1,9 +1,9 @@
-"""The functions that an ePSF is built from, in offset from the star and in place on the chip.
+"""The functions that an ePSF's table is built from.
 
 A table has about a thousand values, but an ePSF is smooth, and ever smoother and fainter outward.
-So a table is a sum of cosines, in a coordinate that stretches outward, under a falling envelope.
-The prior on a cosine's amplitude then depends only on its frequency, the high ones can be left
-out, and the normal matrix is small enough to be dense.
+That belief is a Gaussian process: cosines whose power falls with frequency, in a coordinate that
+stretches outward, under an envelope. Its Karhunen-Loeve modes are ordered by how well star images
+can measure them. So a few hundred suffice, and the normal matrix is small enough to be dense.
 """
 
 from dataclasses import dataclass
@@ -14,31 +14,29 @@ import numpy as np
 
 from epsfastrom._kernels import to_coefficients
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.building.grids import Grid, hat_weights
-from epsfastrom.model.conventions import table_offsets, table_slopes
+from epsfastrom.model.conventions import core_axes, table_offsets, table_slopes
 
-import os
+# In cycles per FWHM. Diffraction passes about one, and the pixel's edges add some beyond that.
+_HIGHEST_FREQUENCY = 3.0
+_MOST_COSINES = 1100
 
-_HIGHEST_FREQUENCY = float(os.environ.get("HF", 2.7))
-"""In cycles per FWHM. Diffraction passes nothing above about one."""
-_ENV = float(os.environ.get("ENV", 1.25))
-_SCALE = float(os.environ.get("SCALE", 1.1))
-_KS = eval(os.environ.get("KS", "(900,150,100,50)"))
+# The power falls by a factor of e**_SPECTRAL_SLOPE per cycle per FWHM, and the stretching sets in
+# at _STRETCH times the FWHM. These only order the modes: the data choose their strengths.
+_SPECTRAL_SLOPE = 5.0
+_STRETCH = 1.5
 
-_MOST_MODES = _KS
-"""For the mean ePSF, and for its linear, quadratic and higher changes over the field."""
-
-_MOST_AMPLITUDES = 3000
+# The level, as a fraction of the peak, below which a typical star's noise is that of the sky.
+_SKY_LEVEL = 0.01
 
 
 class Kind(IntEnum):
     """What a basis function stands for."""
 
     GAUGE = 0
-    """A change of scale or centre. Fitted, so that it forces nothing else, and then dropped."""
+    """A change of scale or centre, which the conventions forbid."""
     BLUR = 1
     """What focus, jitter or seeing do to a known ePSF."""
-    COSINE = 2
+    MODE = 2
 
 
 @dataclass(frozen=True)
@@ -47,8 +45,8 @@ class Basis:
 
     tables: Floats
     kind: Ints
-    frequency: Floats
-    """In cycles per FWHM; 0 for all but the cosines."""
+    depth: Floats
+    """The log of how much less information the stars give on a mode than on the first."""
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -57,7 +55,7 @@ class Basis:
         return Basis(
             np.concatenate([self.tables, other.tables]),
             np.concatenate([self.kind, other.kind]),
-            np.concatenate([self.frequency, other.frequency]),
+            np.concatenate([self.depth, other.depth]),
         )
 
     @cached_property
@@ -70,12 +68,6 @@ def _of_kind(tables: list[Floats], kind: Kind) -> Basis:
     return Basis(np.array(tables), np.full(len(tables), kind), np.zeros(len(tables)))
 
 
-def envelope(width: int, oversampling: int, fwhm: Floats) -> Floats:
-    """About the size of an ePSF with this minor and major FWHM, but falling more slowly."""
-    dx, dy = table_offsets((width, width), oversampling)
-    return (1 + (dx**2 + dy**2) / (_SCALE * fwhm[1]) ** 2) ** -_ENV
-
-
 def edge_taper(width: int, oversampling: int) -> Floats:
     """Falls smoothly to 0 over the outermost pixel, so that a correction leaves no step."""
     inward = np.minimum(np.arange(width), np.arange(width)[::-1]) / oversampling
@@ -83,22 +75,53 @@ def edge_taper(width: int, oversampling: int) -> Floats:
     return np.outer(ramp, ramp)
 
 
-def cosine_basis(window: Floats, oversampling: int, fwhm: Floats, most: int) -> Basis:
-    """Cosines under a window, by rising frequency, for a core of this minor and major FWHM."""
-    scale = _SCALE * fwhm[1]
-    stretched = scale * np.arcsinh(table_offsets(window.shape, oversampling)[0][0] / scale)
+def _envelope(table: Floats, oversampling: int, fwhm: Floats) -> Floats:
+    """The table blurred beyond its own detail, over a floor that allows for unseen wings."""
+    dx, dy = table_offsets(table.shape, oversampling)
+    blur = np.exp(-0.5 * ((dx - dy) / (0.4 * fwhm[0])) ** 2)
+    blur /= blur.sum(axis=1, keepdims=True)
+    blurred = blur @ np.abs(table) @ blur.T
+    return (blurred / blurred.max()) ** 1.25 + 0.02 * (1 + (dx**2 + dy**2) / fwhm[1] ** 2) ** -1.5
+
+
+def _cosines(width: int, oversampling: int, fwhm: Floats, highest: float) -> Floats:
+    """Stretched cosines, each with the amplitude that the process gives it."""
+    scale = _STRETCH * fwhm[1]
+    stretched = scale * np.arcsinh(table_offsets((1, width), oversampling)[0][0] / scale)
     # Cosines are flat at the ends of their interval, so it reaches beyond the table.
     length = 2.2 * stretched[-1]
-    orders = np.arange(int(2 * length * _HIGHEST_FREQUENCY / fwhm[0]) + 1)
-    cosines = np.cos(np.pi * orders[:, None] * (stretched / length + 0.5))
-    cosines[0] /= np.sqrt(2)
+    orders = np.arange(int(2 * length * highest / fwhm[0]) + 1)
+    waves = np.cos(np.pi * orders[:, None] * (stretched / length + 0.5))
+    waves[0] /= np.sqrt(2)
     frequency = np.hypot(orders, orders[:, None]).ravel() * fwhm[0] / (2 * length)
     chosen = np.argsort(frequency, kind="stable")[
-        : min(most, np.sum(frequency <= _HIGHEST_FREQUENCY))
+        : min(_MOST_COSINES, np.sum(frequency <= highest))
     ]
+    amplitude = np.exp(-_SPECTRAL_SLOPE / 2 * frequency[chosen])
     j, i = np.divmod(chosen, len(orders))
-    tables = window * cosines[j, :, None] * cosines[i, None, :]
-    return Basis(tables, np.full(len(tables), Kind.COSINE), frequency[chosen])
+    return (
+        waves[j, :, None]
+        * waves[i, None, :]
+        * (amplitude / np.linalg.norm(amplitude))[:, None, None]
+    )
+
+
+def mode_basis(
+    table: Floats, oversampling: int, *, tapered: bool, most: int | None = None
+) -> Basis:
+    """The modes for an ePSF like this table. Unit amplitudes give a table of about its size."""
+    fwhm = core_axes(table, oversampling)[0]
+    envelope = _envelope(table, oversampling, fwhm)
+    window = table.max() * envelope * (edge_taper(len(table), oversampling) if tapered else 1)
+    highest = _HIGHEST_FREQUENCY if most is None else 2.0
+    functions = (window * _cosines(len(table), oversampling, fwhm, highest)).reshape(-1, table.size)
+    whitened = functions / np.sqrt(envelope + _SKY_LEVEL).ravel()
+    information, vectors = np.linalg.eigh(whitened @ whitened.T)
+    chosen = np.flatnonzero(information > 1e-13 * information[-1])[::-1][:most]
+    tables = (vectors[:, chosen].T @ functions).reshape(-1, *table.shape)
+    return Basis(
+        tables, np.full(len(tables), Kind.MODE), np.log(information[-1] / information[chosen])
+    )
 
 
 def gauge_basis(table: Floats, oversampling: int) -> Basis:
@@ -106,82 +129,12 @@ def gauge_basis(table: Floats, oversampling: int) -> Basis:
     return _of_kind([table, *table_slopes(table, oversampling)], Kind.GAUGE)
 
 
-def blur_basis(table: Floats, oversampling: int, fwhm: float) -> Basis:
+def blur_basis(table: Floats, oversampling: int) -> Basis:
     """What stretching the table, or convolving it with a narrow kernel, adds to it."""
     dx, dy = table_offsets(table.shape, oversampling)
     x, y = table_slopes(table, oversampling)
     (xx, xy), (_, yy) = (table_slopes(slope, oversampling) for slope in (x, y))
-    variance = (fwhm / 2.355) ** 2
+    variance = (core_axes(table, oversampling)[0][0] / 2.355) ** 2
     shapes = [2 * table + dx * x + dy * y, *(variance * second for second in (xx, yy, xy))]
     taper = edge_taper(len(table), oversampling)
     return _of_kind([taper * shape for shape in shapes], Kind.BLUR)
-
-
-def _polynomials(fiducials: Floats) -> Floats:
-    """Orthogonal polynomials at the fiducials, by column, with unit mean square."""
-    unit = np.linspace(-1, 1, len(fiducials))
-    q, r = np.linalg.qr(np.polynomial.legendre.legvander(unit, len(fiducials) - 1))
-    return q * np.sign(np.diag(r)) * np.sqrt(len(fiducials))
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The unknowns of one filter: the amplitude of each basis function in each field mode.
-
-    A field mode is a polynomial over the fiducials. The first is constant, and gives the mean
-    ePSF. Penalising the others is what lets sparse regions borrow from the rest.
-    """
-
-    basis: Basis
-    x: Floats
-    y: Floats
-    oversampling: int
-
-    @cached_property
-    def degrees(self) -> Ints:
-        """The degree in y and in x of each field mode."""
-        highest = max(4, len(self.x) - 1, len(self.y) - 1)
-        pairs = [pair for pair in np.ndindex(len(self.y), len(self.x)) if sum(pair) <= highest]
-        return np.array(sorted(pairs, key=sum))
-
-    @cached_property
-    def axes(self) -> tuple[Floats, Floats]:
-        """Each field mode's factor at the y fiducials, and at the x fiducials."""
-        return _polynomials(self.y)[:, self.degrees[:, 0]], _polynomials(self.x)[
-            :, self.degrees[:, 1]
-        ]
-
-    @cached_property
-    def blocks(self) -> list[slice]:
-        """Each field mode's place among the unknowns. It uses that many basis functions."""
-        extra = np.count_nonzero(self.basis.kind != Kind.COSINE)
-        counts = np.take(_MOST_MODES, self.degrees.sum(axis=1), mode="clip")
-        if counts[1:].sum() > _MOST_AMPLITUDES:
-            counts[1:] = counts[1:] * _MOST_AMPLITUDES // counts[1:].sum()
-        ends = np.cumsum(np.minimum(counts + extra, len(self.basis)))
-        return [slice(int(a), int(b)) for a, b in zip([0, *ends[:-1]], ends, strict=True)]
-
-    @cached_property
-    def function(self) -> Ints:
-        """The basis function of each unknown."""
-        return np.concatenate([np.arange(block.stop - block.start) for block in self.blocks])
-
-    @cached_property
-    def mode(self) -> Ints:
-        """The field mode of each unknown."""
-        return np.cumsum(self.function == 0) - 1
-
-    def __len__(self) -> int:
-        return self.blocks[-1].stop
-
-    def modes_at(self, x: Floats, y: Floats) -> Floats:
-        """The field modes, blended as the fiducials are: shape (positions, modes)."""
-        return (hat_weights(self.y, y) @ self.axes[0]) * (hat_weights(self.x, x) @ self.axes[1])
-
-    def to_grid(self, amplitudes: Floats) -> Grid:
-        """The tables that these amplitudes stand for."""
-        matrix = np.zeros((len(self.blocks), len(self.basis)))
-        matrix[self.mode, self.function] = amplitudes
-        shapes = np.tensordot(matrix, self.basis.tables, 1)
-        tables = np.tensordot(self.axes[0][:, None] * self.axes[1], shapes, 1)
-        return Grid(tables, self.x, self.y, self.oversampling)

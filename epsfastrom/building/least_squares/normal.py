@@ -21,7 +21,7 @@ from epsfastrom._kernels import Spline
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.building.least_squares.bands import gather_bands, in_basis
-from epsfastrom.building.least_squares.basis import Layout
+from epsfastrom.building.least_squares.layout import Layout
 from epsfastrom.building.least_squares.weights import Noise, weigh
 from epsfastrom.building.phases import PhaseStatistic
 from epsfastrom.building.samplings import Samplings
@@ -139,9 +139,9 @@ class Problem:
             )
             return tables.reshape(len(example) * stamps.shape[1], -1)
 
-        coefficients = layout.basis.coefficients
+        coefficients = layout.coefficients
         gradient = (modes.reshape(len(example), -1).T @ spread(remaining)) @ coefficients
-        gradient = gradient.reshape(self.n_bands, -1, len(layout.basis))[
+        gradient = gradient.reshape(self.n_bands, -1, coefficients.shape[1])[
             :, layout.mode, layout.function
         ]
 
@@ -154,7 +154,7 @@ class Problem:
             return Equations(gradient.ravel(), None, phases, None)
 
         projected = (spread(weighted) @ coefficients).reshape(
-            len(example), -1, 1, len(layout.basis)
+            len(example), -1, 1, coefficients.shape[1]
         )
         coupling = np.empty((*projected.shape[:2], self.n_bands, len(layout)))
         for mode, block in enumerate(layout.blocks):
@@ -195,7 +195,7 @@ class Problem:
             bands[2 * j : 2 * j + ny, 2 * i : 2 * i + nx] += part.reshape(ny, nx, *bands.shape[2:])
 
         matrix = np.empty((len(layout), len(layout)))
-        coefficients = layout.basis.coefficients
+        coefficients = layout.coefficients
         y_mix, x_mix = (_product_coefficients(factors) for factors in layout.axes)
 
         def fill(mode: int) -> None:

@@ -13,17 +13,16 @@ from epsfastrom.building.least_squares.bands import gather_bands, in_basis
 from epsfastrom.building.least_squares.basis import (
     Kind,
     blur_basis,
-    cosine_basis,
     edge_taper,
-    envelope,
     gauge_basis,
+    mode_basis,
 )
 from epsfastrom.building.least_squares.strengths import Penalty, System
 from epsfastrom.building.least_squares.weights import Noise, weigh
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.model.conventions import convention_values, core_axes
+from epsfastrom.model.conventions import convention_values
 
-_N_COSINES = 60
+_N_MODES = 50
 
 
 class Corrections:
@@ -31,13 +30,10 @@ class Corrections:
 
     def __init__(self, table: Floats, oversampling: int, centering: Floats) -> None:
         self.oversampling, self.width = oversampling, len(table)
-        fwhm = core_axes(table, oversampling)[0]
         taper = edge_taper(self.width, oversampling)
-        window = table.max() * envelope(self.width, oversampling, fwhm) * taper
         gauge = gauge_basis(table, oversampling)
-        shapes = blur_basis(table, oversampling, fwhm[0]) + cosine_basis(
-            window, oversampling, fwhm, _N_COSINES
-        )
+        shapes = blur_basis(table, oversampling)
+        shapes += mode_basis(table, oversampling, tapered=True, most=_N_MODES)
         # Take from each shape the scaling and shift that it implies, so the conventions hold.
         movers = gauge.tables * taper
         implied = convention_values(shapes.tables, oversampling, centering) @ np.linalg.inv(
@@ -46,13 +42,13 @@ class Corrections:
         self.basis = gauge + replace(
             shapes, tables=shapes.tables - np.tensordot(implied, movers, 1)
         )
-        cosine = self.basis.kind == Kind.COSINE
+        mode = self.basis.kind == Kind.MODE
         self.penalty = Penalty.from_terms(
             [
                 (self.basis.kind == Kind.GAUGE, -5, 0.01),
                 (self.basis.kind == Kind.BLUR, -9, 4),
-                (cosine, -13, 4),
-                (cosine * self.basis.frequency, -4, 2),
+                (mode, -10, 4),
+                (mode * self.basis.depth / 10, 0, 2),
             ]
         )
         self.strengths = self.penalty.expected

@@ -5,34 +5,62 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from epsfastrom._kernels import Spline
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.building.grids import Grid
 from epsfastrom.building.least_squares import strengths
-from epsfastrom.building.least_squares.basis import (
-    Kind,
-    Layout,
-    blur_basis,
-    cosine_basis,
-    edge_taper,
-    envelope,
-)
+from epsfastrom.building.least_squares.basis import Basis, Kind, blur_basis, mode_basis
+from epsfastrom.building.least_squares.layout import Layout, field_degrees
 from epsfastrom.building.least_squares.normal import Equations, Problem
 from epsfastrom.building.least_squares.strengths import Penalty
 from epsfastrom.building.least_squares.weights import Noise
 from epsfastrom.building.phases import PhaseStatistic
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.model.conventions import convention_values, core_axes
+from epsfastrom.model.conventions import convention_values
 
 # The conventions enter as measurements with this error.
 _CONVENTION_ERROR = 1e-5
 
-import os
+# Basis functions for the mean ePSF, and for its linear and higher changes, before the data speak.
+_FIRST_COUNTS = (160, 60, 30, 10)
+_FEWEST_FUNCTIONS = 8
+_MOST_UNKNOWNS = 2400
+
+# An amplitude is left out when the data could remove less than this fraction of its prior variance.
+_LEAST_LEARNT = 0.1
+
+# A grid is too coarse when the stars determine this many shapes in each of its finest field modes.
+_WELL_MEASURED = 50
+
+_N_DRAWS = 25
 
 
 def default_grid_shape(n_stars: int) -> tuple[int, int]:
     """The penalty keeps an unsupported fiducial at the mean, so few stars are needed for one."""
-    side = 1 if n_stars < 60 else 2 if n_stars < 200 else 3
+    side = 1 if n_stars < 50 else 2 if n_stars < 120 else 3
     return side, side
+
+
+def _penalty(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> Penalty:
+    """The prior of amplitudes of these basis functions, in field modes of these degrees.
+
+    The mean ePSF and its changes over the field each have a size, and a tilt between coarse and
+    fine modes. The changes weaken with their degree.
+    """
+    kind, depth = basis.kind[function], basis.depth[function] / 10
+    mean, change = (kind == Kind.MODE) & (degree == 0), (kind == Kind.MODE) & (degree > 0)
+    return Penalty.from_terms(
+        [
+            (mean, -7 if departure else 0, 4),
+            (mean * depth, 0 if departure else -2, 3),
+            (change, -6, 3),
+            (change * depth, 0, 2),
+            (change & (degree > 1), -2, 2),
+            (change * np.maximum(degree - 2, 0), -1.5, 1.5),
+            (change * (degree > 1) * depth, 0, 1),
+            ((kind == Kind.BLUR) & (degree == 0), -6, 2),
+            ((kind == Kind.BLUR) & (degree > 0), -10, 3),
+        ]
+    )
 
 
 class Amplitudes:
@@ -47,50 +75,66 @@ class Amplitudes:
     ) -> None:
         self.prior, self.centering = prior, centering
         table, oversampling = start[0].mean_table(), start[0].oversampling
-        self.fwhm = core_axes(table, oversampling)[0]
-        window = table.max() * envelope(len(table), oversampling, self.fwhm)
+        basis = mode_basis(table, oversampling, tapered=prior is not None)
         if prior is not None:
-            window *= edge_taper(len(table), oversampling)
-        basis = cosine_basis(window, oversampling, self.fwhm, most=900)
-        if prior is not None:
-            basis = blur_basis(table, oversampling, self.fwhm[0]) + basis
-        self.layout = Layout(basis, *fiducials, oversampling)
-        self.penalty = self._penalty(len(start))
-        self.strengths = self.penalty.expected
-        self.amplitudes = np.zeros((len(start), len(self.layout)))
+            basis = blur_basis(table, oversampling) + basis
+        counts = np.take(_FIRST_COUNTS, field_degrees(*fiducials).sum(axis=1), mode="clip")
+        self.layout = Layout(basis, *fiducials, oversampling, np.minimum(counts, len(basis)))
+        self.convention_values = convention_values(basis.tables, oversampling, centering)
+        self.values = np.zeros((len(start), len(self.layout)))
+        self.strengths = self._penalty().expected
+        self.kept: Equations | None = None
+        self.first_information, self.wants_finer_grid = 0.0, False
+        self.errors = np.zeros((1, len(self.layout)))
         if prior is None:
             # Only the point about which the first step is taken: it need not be close.
-            shapes = (basis.tables / window).reshape(len(basis), -1)
-            normal = shapes @ shapes.T + np.diag(1e-2 * np.exp(5 * basis.frequency))
-            targets = np.array([(grid.mean_table() / window).ravel() for grid in start])
-            self.amplitudes[:, self.layout.blocks[0]] = np.linalg.solve(normal, shapes @ targets.T).T
-        self.kept: Equations | None = None
+            shapes = basis.tables[: self.layout.counts[0]].reshape(-1, table.size)
+            normal = shapes @ shapes.T + np.eye(len(shapes)) * (0.01 * table.max()) ** 2
+            targets = np.array([grid.mean_table().ravel() for grid in start])
+            self.values[:, : len(shapes)] = np.linalg.solve(normal, shapes @ targets.T).T
 
-    def _penalty(self, n_bands: int) -> Penalty:
-        layout = self.layout
-        kind, frequency = (
-            layout.basis.kind[layout.function],
-            layout.basis.frequency[layout.function],
-        )
-        degree = layout.degrees.sum(axis=1)[layout.mode]
-        cosine, varying = kind == Kind.COSINE, degree > 0
-        terms = [
-            (cosine & ~varying, -3 if self.prior is None else -10, 4),
-            (cosine * ~varying * frequency, -9, 3),
-            (cosine * ~varying * frequency**2, 0, float(os.environ.get("Q", 1))),
-            (cosine & varying, -10, 4),
-            (cosine * varying * frequency, -6, 2),
-            (cosine & (degree > 1), -1, 2),
-            (cosine * np.maximum(degree - 2, 0), -1.5, 1.5),
-            ((kind == Kind.BLUR) & ~varying, -6, 2),
-            ((kind == Kind.BLUR) & varying, -10, 3),
-        ]
-        return Penalty.from_terms([(np.tile(f, n_bands), *belief) for f, *belief in terms])  # type: ignore[misc]
+    def _penalty(self) -> Penalty:
+        layout, n_bands = self.layout, len(self.values)
+        function, degree = layout.function, layout.degrees.sum(axis=1)[layout.mode]
+        function, degree = np.tile(function, n_bands), np.tile(degree, n_bands)
+        return _penalty(layout.basis, function, degree, departure=self.prior is not None)
 
     def grids(self) -> list[Grid]:
         """The ePSF of each filter."""
-        solved = [self.layout.to_grid(amplitudes) for amplitudes in self.amplitudes]
+        solved = [self.layout.to_grid(amplitudes) for amplitudes in self.values]
         return solved if self.prior is None else [self.prior.plus(grid) for grid in solved]
+
+    def renew(self, fiducials: tuple[Floats, Floats]) -> None:
+        """Choose the unknowns anew, from what the last solve showed; the next one starts afresh."""
+        old, degrees = self.layout, field_degrees(*fiducials).sum(axis=1)
+        counts = self._supported_counts(degrees)
+        new = Layout(old.basis, *fiducials, old.oversampling, counts)
+        y, x = (axis.ravel() for axis in np.meshgrid(new.y, new.x, indexing="ij"))
+        # The new field modes are orthonormal over the new fiducials.
+        transfer = new.modes_at(x, y).T @ old.modes_at(x, y) / len(x)
+        self.values = (transfer @ old.unpack(self.values))[:, new.mode, new.function]
+        self.layout, self.kept = new, None
+
+    def _supported_counts(self, degrees: Ints) -> Ints:
+        basis = self.layout.basis
+        function, degree = (
+            np.tile(np.arange(len(basis)), len(degrees)),
+            np.repeat(degrees, len(basis)),
+        )
+        sigma = _penalty(basis, function, degree, departure=self.prior is not None).sigma(
+            self.strengths
+        )
+        learnt = (
+            sigma.reshape(len(degrees), -1) ** 2 * self.first_information * np.exp(-basis.depth)
+        )
+        learnt[:, basis.kind != Kind.MODE] = np.inf
+        learnt = np.minimum.accumulate(learnt, axis=1)
+        # The mean costs least and matters most.
+        learnt[0] *= 10
+        most = _MOST_UNKNOWNS // len(self.values)
+        least = max(_LEAST_LEARNT, np.sort(learnt, axis=None)[::-1][:most][-1])
+        counts = np.sum(learnt > least, axis=1)
+        return np.clip(counts, min(_FEWEST_FUNCTIONS, len(basis)), None)
 
     def step(
         self,
@@ -98,50 +142,63 @@ class Amplitudes:
         splines: Mapping[int, Spline],
         noise: Noise,
         statistic: PhaseStatistic,
-        *,
-        refresh: bool,
         n_threads: int,
     ) -> None:
         """Improve the amplitudes; ``splines`` are the ePSFs that they give each exposure now.
 
         The solution is set by the gradient. The matrix, and the strengths that come from it,
-        take most of the time, and are reused unless ``refresh`` is set.
+        take most of the time, and are reused until `renew` is called.
         """
-        refresh = refresh or self.kept is None
+        fresh = self.kept is None
         problem = Problem(
-            samplings, splines, self.layout, len(self.amplitudes), noise, statistic, n_threads
+            samplings, splines, self.layout, len(self.values), noise, statistic, n_threads
         )
-        now = problem.equations(with_matrix=refresh)
-        self.kept = kept = now if refresh or self.kept is None else self.kept
+        now = problem.equations(with_matrix=fresh)
+        self.kept = kept = self.kept or now
         assert kept.matrix is not None
         assert kept.phase_slopes is not None
 
-        current = self.amplitudes.ravel()
-        slopes, (rows, targets) = kept.phase_slopes, self._conventions()
-        rows, targets = (
-            np.vstack([rows, slopes]),
-            np.concatenate([targets, slopes @ current - now.phases]),
-        )
+        current, penalty = self.values.ravel(), self._penalty()
+        rows, targets = conventions = self._conventions()
+        rows = np.vstack([rows, kept.phase_slopes])
+        targets = np.concatenate([targets, kept.phase_slopes @ current - now.phases])
         system = (
             kept.matrix + rows.T @ rows,
             now.gradient + kept.matrix @ current + rows.T @ targets,
         )
-        if refresh:
-            self.strengths, self.determined = strengths.tune([system], self.penalty, self.strengths)
-        solution = strengths.solve(system, self.penalty.sigma(self.strengths))
-        self.amplitudes = solution.reshape(self.amplitudes.shape)
+        if fresh:
+            self.strengths, learnt = strengths.tune([system], penalty, self.strengths, conventions)
+            self._take_stock(kept.matrix, learnt)
+        sigma = penalty.sigma(self.strengths)
+        self.values = strengths.solve(system, sigma).reshape(self.values.shape)
+        if fresh:
+            self.errors = strengths.draw_errors(system[0], sigma, _N_DRAWS)[:, : len(self.layout)]
+
+    def _take_stock(self, matrix: Floats, learnt: Floats) -> None:
+        """Note how much the data tell, from which `renew` chooses the next unknowns."""
+        layout = self.layout
+        count, degree = layout.counts[0], layout.degrees.sum(axis=1)
+        self.first_information = float(
+            np.median(np.diag(matrix)[:count] * np.exp(layout.basis.depth[:count]))
+        )
+        finest = np.bincount(layout.mode, learnt[: len(layout)])[
+            degree == min(len(layout.x), degree.max())
+        ]
+        self.wants_finer_grid = bool(finest.mean() > _WELL_MEASURED)
+
+    def perturbations(self) -> list[Grid]:
+        """Errors that the first filter's ePSF may have, drawn from its posterior."""
+        return [self.layout.to_grid(error) for error in self.errors]
 
     def _conventions(self) -> tuple[Floats, Floats]:
         """Rows and targets that hold the centre and the 5x5 sum of every fiducial.
 
         A departure from a prior is to change neither, so that the prior keeps its own.
         """
-        layout = self.layout
-        values = convention_values(layout.basis.tables, layout.oversampling, self.centering)
+        layout, n_bands = self.layout, len(self.values)
         rows = np.zeros((len(layout.blocks), 3, len(layout)))
-        rows[layout.mode, :, np.arange(len(layout))] = values[layout.function]
+        rows[layout.mode, :, np.arange(len(layout))] = self.convention_values[layout.function]
         targets = np.zeros(rows.shape[:2])
         targets[0, 0] = self.prior is None
-        n_bands = len(self.amplitudes)
         rows = np.kron(np.eye(n_bands), rows.reshape(-1, len(layout)))
         return rows / _CONVENTION_ERROR, np.tile(targets.ravel(), n_bands) / _CONVENTION_ERROR

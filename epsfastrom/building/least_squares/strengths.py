@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
 
 from epsfastrom._utils.arrays import Floats
 
@@ -55,7 +55,23 @@ def solve(system: System, sigma: Floats) -> Floats:
     return sigma * cho_solve(_factor(system[0], sigma), sigma * system[1], check_finite=False)
 
 
-def tune(systems: Sequence[System], penalty: Penalty, strengths: Floats) -> tuple[Floats, Floats]:
+def draw_errors(matrix: Floats, sigma: Floats, count: int) -> Floats:
+    """Random departures from the solution, as its posterior allows: shape (count, amplitudes)."""
+    noise = np.random.default_rng(0).standard_normal((len(sigma), count))
+    factor = _factor(matrix, sigma)[0]
+    return sigma * solve_triangular(factor, noise, trans="T", lower=True, check_finite=False).T
+
+
+def _pull_of_conditions(rows: Floats, targets: Floats, sigma: Floats) -> Floats:
+    """The part of the score that comes from conditions, which hold by decree and are no evidence."""
+    scaled = rows * sigma
+    gain = np.linalg.solve(scaled @ scaled.T + np.eye(len(rows)), scaled)
+    return ((targets @ gain) ** 2 - np.sum(scaled * gain, axis=0)) / 2
+
+
+def tune(
+    systems: Sequence[System], penalty: Penalty, strengths: Floats, conditions: System | None = None
+) -> tuple[Floats, Floats]:
     """The strengths that independent systems share, by Fisher scoring from a start.
 
     Also gives the fraction of each amplitude's prior variance that the data remove, summed over
@@ -79,6 +95,8 @@ def tune(systems: Sequence[System], penalty: Penalty, strengths: Floats) -> tupl
             excess = np.maximum(amplitudes**2 - learnt, 0) * np.minimum(learnt, 1)
             information += (half + half.T) / 2 + features.T @ (features * excess[:, None]) / 8
             determined += learnt
+        if conditions is not None:
+            score -= features.T @ _pull_of_conditions(*conditions, sigma)
         step = np.linalg.solve(information, score)
         strengths = strengths + step / max(1, np.abs(features @ step).max() / _LONGEST_STEP)
         if step @ score < 2:

@@ -1,0 +1,57 @@
+"""The pixel-phase error that the noise of the solved ePSF implies.
+
+The stars that made an ePSF cannot show this part, since the solution has followed their noise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epsfastrom import _kernels
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.building.grids import Grid
+from epsfastrom.building.samplings import Samplings
+from epsfastrom.diagnostics.residuals import waves
+from epsfastrom.measuring.apertures import TAPER
+
+_PHASES = (np.arange(5) - 2) / 5
+
+
+def implied_bias(
+    grid: Grid,
+    perturbations: Sequence[Grid],
+    samplings: Samplings,
+    bounds: tuple[float, float, float, float],
+    aperture: float,
+) -> Floats:
+    """The harmonics of the bias under each perturbation: (perturbations, 9 regions, 2 axes, 4).
+
+    A typical star is put at 5x5 phases in the middle of each region, and its fit is linearised.
+    """
+    x_middle, y_middle = (
+        np.round(np.linspace(*ends, 7)[1::2]) for ends in (bounds[:2], bounds[2:])
+    )
+    row, column, y_phase, x_phase = (
+        axis.ravel() for axis in np.meshgrid(y_middle, x_middle, _PHASES, _PHASES, indexing="ij")
+    )
+    half = samplings.size // 2
+    stars = column + x_phase, row + y_phase, column - half, row - half, samplings.size
+    model = _kernels.render(grid.spline(), *stars).reshape(len(row), 3, -1)
+
+    dy, dx = (axis.ravel() - half for axis in np.indices(samplings.light.shape[1:]))
+    taper = np.clip(
+        (aperture - np.hypot(dx - x_phase[:, None], dy - y_phase[:, None])) / TAPER + 1, 0, 1
+    )
+    photons = np.median(samplings.poisson * samplings.flux) * np.maximum(model[:, 0], 0)
+    weighted = (
+        model * (taper / (np.median(samplings.base_variance[:, half, half]) + photons))[:, None]
+    )
+    response = (np.linalg.pinv(weighted @ model.swapaxes(1, 2)) @ weighted)[:, 1:]
+
+    changes = [
+        _kernels.render(change.spline(), *stars)[:, 0].reshape(len(row), -1)
+        for change in perturbations
+    ]
+    bias = np.einsum("nap,dnp->dna", response, changes).reshape(len(changes), 9, -1, 2)
+    harmonics = waves(np.stack([x_phase, y_phase])[:, : bias.shape[2]])
+    return 2 * np.einsum("drna,ank->drak", bias, harmonics) / bias.shape[2]
