@@ -29,6 +29,7 @@ _SETTINGS = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
+    parser.usage = "%(prog)s FILE... -o DIR [options]"
     options.add_file_arguments(parser, formats=("ecsv", "fits", "csv"))
     add = parser.add_argument_group("the ePSF (defaults follow the data)").add_argument
     add("--method", choices=METHODS, help=f"default: {METHODS[0]}")

@@ -10,7 +10,8 @@ from typing import Any, TextIO
 
 from epsfastrom.exceptions import EPSFWarning, InputError
 
-_KEYWORD = re.compile(r"(?<= )(chip|origin)=(\d?)")
+# How the API's messages ask for an argument: "with chip=", "origin=1" or "set read_noise".
+_ARGUMENT = re.compile(r"(?<= )(chip|origin)=(\d?)|(?<= set )(gain|read_noise)\b")
 
 
 def say(text: str) -> None:
@@ -34,7 +35,12 @@ def note(text: str) -> None:
 
 
 def _remark(kind: str, text: str) -> None:
-    _write(f"epsfastrom: {kind}: {' '.join(map(str.strip, text.splitlines()))}", sys.stderr)
+    line = _ARGUMENT.sub(_as_option, " ".join(map(str.strip, text.splitlines())))
+    _write(f"epsfastrom: {kind}: {line}", sys.stderr)
+
+
+def _as_option(match: re.Match[str]) -> str:
+    return f"--{(match[1] or match[3]).replace('_', '-')} {match[2] or ''}".rstrip()
 
 
 def _write(text: str, stream: TextIO) -> None:
@@ -44,11 +50,11 @@ def _write(text: str, stream: TextIO) -> None:
 
 
 def describe(problem: Exception) -> str:
-    """An exception in the words of the command."""
+    """An exception as one short text."""
     if isinstance(problem, OSError) and problem.filename is not None:
         return f"{os.fsdecode(problem.filename)}: {problem.strerror}"
     if isinstance(problem, InputError | OSError | ImportError):
-        return _KEYWORD.sub(lambda match: f"--{match[1]} {match[2]}".rstrip(), str(problem))
+        return str(problem)
     if isinstance(problem, MemoryError):
         return f"out of memory ({problem})" if str(problem) else "out of memory"
     return f"unexpected {type(problem).__name__}: {problem} (--traceback shows where)"

@@ -31,6 +31,7 @@ _ONE_FILE = threading.Lock()
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
+    parser.usage = "%(prog)s FILE... --epsf EPSF -o DIR [options]"
     parser.add_argument(
         "--epsf",
         required=True,
@@ -74,30 +75,33 @@ class FileFit:
         return outcome
 
     def _fit_chips(self, chips: OpenChips, outcome: Outcome, caught: list[Any]) -> None:
-        headers = chips.headers
-        record, inputs = self.record.load(), self._inputs(headers.files)
-        for chip, meta in headers.meta.items():
-            label = f"{self.label}, chip {chip}" if headers.has_several_chips else self.label
-            tag = f"_chip{chip}" if headers.has_several_chips else ""
-            table = record.folder / f"{record.name}{tag}_stars.{self.args.format}"
+        record, inputs = self.record.load(), self._inputs(chips.headers.files)
+        chips_by_warning: dict[str, dict[int, None]] = {}
+        for chip in chips.headers.meta:
+            label = self._label(chips, [chip])
             try:
-                epsf = self.epsfs.choose(meta)
-                made_from = inputs | {"ePSF": epsf.digest}
-                if record.is_finished(table, made_from, overwrite=self.args.overwrite):
-                    outcome.lines.append(f"{label}: already done, in {table.name}")
-                    continue
-                stars = self._measure(epsf, chips, chip)
-                with atomic_path(table, overwrite=True) as draft:
-                    write_stars(stars, draft)
-                    record.add(table, draft, made_from)
-                flagged = int((stars["flags"] != 0).sum())
-                outcome.lines.append(
-                    f"{label}: {len(stars)} stars, {flagged} of them flagged, in {table.name}"
-                )
+                outcome.lines.append(f"{label}: {self._fit_chip(chips, chip, record, inputs)}")
             except Exception as error:
                 outcome.errors.append(self._failure(label, error))
-            outcome.warnings += [self._about(label, str(w.message)) for w in caught]
+            for warning in caught:
+                chips_by_warning.setdefault(str(warning.message), {})[chip] = None
             caught.clear()
+        for text, numbers in chips_by_warning.items():
+            outcome.warnings.append(self._about(self._label(chips, list(numbers)), text))
+
+    def _fit_chip(self, chips: OpenChips, chip: int, record: Record, inputs: dict[str, Any]) -> str:
+        """Write the chip's table unless it is finished, and say which."""
+        tag = f"_chip{chip}" if chips.headers.has_several_chips else ""
+        table = record.folder / f"{record.name}{tag}_stars.{self.args.format}"
+        epsf = self.epsfs.choose(chips.headers.meta[chip])
+        made_from = inputs | {"ePSF": epsf.digest}
+        if record.is_finished(table, made_from, overwrite=self.args.overwrite):
+            return f"already done, in {table.name}"
+        stars = self._measure(epsf, chips, chip)
+        with atomic_path(table, overwrite=True) as draft:
+            write_stars(stars, draft)
+            record.add(table, draft, made_from)
+        return f"{len(stars)} star(s), {(stars['flags'] != 0).sum()} flagged, in {table.name}"
 
     def _inputs(self, files: Sequence[Path]) -> dict[str, Any]:
         """All but the ePSF that decides the tables, under the names that messages use."""
@@ -121,6 +125,11 @@ class FileFit:
         stars.meta |= {"image": name, "chip": chip, "epsf": epsf.path.name}
         return stars
 
+    def _label(self, chips: OpenChips, numbers: Sequence[int]) -> str:
+        if not chips.headers.has_several_chips:
+            return self.label
+        return f"{self.label}, chip{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
+
     def _failure(self, label: str, error: Exception) -> str:
         if self.args.traceback:
             raise error
@@ -143,7 +152,7 @@ def run(args: argparse.Namespace) -> int:
     n_failed = 0
     with output_folder(args.output), executor_at(args.scheduler) as executor:
         for outcome in _outcomes(fits, executor):
-            for text in dict.fromkeys(outcome.warnings):
+            for text in outcome.warnings:
                 console.warning(text)
             for text in outcome.errors:
                 console.error(text)

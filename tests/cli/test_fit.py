@@ -152,11 +152,16 @@ def test_a_bad_epsf_or_setting_is_reported_once(command, fit_files):
     assert not Path("out").exists()
 
 
-def test_each_warning_names_its_file_once(fit_files):
-    fits.delval("a.fits", "GAIN")
-    (line,) = fit_files("a.fits", "b.fits").err
-    assert line.startswith("epsfastrom: warning: a.fits: ")
-    assert line.count("a.fits") == 1
+def test_a_warning_is_given_once_for_a_file_and_names_the_option(fit_files, mosaics):
+    fits.delval(shutil.copy(mosaics[0], "m.fits"), "RDNOISE")
+    (line,) = fit_files("m.fits", "b.fits").err
+    assert line.startswith("epsfastrom: warning: m.fits, chips 1, 2: the read noise")
+    assert line.endswith("set --read-noise")
+
+
+def test_a_list_of_doubtful_origin_asks_for_the_option(fit_files):
+    Path("list.csv").write_text("XCENTER,YCENTER\n20,20\n")
+    assert "give --origin 1 or --origin 0" in fit_files("a.fits", "--stars", "list.csv").error
 
 
 def test_a_chip_without_an_epsf_fails_alone(command, mosaics, epsf_file):
