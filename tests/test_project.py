@@ -1,0 +1,65 @@
+"""The project's own files agree with each other and with the package."""
+
+import configparser
+import importlib
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import epsfastrom
+
+ROOT = Path(__file__).parents[1]
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+PUBLIC = ["", ".io", ".datasets", ".diagnostics", ".motions"]
+
+
+def test_the_lowest_versions_declared_are_those_that_tox_tests():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    for_users = re.search(r"\[(.*)\]", extras["all"][0])[1].split(",")
+    assert set(for_users) == set(extras) - {"all", "test", "docs"}
+    tox = configparser.ConfigParser()
+    tox.read(ROOT / "tox.ini")
+    for requirement in project["dependencies"] + [r for name in for_users for r in extras[name]]:
+        pin = re.escape(requirement.replace(">=", "=="))
+        assert re.search(rf"oldestdeps: {pin}(\.0)*$", tox["testenv"]["deps"], re.MULTILINE)
+
+
+def test_the_readme_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], names)
+    assert names["result"].converged
+    assert len(names["stars"]) > 400
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_missing():
+    links = set(re.findall(r"\]\((?!https:)([^)#]+)", README))
+    assert [link for link in links if not (ROOT / link).exists()] == []
+    pages = {f"docs/{page.name}" for page in (ROOT / "docs").glob("*.rst")}
+    assert pages - links == {"docs/index.rst", "docs/contributing.rst"}
+
+
+@pytest.mark.parametrize("suffix", PUBLIC)
+def test_every_public_name_has_an_example(suffix):
+    module = importlib.import_module(f"epsfastrom{suffix}")
+    assert [name for name in module.__all__ if ">>>" not in getattr(module, name).__doc__] == []
+
+
+def test_an_unbuilt_checkout_says_how_to_build_it(tmp_path):
+    package = Path(epsfastrom.__file__).parent
+    unbuilt = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    shutil.copytree(package, tmp_path / "epsfastrom", ignore=unbuilt)
+    # An editable install would supply the compiled modules through its own finder.
+    code = (
+        "import sys\n"
+        "sys.meta_path[:] = [f for f in sys.meta_path if 'editable' not in f.__module__]\n"
+        "import epsfastrom"
+    )
+    run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert "pip install -e ." in run.stderr.splitlines()[-1]
