@@ -27,6 +27,6 @@ def fit(
     outer: float,
     pedestal: float,
     poisson: float,
-    model_error: float,
+    model_variance: float,
     tolerance: float,
 ) -> tuple[Floats, Ints]: ...

@@ -22,7 +22,7 @@ cdef enum:
 
 
 cdef struct Setup:
-    double inner, outer, pedestal, poisson, model_error, tolerance
+    double inner, outer, pedestal, poisson, model_variance, tolerance
     Py_ssize_t size
 
 
@@ -142,7 +142,8 @@ cdef void summarize(
             by_sky[term] += influence[term]
             freedom -= pixel.taper * influence[term] * pixel.shape[term]
         chi2 += pixel.weight * residual * residual
-        misfit += pixel.taper * residual * residual / (noise + (setup.model_error * model) ** 2)
+        misfit += pixel.taper * residual * residual / (
+            noise + setup.model_variance * star.flux * fabs(model))
         absolute += pixel.taper * fabs(residual)
         core = pixel.shape[0] * pixel.shape[0]
         excess += core * residual
@@ -227,12 +228,12 @@ def fit(
     spline, const double[:, :, ::1] data, const double[:, :, ::1] base_variance,
     const double[:] x_corner, const double[:] y_corner, const double[:] sky,
     const double[:] sky_variance, const double[:] x, const double[:] y, *, double inner,
-    double outer, double pedestal, double poisson, double model_error, double tolerance,
+    double outer, double pedestal, double poisson, double model_variance, double tolerance,
 ):
     """Fit sky + flux * (ePSF - pedestal) from the start (x, y): the COLUMNS and each Outcome."""
     cdef Grid grid = unpack(spline)
     cdef Py_ssize_t n = data.shape[0], k
-    cdef Setup setup = Setup(inner, outer, pedestal, poisson, model_error, tolerance, data.shape[1])
+    cdef Setup setup = Setup(inner, outer, pedestal, poisson, model_variance, tolerance, data.shape[1])
     results = np.full((n, N_COLUMNS), NAN), np.empty(n, np.uint8)
     cdef double[:, ::1] out = results[0]
     cdef unsigned char[::1] outcome = results[1]

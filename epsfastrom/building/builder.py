@@ -60,7 +60,7 @@ class IterativeEPSFBuilder:
         The most iterations.
     tolerance : float, optional
         The build has converged when an iteration moves the stars by less than this, in pixels rms.
-        The default is 1.5 % of a typical position error, and at least 0.0001.
+        The default is 2 % of a typical position error, or more if the ePSF is uncertain.
     n_threads : int, optional
         By default, the cores available. The result does not depend on it.
     executor : `concurrent.futures.Executor`, optional

@@ -137,7 +137,7 @@ def _real_stars(
     needed = np.maximum(np.minimum(covered, 2), np.ceil(0.2 * covered))
     real = covered > 0
     if not trusted:
-        real &= (stellar >= needed) & (2 * stellar >= matching.n_detected)
+        real &= (matching.n_detected >= needed) & (5 * stellar >= matching.n_detected)
     # A blend that is split in only some exposures leaves two entries on one star.
     width = np.median([survey.fwhm for survey in surveys])
     x, y, count = matching.x[real], matching.y[real], matching.n_detected[real].astype(float)

@@ -63,7 +63,9 @@ def iterate(field: Field, options: Options) -> Solution:
         state = field.average(fits, flags, state)  # Stage 3
 
         if adapting:
-            selection = reselect(field, state, selection)
+            selection = reselect(
+                field, state, selection, by_uniformity=len(method.coverage.waves) > 0
+            )
         progress.record(field, state, selection.selected, method)
         if check is not None and progress.converged:
             converged = True

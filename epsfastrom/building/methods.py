@@ -29,7 +29,8 @@ _FEW_IMAGES = 3000
 # Corrections are adopted when they improve the reserved stars by this many standard errors.
 _CONVINCING = 3.0
 
-_FINEST_GRID = 7
+# A grid of side n may be refined given this many times n**3 stars: 1100 for 3x3, 5000 for 5x5.
+_STARS_TO_REFINE = 40
 
 
 class Method:
@@ -37,13 +38,15 @@ class Method:
 
     centering: Floats
     coverage: PhaseCoverage
+    rough_iterations = 1
+    """These are far from the solution, so a part of the stars will do."""
 
     def __init__(self, field: Field, options: Options) -> None:
         self.options, self.sizes, self.bands = options, field.sizes, field.bands
         self.exposures = [view.exposure for view in field.views]
         self.bounds = field.bounds(on_chip=True)
         self.n_bands = int(field.bands[self.exposures].max()) + 1
-        self.iteration = 0
+        self.iteration = self.n_available = 0
         self.aperture = options.aperture or PAPER_APERTURE
         self.model_error = 0.05
         self.corrections: dict[int, Floats] = {}
@@ -65,6 +68,9 @@ class Method:
     def solve(self, field: Field, state: State, stars: Bools, *, settled: bool) -> None:
         """Improve the ePSFs from these stars. ``settled`` says that little changed last time."""
         self.iteration += 1
+        self.n_available = int(stars.sum())
+        if self.iteration <= self.rough_iterations:
+            stars = _some(field, stars)
         samplings = take_samplings(field, self.setups(), state, stars)
         if self.iteration == 1:
             self._begin(samplings)
@@ -170,6 +176,7 @@ class LeastSquares(Method):
     amplitudes: solver.Amplitudes
     noise: Noise
     corrector: per_exposure.Corrections | None = None
+    rough_iterations = 2
     n_stars = 0
     bias: Floats | None = None
 
@@ -179,7 +186,7 @@ class LeastSquares(Method):
 
     def _next_grid_shape(self, n_stars: int) -> tuple[int, int]:
         side = max(len(self.amplitudes.layout.x), solver.default_grid_shape(n_stars)[0])
-        if self.amplitudes.wants_finer_grid and 3 <= side < _FINEST_GRID:
+        if self.amplitudes.wants_finer_grid and side >= 3 and n_stars > _STARS_TO_REFINE * side**3:
             side += 2
         return side, side
 
@@ -190,12 +197,14 @@ class LeastSquares(Method):
         if self.iteration == 2:
             prior = None if self.options.prior is None else self.grids[0]
             start = [grid.resized(self.sizes.width) for grid in self.grids]
-            fiducials = self._fiducials(solver.default_grid_shape(samplings.n_stars))
+            fiducials = self._fiducials(solver.default_grid_shape(self.n_available))
             self.amplitudes = solver.Amplitudes(start, fiducials, self.centering, prior)
         fresh = not settled or samplings.n_stars > 1.02 * self.n_stars
         if fresh:
             if self.iteration > 2:
-                self.amplitudes.renew(self._fiducials(self._next_grid_shape(samplings.n_stars)))
+                self.amplitudes.renew(
+                    self._fiducials(self._next_grid_shape(samplings.n_stars)), len(samplings)
+                )
             self.grids, self.n_stars = self.amplitudes.grids(), samplings.n_stars
             few = _thinned(samplings)
             self.noise = calibrate_noise(
@@ -221,9 +230,15 @@ class LeastSquares(Method):
         setups, before = self.setups(), self._splines()
         table = self.grids[0].resized(self.sizes.width).mean_table()
         corrector = per_exposure.Corrections(table, self.sizes.oversampling, self.centering)
-        corrector.step(take_samplings(field, setups, state, selection.training), before, self.noise)
+        corrector.step(
+            take_samplings(field, setups, state, _some(field, selection.training)),
+            before,
+            self.noise,
+        )
         self.corrections = corrector.tables()
-        reserved = take_samplings(field, setups, state, selection.selected & selection.reserved)
+        reserved = take_samplings(
+            field, setups, state, _some(field, selection.selected & selection.reserved)
+        )
         gain = per_exposure.improvement(
             reserved, before, self._splines(), self.noise, self.sizes.radius
         )
@@ -231,6 +246,15 @@ class LeastSquares(Method):
             self.corrector = corrector
         else:
             self.corrections = {}
+
+
+def _some(field: Field, stars: Bools) -> Bools:
+    """Every so many of the stars, which leaves at least 400 of them and 6000 of their images."""
+    index = np.flatnonzero(stars)
+    step = max(1, min(len(index) // 400, np.count_nonzero(stars[field.star]) // 6000))
+    chosen = np.zeros_like(stars)
+    chosen[index[::step]] = True
+    return chosen
 
 
 def _thinned(samplings: Samplings) -> Samplings:

@@ -158,8 +158,10 @@ def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, 
     radius = options.radius or max(
         default_radius(major, options.method), np.ceil((options.aperture or 0) + TAPER) + 0.5
     )
-    # Five points or more across the core keep the spline's own error below 1e-4 px.
-    oversampling = options.oversampling or int(np.clip(np.ceil(7 / minor), 1, 4))
+    # Five points or more across the core keep the spline's own error to a few 1e-4 px.
+    oversampling = options.oversampling or (
+        6 if minor < 1.1 else int(np.clip(np.ceil(7 / minor), 2, 4))
+    )
     annulus = options.sky_annulus or default_annulus(major, beyond=radius + 0.5)
     half = int(np.ceil(radius - 0.5))
     if options.prior is not None:

@@ -39,7 +39,7 @@ def _phasors(waves: Ints, x: Floats, y: Floats) -> Floats:
 
 def assess_phases(samplings: Samplings) -> PhaseCoverage:
     """A harmonic is dithered if part of it survives the subtraction of each star's mean."""
-    first = np.flatnonzero(np.diff(samplings.star, prepend=-1))
+    first = samplings.first_rows
     count = np.diff(first, append=len(samplings))
     phasors = _phasors(WAVES, samplings.x, samplings.y)
     absorbed = np.sum(np.abs(np.add.reduceat(phasors, first)) ** 2 / count[:, None], axis=0)
@@ -65,20 +65,25 @@ class PhaseStatistic:
     def __len__(self) -> int:
         return 12 * len(self.waves)
 
-    def terms(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """Each star's terms, (n, sums), and their derivatives along x and y, (n, 2, sums)."""
+    def values(self, x: Floats, y: Floats) -> Floats:
+        """The sums for stars at (x, y)."""
+        return self._terms(x, y).sum(axis=0).ravel().view(float)
+
+    def slopes(self, x: Floats, y: Floats) -> Floats:
+        """Their derivatives with respect to each star's x and y: shape (n, 2, sums)."""
+        slopes = 2j * np.pi * self.waves.T[:, :, None] * self._terms(x, y)[:, None]
+        return np.ascontiguousarray(slopes).view(float).reshape(len(x), 2, len(self))
+
+    def _terms(self, x: Floats, y: Floats) -> Floats:
         u, v = (
             np.sqrt(3) * (2 * (position - low) / max(high - low, 1) - 1)
             for position, low, high in ((x, *self.bounds[:2]), (y, *self.bounds[2:]))
         )
         curved = [np.sqrt(5) / 2 * (w * w - 1) for w in (u, v)]
         patterns = np.stack([np.ones(len(x)), u, v, u * v, *curved], axis=-1)
-        terms = (
+        return (
             _phasors(self.waves, x, y)[:, :, None] * patterns[:, None] * np.sqrt(2 / self.n_stars)
         )
-        slopes = 2j * np.pi * self.waves.T[:, :, None] * terms[:, None]
-        terms, slopes = (np.ascontiguousarray(part).view(float) for part in (terms, slopes))
-        return terms.reshape(len(x), len(self)), slopes.reshape(len(x), 2, len(self))
 
 
 def flatten_phases(samplings: Samplings, waves: Ints) -> Samplings:

@@ -11,12 +11,14 @@ from epsfastrom.building.methods import Method
 from epsfastrom.building.options import Options
 from epsfastrom.diagnostics.pixel_phase import PixelPhaseError, pixel_phase_error
 
-# The default tolerance is this fraction of a typical position error, and at least so many pixels.
-_TOLERANCE_FRACTION = 0.015
+# The default tolerance is the largest of a fraction of a typical position error, a fraction of the
+# uncertainty of the pixel-phase error, and a number of pixels.
+_ERROR_FRACTION = 0.02
+_UNCERTAINTY_FRACTION = 0.15
 _LEAST_TOLERANCE = 1e-4
 
 # Within this many default tolerances of the end, weights and selection are left as they are.
-_SETTLED = 10
+_SETTLED = 20
 
 
 class Progress:
@@ -42,7 +44,11 @@ class Progress:
             # For Gaussian moves this is their rms, but a few bad fits cannot inflate it.
             self.change = float(np.quantile(moves, 0.9)) / 1.645 if moves.size else np.inf
             typical = float(np.median([residuals.x_err, residuals.y_err])) if len(rows) else 0
-            self.natural_tolerance = max(_TOLERANCE_FRACTION * typical, _LEAST_TOLERANCE)
+            self.natural_tolerance = max(
+                _ERROR_FRACTION * typical,
+                _UNCERTAINTY_FRACTION * np.nan_to_num(self.pixel_phase.uncertainty),
+                _LEAST_TOLERANCE,
+            )
         self.previous = state
         self.rows.append(
             {

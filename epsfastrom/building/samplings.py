@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from epsfastrom._kernels import Spline
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.building.field import Field, Setups, State, View
+from epsfastrom.measuring.apertures import FitSetup
 from epsfastrom.measuring.flags import StarFlag
+
+# About the size of a diffraction pattern's own wings, as a multiple of peak * (FWHM / r)**3.
+_WING_ERROR = 0.04
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,20 @@ class Samplings:
         """Pixels along a stamp's side."""
         return self.light.shape[1]
 
+    @cached_property
+    def first_rows(self) -> Ints:
+        """Where each star's rows begin."""
+        return np.flatnonzero(np.diff(self.star, prepend=-1))
+
+    @cached_property
+    def star_index(self) -> Ints:
+        """The stars renumbered from 0 without gaps."""
+        return np.cumsum(np.diff(self.star, prepend=-1) != 0) - 1
+
     @property
     def n_stars(self) -> int:
         """The number of distinct stars."""
-        return int(np.count_nonzero(np.diff(self.star, prepend=-1)))
+        return len(self.first_rows)
 
     def moved(self, x: Floats, y: Floats) -> "Samplings":
         """The same pixels, with each star moved by (x, y)."""
@@ -84,6 +99,18 @@ class Samplings:
         return _kernels.render(spline, x, y, x + self.dx[rows], y + self.dy[rows], self.size)
 
 
+def _wing_variance(view: View, setup: FitSetup, state: State) -> Floats:
+    """For each star, the variance that its neighbours' wings add, which are poorly known.
+
+    Without it, the wings of a bright star would be learnt again from its faint neighbours, with
+    their errors magnified at every iteration.
+    """
+    (x, y, flux), (this, other) = state.expected(view), view.pairs
+    distance = np.hypot(x[this] - x[other], y[this] - y[other]) / setup.fwhm[1]
+    wing = _WING_ERROR * setup.peak * flux[other] * (1 + distance**2) ** -1.5
+    return np.bincount(this, wing**2, len(x))
+
+
 def take_samplings(field: Field, setups: Setups, state: State, stars: Bools) -> Samplings:
     """The images of some stars that agree with their means."""
     chosen = state.means.used & stars[field.star] & (state.means.flux_mean > 0)
@@ -105,7 +132,10 @@ def take_samplings(field: Field, setups: Setups, state: State, stars: Bools) -> 
         rows = place[view.rows][mine]
         x_star, y_star = (values[mine] for values in state.expected(view)[:2])
         light[rows] = stamps.data - (stamps.sky - setup.pedestal * flux[rows])[:, None, None]
-        base_variance[rows], poisson[rows] = stamps.base_variance, stamps.poisson
+        base_variance[rows] = (
+            stamps.base_variance + _wing_variance(view, setup, state)[mine, None, None]
+        )
+        poisson[rows] = stamps.poisson
         x[rows], y[rows] = x_star + stamps.offset[0], y_star + stamps.offset[1]
         dx[rows], dy[rows] = stamps.x_corner - x_star, stamps.y_corner - y_star
 

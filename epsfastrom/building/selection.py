@@ -46,7 +46,7 @@ class Selection:
         return Selection(self.selected, np.zeros_like(self.reserved))
 
 
-def select_stars(field: Field, state: State) -> Bools:
+def select_stars(field: Field, state: State, enough: int) -> Bools:
     """The well-exposed, unsaturated, isolated, constant stars that look like the others."""
     fits, means = state.fits, state.means
     spoilt = state.flags & (StarFlag.SATURATED | StarFlag.EDGE) != 0
@@ -58,7 +58,7 @@ def select_stars(field: Field, state: State) -> Bools:
 
     # Counted by S/N but chosen by flux, since a star's errors depend on its phase.
     snr = (flux / field.star_mean(fits["flux_err"], rows))[candidates]
-    count = max(np.sum(snr > GOOD_SNR), min(np.sum(snr > LOWEST_SNR), _ENOUGH_STARS))
+    count = max(np.sum(snr > GOOD_SNR), min(np.sum(snr > LOWEST_SNR), enough))
     stars = np.flatnonzero(candidates)
     stars = stars[np.argsort(-flux[stars], kind="stable")[: min(count, _MOST_STARS)]]
 
@@ -91,9 +91,14 @@ def first_selection(field: Field, state: State, *, reserve: bool) -> Selection:
     return selection
 
 
-def reselect(field: Field, state: State, selection: Selection) -> Selection:
-    """Select afresh; the same stars stay reserved."""
-    selected = select_stars(field, state)
+def reselect(
+    field: Field, state: State, selection: Selection, *, by_uniformity: bool = False
+) -> Selection:
+    """Select afresh; the same stars stay reserved.
+
+    A faint star's phase is as good as a bright one's, so all count if the ePSF rests on uniformity.
+    """
+    selected = select_stars(field, state, _MOST_STARS if by_uniformity else _ENOUGH_STARS)
     if selected.sum() < FEWEST_STARS:
         raise InputError(
             f"only {selected.sum()} of the {field.n_stars} stars in {name_exposures(field.surveys)} "

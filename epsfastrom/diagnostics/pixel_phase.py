@@ -14,7 +14,7 @@ from epsfastrom.diagnostics.evidence import (
     phases_look_random,
     uniformity_evidence,
 )
-from epsfastrom.diagnostics.posterior import draw_coefficients
+from epsfastrom.diagnostics.posterior import UNFITTED_SCALE, draw_coefficients
 from epsfastrom.diagnostics.residuals import N_REGIONS, Residuals, half_range, waves
 
 __all__ = ["PixelPhaseError", "Residuals", "phase_coverage", "pixel_phase_error"]
@@ -86,7 +86,9 @@ class PixelPhaseError:
         return cls(*(array if array.ndim else array.item() for array in arrays))
 
 
-def pixel_phase_error(residuals: Residuals, bounds: Sequence[float], unseen: Floats | None = None) -> PixelPhaseError:
+def pixel_phase_error(
+    residuals: Residuals, bounds: Sequence[float], unseen: Floats | None = None
+) -> PixelPhaseError:
     """Estimate the bias in the ninths of the field ``(x_min, x_max, y_min, y_max)``.
 
     If these stars made the ePSF, it has followed their noise, and part of its bias cannot show in
@@ -97,7 +99,11 @@ def pixel_phase_error(residuals: Residuals, bounds: Sequence[float], unseen: Flo
         return _unknown()
     regions = residuals.regions(bounds)
     evidence, constrained = _gather_evidence(residuals, regions)
-    draws = draw_coefficients(evidence)
+    # An ePSF fitted to these stars has removed what they show, down to about its own noise.
+    expected = (
+        UNFITTED_SCALE if unseen is None else np.clip(unseen[..., :2].std(), 1e-4, UNFITTED_SCALE)
+    )
+    draws = draw_coefficients(evidence, expected)
     coefficients = draws.mean(axis=0)
     if unseen is not None:
         draws = draws + np.resize(unseen, draws.shape)

@@ -19,7 +19,7 @@ N_DRAWS = 400
 # The typical coefficient of the first harmonic, in px. Its prior is half-Cauchy: flat for all
 # small values, so that the lack of a detection is never read as the lack of a bias.
 SCALES = np.geomspace(1e-7, 0.3, 76)
-LOG_SCALE_PRIOR = np.log(SCALES / (1 + (SCALES / 0.02) ** 2))
+UNFITTED_SCALE = 0.02
 
 # (Scatter of the regions, scatter of the oddest region) over the field-wide bias: probability.
 # One region, often a corner, may be much worse than the rest and must not be averaged away. Any
@@ -37,8 +37,12 @@ REGIONAL_TO_FIELD = {
 SECOND_TO_FIRST = {0.2: 0.5, 0.7: 0.495, 4.0: 0.005}
 
 
-def draw_coefficients(evidence: Evidence) -> Floats:
-    """Posterior draws (N_DRAWS, 9, 2, 4) of the bias; the same for the same evidence."""
+def draw_coefficients(evidence: Evidence, expected: float = UNFITTED_SCALE) -> Floats:
+    """Posterior draws (N_DRAWS, 9, 2, 4) of the bias; the same for the same evidence.
+
+    ``expected`` is the width of the half-Cauchy prior, in pixels.
+    """
+    log_scale_prior = np.log(SCALES / (1 + (SCALES / expected) ** 2))
     bases, variances, scores, log_weights = [], [], [], []
     for root, probability in _prior_shapes(_oddest_region(evidence)):
         strengths, modes = np.linalg.eigh(root.T @ evidence.precision @ root)
@@ -49,7 +53,7 @@ def draw_coefficients(evidence: Evidence) -> Floats:
         bases.append(basis)
         variances.append(variance)
         scores.append(score)
-        log_weights.append(log_likelihood + LOG_SCALE_PRIOR + np.log(probability))
+        log_weights.append(log_likelihood + log_scale_prior + np.log(probability))
 
     cumulative = np.cumsum(np.exp(np.ravel(log_weights) - np.max(log_weights)))
     picks = np.searchsorted(cumulative / cumulative[-1], (np.arange(N_DRAWS) + 0.5) / N_DRAWS)

@@ -98,8 +98,12 @@ class FitSetup:
     """Along the minor and the major axis."""
     pedestal: float
     """What the wings of a unit star add to the sky in its annulus."""
+    peak: float
     model_error: float
-    """The fraction by which a true star's pixels may differ from the model."""
+    """The fraction by which a true star's peak may differ from the model.
+
+    Fainter pixels are less well known in proportion: the error goes as the root of the ePSF.
+    """
 
     @classmethod
     def from_epsf(
@@ -129,7 +133,7 @@ class FitSetup:
         x, y = np.mean(epsf.x_fiducials), np.mean(epsf.y_fiducials)
         pedestal = float(np.median(epsf.evaluate(x + dx, y + dy, 1.0, x, y)))
         model_error = float(epsf.meta.get("model_error", _LIBRARY_MODEL_ERROR))
-        return cls(epsf, aperture, sky_annulus, (minor, major), pedestal, model_error)
+        return cls(epsf, aperture, sky_annulus, (minor, major), pedestal, table.max(), model_error)
 
     @property
     def outer(self) -> float:

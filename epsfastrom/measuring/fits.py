@@ -58,7 +58,7 @@ def fit_stamps(
         outer=setup.outer,
         pedestal=setup.pedestal,
         poisson=stamps.poisson,
-        model_error=setup.model_error,
+        model_variance=setup.model_error**2 * setup.peak,
         tolerance=tolerance,
     )
     fits = np.zeros(len(stamps), FIT_DTYPE)

@@ -32,11 +32,11 @@ def gather_bands(
     order = np.argsort(key, kind="stable")
     size, n_layers = weight.shape[1], layers.shape[1]
     bands = np.zeros((n_layers, width + 3, width + 3, 7, 7))
+    x, y = (_weight_pairs(fraction) for fraction in position - node)
     for group in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
         for part in chunks(len(group), 2**20 // (n_layers * size * size) + 1):
             rows = group[part]
-            x, y = (_weight_pairs(position[axis, rows] - node[axis, rows]) for axis in (0, 1))
-            pairs = (y[:, :, None] * x[:, None, :]).reshape(len(rows), -1)
+            pairs = (y[rows, :, None] * x[rows, None, :]).reshape(len(rows), -1)
             pixels = (layers[rows, :, None, None] * weight[rows, None]).reshape(len(rows), -1)
             products = (pixels.T @ pairs).reshape(n_layers, size, size, 10, 10)
             _kernels.add_products(products, *node[:, rows[0]], oversampling, bands)

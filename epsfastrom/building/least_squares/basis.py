@@ -20,9 +20,11 @@ from epsfastrom.model.conventions import core_axes, table_offsets, table_slopes
 _HIGHEST_FREQUENCY = 3.0
 _MOST_COSINES = 1100
 
-# The power falls by a factor of e**_SPECTRAL_SLOPE per cycle per FWHM, and the stretching sets in
-# at _STRETCH times the FWHM. These only order the modes: the data choose their strengths.
-_SPECTRAL_SLOPE = 5.0
+# The power at frequency f is exp(-4.5 f**2), for a smooth core, plus a little exp(-4 f), for rings
+# and the pixel's edges. Shapes that the dithers cannot see follow from this spectrum alone.
+_SMOOTH_DECAY, _ROUGH_DECAY, _ROUGH_SHARE = 4.5, 4.0, 0.015
+
+# The coordinate begins to stretch at this many FWHM.
 _STRETCH = 1.5
 
 # The level, as a fraction of the peak, below which a typical star's noise is that of the sky.
@@ -97,13 +99,13 @@ def _cosines(width: int, oversampling: int, fwhm: Floats, highest: float) -> Flo
     chosen = np.argsort(frequency, kind="stable")[
         : min(_MOST_COSINES, np.sum(frequency <= highest))
     ]
-    amplitude = np.exp(-_SPECTRAL_SLOPE / 2 * frequency[chosen])
-    j, i = np.divmod(chosen, len(orders))
-    return (
-        waves[j, :, None]
-        * waves[i, None, :]
-        * (amplitude / np.linalg.norm(amplitude))[:, None, None]
+    smooth, rough = (
+        np.exp(-_SMOOTH_DECAY * frequency[chosen] ** 2),
+        np.exp(-_ROUGH_DECAY * frequency[chosen]),
     )
+    amplitude = np.sqrt(smooth / smooth.sum() + _ROUGH_SHARE * rough / rough.sum())
+    j, i = np.divmod(chosen, len(orders))
+    return waves[j, :, None] * waves[i, None, :] * amplitude[:, None, None]
 
 
 def mode_basis(

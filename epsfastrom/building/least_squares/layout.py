@@ -67,6 +67,16 @@ class Layout:
         """The field mode of each unknown."""
         return np.cumsum(self.function == 0) - 1
 
+    @property
+    def width(self) -> int:
+        """Points along a table's side."""
+        return self.basis.tables.shape[-1]
+
+    @property
+    def radius(self) -> float:
+        """The tables' half-width in pixels."""
+        return (self.width - 1) / (2 * self.oversampling)
+
     def __len__(self) -> int:
         return self.blocks[-1].stop
 

@@ -17,7 +17,7 @@ from epsfastrom.building.least_squares.basis import (
     gauge_basis,
     mode_basis,
 )
-from epsfastrom.building.least_squares.strengths import Penalty, System
+from epsfastrom.building.least_squares.strengths import Penalty, Posterior, System
 from epsfastrom.building.least_squares.weights import Noise, weigh
 from epsfastrom.building.samplings import Samplings
 from epsfastrom.model.conventions import convention_values
@@ -71,8 +71,10 @@ class Corrections:
         }
         self.strengths = strengths.tune(list(systems.values()), self.penalty, self.strengths)[0]
         sigma = self.penalty.sigma(self.strengths)
-        for k, system in systems.items():
-            self.amplitudes[k] = strengths.solve(system, sigma) * (self.basis.kind != Kind.GAUGE)
+        for k, (matrix, side) in systems.items():
+            self.amplitudes[k] = Posterior(matrix, sigma).solve(side) * (
+                self.basis.kind != Kind.GAUGE
+            )
 
     def _system(self, exposure: int, s: Samplings, spline: Spline, noise: Noise) -> System:
         residual, weight = weigh(s, s.render_with(spline)[:, 0], noise, self.radius)

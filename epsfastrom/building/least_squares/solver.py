@@ -10,8 +10,8 @@ from epsfastrom.building.grids import Grid
 from epsfastrom.building.least_squares import strengths
 from epsfastrom.building.least_squares.basis import Basis, Kind, blur_basis, mode_basis
 from epsfastrom.building.least_squares.layout import Layout, field_degrees
-from epsfastrom.building.least_squares.normal import Equations, Problem
-from epsfastrom.building.least_squares.strengths import Penalty
+from epsfastrom.building.least_squares.normal import Curvature, Problem
+from epsfastrom.building.least_squares.strengths import Penalty, Posterior
 from epsfastrom.building.least_squares.weights import Noise
 from epsfastrom.building.phases import PhaseStatistic
 from epsfastrom.building.samplings import Samplings
@@ -63,6 +63,19 @@ def _penalty(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> 
     )
 
 
+def _dispersion(curvature: Curvature, sigma: Floats) -> float:
+    """How many times more the stars disagree about the ePSF than independent noise explains.
+
+    A faint companion, a star's colour or an error in its sky affects many pixels and exposures
+    alike. Taken for independent evidence, they would pass for changes of the ePSF over the field.
+    """
+    count = len(curvature.scatter)
+    scale = np.outer(sigma[:count], sigma[:count])
+    matrix = curvature.matrix[:count, :count] * scale
+    inverse = np.linalg.inv(matrix + np.eye(count))
+    return max(1.0, float(np.sum(inverse * curvature.scatter * scale) / np.sum(inverse * matrix)))
+
+
 class Amplitudes:
     """The amplitudes of each filter's ePSF, or of its departure from a prior, and their solver."""
 
@@ -83,9 +96,10 @@ class Amplitudes:
         self.convention_values = convention_values(basis.tables, oversampling, centering)
         self.values = np.zeros((len(start), len(self.layout)))
         self.strengths = self._penalty().expected
-        self.kept: Equations | None = None
-        self.first_information, self.wants_finer_grid = 0.0, False
-        self.errors = np.zeros((1, len(self.layout)))
+        self.gain = 1.0
+        self.last_step: Floats | None = None
+        self.kept: tuple[Curvature, Posterior] | None = None
+        self.dispersion, self.image_information, self.wants_finer_grid = 1.0, 0.0, False
         if prior is None:
             # Only the point about which the first step is taken: it need not be close.
             shapes = basis.tables[: self.layout.counts[0]].reshape(-1, table.size)
@@ -104,18 +118,18 @@ class Amplitudes:
         solved = [self.layout.to_grid(amplitudes) for amplitudes in self.values]
         return solved if self.prior is None else [self.prior.plus(grid) for grid in solved]
 
-    def renew(self, fiducials: tuple[Floats, Floats]) -> None:
+    def renew(self, fiducials: tuple[Floats, Floats], n_images: int) -> None:
         """Choose the unknowns anew, from what the last solve showed; the next one starts afresh."""
         old, degrees = self.layout, field_degrees(*fiducials).sum(axis=1)
-        counts = self._supported_counts(degrees)
+        counts = self._supported_counts(degrees, self.image_information * n_images)
         new = Layout(old.basis, *fiducials, old.oversampling, counts)
         y, x = (axis.ravel() for axis in np.meshgrid(new.y, new.x, indexing="ij"))
         # The new field modes are orthonormal over the new fiducials.
         transfer = new.modes_at(x, y).T @ old.modes_at(x, y) / len(x)
         self.values = (transfer @ old.unpack(self.values))[:, new.mode, new.function]
-        self.layout, self.kept = new, None
+        self.layout, self.kept, self.last_step = new, None, None
 
-    def _supported_counts(self, degrees: Ints) -> Ints:
+    def _supported_counts(self, degrees: Ints, information: float) -> Ints:
         basis = self.layout.basis
         function, degree = (
             np.tile(np.arange(len(basis)), len(degrees)),
@@ -124,9 +138,7 @@ class Amplitudes:
         sigma = _penalty(basis, function, degree, departure=self.prior is not None).sigma(
             self.strengths
         )
-        learnt = (
-            sigma.reshape(len(degrees), -1) ** 2 * self.first_information * np.exp(-basis.depth)
-        )
+        learnt = sigma.reshape(len(degrees), -1) ** 2 * information * np.exp(-basis.depth)
         learnt[:, basis.kind != Kind.MODE] = np.inf
         learnt = np.minimum.accumulate(learnt, axis=1)
         # The mean costs least and matters most.
@@ -149,46 +161,60 @@ class Amplitudes:
         The solution is set by the gradient. The matrix, and the strengths that come from it,
         take most of the time, and are reused until `renew` is called.
         """
-        fresh = self.kept is None
         problem = Problem(
             samplings, splines, self.layout, len(self.values), noise, statistic, n_threads
         )
-        now = problem.equations(with_matrix=fresh)
-        self.kept = kept = self.kept or now
-        assert kept.matrix is not None
-        assert kept.phase_slopes is not None
+        first = samplings.first_rows
+        phases = statistic.values(samplings.x[first], samplings.y[first])
+        if self.kept is None:
+            gradient, curvature = problem.gradient_and_curvature()
+            self.kept = self._factor(gradient, curvature, phases, len(samplings))
+        else:
+            gradient = problem.gradient()
+        curvature, posterior = self.kept
+        solution = posterior.solve(self._right_side(gradient, curvature, phases))
+        step = solution - self.values.ravel()
+        # A step that undoes the one before has overshot, which the secant rule corrects.
+        if self.last_step is not None:
+            weighted = self.last_step / posterior.sigma**2
+            ratio = step @ weighted / max(self.last_step @ weighted, 1e-300)
+            self.gain = float(np.clip(self.gain / max(1 - ratio, 0.8), 0.3, 1))
+        self.values = self.values + self.gain * step.reshape(self.values.shape)
+        self.last_step = step
 
-        current, penalty = self.values.ravel(), self._penalty()
-        rows, targets = conventions = self._conventions()
-        rows = np.vstack([rows, kept.phase_slopes])
-        targets = np.concatenate([targets, kept.phase_slopes @ current - now.phases])
-        system = (
-            kept.matrix + rows.T @ rows,
-            now.gradient + kept.matrix @ current + rows.T @ targets,
-        )
-        if fresh:
-            self.strengths, learnt = strengths.tune([system], penalty, self.strengths, conventions)
-            self._take_stock(kept.matrix, learnt)
-        sigma = penalty.sigma(self.strengths)
-        self.values = strengths.solve(system, sigma).reshape(self.values.shape)
-        if fresh:
-            self.errors = strengths.draw_errors(system[0], sigma, _N_DRAWS)[:, : len(self.layout)]
+    def _right_side(self, gradient: Floats, curvature: Curvature, phases: Floats) -> Floats:
+        """For the amplitudes themselves, not their step, since the penalty is on them."""
+        current, slopes = self.values.ravel(), curvature.phase_slopes
+        rows, targets = self._conventions()
+        pixels = (gradient + curvature.matrix @ current) / self.dispersion
+        return pixels + slopes.T @ (slopes @ current - phases) + rows.T @ targets
 
-    def _take_stock(self, matrix: Floats, learnt: Floats) -> None:
-        """Note how much the data tell, from which `renew` chooses the next unknowns."""
-        layout = self.layout
+    def _factor(
+        self, gradient: Floats, curvature: Curvature, phases: Floats, n_images: int
+    ) -> tuple[Curvature, Posterior]:
+        """Choose the strengths, and note how much the data tell, for `renew`."""
+        layout, penalty, conventions = self.layout, self._penalty(), self._conventions()
+        self.dispersion = _dispersion(curvature, penalty.sigma(self.strengths))
+        rows = np.vstack([conventions[0], curvature.phase_slopes])
+        matrix = rows.T @ rows
+        matrix += curvature.matrix / self.dispersion
+        system = matrix, self._right_side(gradient, curvature, phases)
+        self.strengths, self.learnt = strengths.tune([system], penalty, self.strengths, conventions)
+
         count, degree = layout.counts[0], layout.degrees.sum(axis=1)
-        self.first_information = float(
-            np.median(np.diag(matrix)[:count] * np.exp(layout.basis.depth[:count]))
+        information = np.diag(curvature.matrix)[:count] * np.exp(layout.basis.depth[:count])
+        self.image_information = float(np.median(information)) / (self.dispersion * n_images)
+        learnt = np.bincount(layout.mode, self.learnt[: len(layout)])
+        self.wants_finer_grid = bool(
+            learnt[degree == min(len(layout.x), degree.max())].mean() > _WELL_MEASURED
         )
-        finest = np.bincount(layout.mode, learnt[: len(layout)])[
-            degree == min(len(layout.x), degree.max())
-        ]
-        self.wants_finer_grid = bool(finest.mean() > _WELL_MEASURED)
+        return curvature, Posterior(matrix, penalty.sigma(self.strengths))
 
     def perturbations(self) -> list[Grid]:
         """Errors that the first filter's ePSF may have, drawn from its posterior."""
-        return [self.layout.to_grid(error) for error in self.errors]
+        assert self.kept is not None
+        errors = self.kept[1].draw_errors(_N_DRAWS)[:, : len(self.layout)]
+        return [self.layout.to_grid(error) for error in errors]
 
     def _conventions(self) -> tuple[Floats, Floats]:
         """Rows and targets that hold the centre and the 5x5 sum of every fiducial.

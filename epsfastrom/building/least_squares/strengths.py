@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
+from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
 from epsfastrom._utils.arrays import Floats
 
-_MOST_STEPS = 12
+_MOST_STEPS = 8
 _LONGEST_STEP = 3.0
 _SMALLEST_LOG_VARIANCE = -60.0
 
@@ -40,26 +40,30 @@ class Penalty:
         return np.exp(np.clip(self.features @ strengths, _SMALLEST_LOG_VARIANCE, 2) / 2)
 
 
-def _factor(matrix: Floats, sigma: Floats) -> Any:
-    """Cholesky factor of the penalised matrix, in units of the prior, where that adds 1."""
-    scaled = matrix * sigma
-    scaled *= sigma[:, None]
-    diagonal = np.einsum("ii->i", scaled)
-    # The relative part covers the rounding of shapes that the stars absorb entirely.
-    diagonal += 1 + 1e-13 * len(sigma) * np.abs(diagonal)
-    return cho_factor(scaled.T, lower=True, overwrite_a=True, check_finite=False)
+class Posterior:
+    """A normal matrix with its penalty, factored in units of the prior, where the penalty is 1."""
 
+    def __init__(self, matrix: Floats, sigma: Floats) -> None:
+        scaled = matrix * sigma
+        scaled *= sigma[:, None]
+        diagonal = np.einsum("ii->i", scaled)
+        # The relative part covers the rounding of shapes that the stars absorb entirely.
+        diagonal += 1 + 1e-13 * len(sigma) * np.abs(diagonal)
+        self.sigma = sigma
+        self.factor = cholesky(scaled.T, lower=True, overwrite_a=True, check_finite=False)
 
-def solve(system: System, sigma: Floats) -> Floats:
-    """The most probable amplitudes."""
-    return sigma * cho_solve(_factor(system[0], sigma), sigma * system[1], check_finite=False)
+    def solve(self, side: Floats) -> Floats:
+        """The most probable amplitudes, for this right-hand side."""
+        return self.sigma * cho_solve((self.factor, True), self.sigma * side, check_finite=False)
 
+    def draw_errors(self, count: int) -> Floats:
+        """Random departures from them: shape (count, amplitudes)."""
+        noise = np.random.default_rng(0).standard_normal((len(self.sigma), count))
+        return self.sigma * solve_triangular(self.factor, noise, trans="T", lower=True).T
 
-def draw_errors(matrix: Floats, sigma: Floats, count: int) -> Floats:
-    """Random departures from the solution, as its posterior allows: shape (count, amplitudes)."""
-    noise = np.random.default_rng(0).standard_normal((len(sigma), count))
-    factor = _factor(matrix, sigma)[0]
-    return sigma * solve_triangular(factor, noise, trans="T", lower=True, check_finite=False).T
+    def covariance(self) -> Floats:
+        """Its lower triangle, in units of the prior."""
+        return lapack.dpotri(self.factor, lower=True)[0]
 
 
 def _pull_of_conditions(rows: Floats, targets: Floats, sigma: Floats) -> Floats:
@@ -84,9 +88,8 @@ def tune(
         information = np.diag(penalty.spread**-2)
         determined = np.zeros(len(sigma))
         for matrix, side in systems:
-            factor = _factor(matrix, sigma)
-            amplitudes = cho_solve(factor, sigma * side, check_finite=False)
-            covariance = np.tril(lapack.dpotri(factor[0], lower=True, overwrite_c=True)[0])
+            posterior = Posterior(matrix, sigma)
+            amplitudes, covariance = posterior.solve(side) / sigma, posterior.covariance()
             learnt = 1 - np.diag(covariance)
             np.fill_diagonal(covariance, learnt / np.sqrt(2))
             half = features.T @ (np.square(covariance, out=covariance) @ features)
@@ -99,6 +102,7 @@ def tune(
             score -= features.T @ _pull_of_conditions(*conditions, sigma)
         step = np.linalg.solve(information, score)
         strengths = strengths + step / max(1, np.abs(features @ step).max() / _LONGEST_STEP)
-        if step @ score < 2:
+        # The step was worth little beside the number of amplitudes that the data determine.
+        if step @ score < 2 + 0.05 * determined.sum():
             break
     return strengths, determined
