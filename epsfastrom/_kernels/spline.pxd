@@ -90,8 +90,9 @@ cdef inline void place(
     axis.node = floor_int(position)
     cdef double t = position - axis.node
     cdef double s = 1 - t
-    axis.first = -floor_int(position / oversampling)
-    axis.last = floor_int((n - 1 - position) / oversampling)
+    cdef double step = 1.0 / oversampling
+    axis.first = -floor_int(position * step + 1e-9)
+    axis.last = floor_int((n - 1 - position) * step + 1e-9)
     # Rounding in the divisions must never lead outside the coefficients.
     axis.first += axis.node + axis.first * oversampling < 0
     axis.last -= axis.node + axis.last * oversampling > n - 1

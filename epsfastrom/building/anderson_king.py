@@ -104,9 +104,9 @@ def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
         good &= samplings.within((tables.shape[-1] - 1) / (2 * oversampling))
         shifts = np.zeros((*tables.shape[:2], 2))
         for fiducial, rows in regions.items():
-            points = (part[rows][good[rows]] for part in (dx, dy, residual))
+            x, y, excess = (part[rows][good[rows]] for part in (dx, dy, residual))
             mean, count = _kernels.clipped_means(
-                *points, tables.shape[-1], oversampling, _CLIP_SIGMA, _CLIP_ROUNDS
+                x, y, excess, tables.shape[-1], oversampling, _CLIP_SIGMA, _CLIP_ROUNDS
             )
             adjustment = np.where(count >= _FEWEST_SAMPLINGS, mean, 0)
             table = tables[fiducial]

@@ -163,8 +163,9 @@ class Field:
         clean = fitted & (flags & (StarFlag.SATURATED | StarFlag.POOR_FIT) == 0)
         # A cosmic ray spoils one measurement; a blend spoils all, and still deserves a mean.
         usable = clean | (fitted & (self.star_mean(clean, fitted) < 0.5)[self.star])
-        columns = (fits[name].copy() for name in ("x", "y", "flux", "x_err", "y_err", "flux_err"))
-        measurements = Measurements(self.exposure, self.star, *columns, usable)
+        names = ("x", "y", "flux", "x_err", "y_err", "flux_err")
+        columns = {name: fits[name].copy() for name in names}
+        measurements = Measurements(self.exposure, self.star, usable=usable, **columns)
         means = average_frames(measurements, transforms, self.n_stars, bands=self.bands)
         return State(fits, flags, means)
 

@@ -12,8 +12,8 @@ from epsfastrom.building.survey import (
     FEWEST_STARS,
     Source,
     Survey,
-    name_exposures,
     cut_stars,
+    name_exposures,
     survey_exposure,
     typical_fwhm,
 )
@@ -98,7 +98,7 @@ def _no_stars(surveys: Sequence[Survey], found: int) -> InputError:
 
 
 def _match(surveys: Sequence[Survey]) -> Matching:
-    most = max(np.count_nonzero(~survey.sources.thin) for survey in surveys)
+    most = max(int(np.count_nonzero(~survey.sources.thin)) for survey in surveys)
     if most < FEWEST_STARS:
         raise _no_stars(surveys, most)
     return match_exposures(
@@ -113,7 +113,7 @@ def _predict(
     surveys: Sequence[Survey], matching: Matching
 ) -> dict[int, tuple[Ints, Floats, Floats]]:
     """For each kept exposure: the stars that fall on it, and where."""
-    predicted = {}
+    predicted: dict[int, tuple[Ints, Floats, Floats]] = {}
     for k, transform in enumerate(matching.transforms):
         if transform is not None:
             x, y = transform.inverse(matching.x, matching.y)

@@ -60,13 +60,14 @@ def _about_exposures(solution: Solution, *, per_filter: bool) -> Iterator[str]:
 
 def _differing(solution: Solution, consequence: str) -> Iterator[str]:
     stability = solution.check.stability
-    for k in np.flatnonzero(stability["differs"]):
+    for k in np.flatnonzero(stability["differs"]).tolist():
         shape = (
             "sharper"
             if stability["sharpness"][k] > np.nanmedian(stability["sharpness"])
             else "broader"
         )
-        yield f"the PSF of {solution.field.surveys[k].name} is {shape} than the others', {consequence}"
+        name = solution.field.surveys[k].name
+        yield f"the PSF of {name} is {shape} than the others', {consequence}"
 
 
 def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
@@ -108,7 +109,7 @@ def _about_table(solution: Solution, options: Options, samplings: Samplings) -> 
         edge = grid.resized(sizes.width).mean_table()[sizes.oversampling // 2]
         if np.mean(edge) < 2 * noise:
             yield (
-                f"the stars are too faint to constrain the ePSF out to a radius of {sizes.radius:g} px: "
+                f"the stars are too faint to constrain the ePSF out to {sizes.radius:g} px: "
                 f"the noise per pixel there, {noise:.1g} of a star's flux, hides the wings"
             )
     n_tables = grid.tables[..., 0, 0].size

@@ -106,7 +106,7 @@ class Method:
         """A fixed ePSF has nothing to improve."""
 
     def unseen_bias(self, residuals: Residuals, bounds: Sequence[float]) -> Floats | None:
-        """Draws of the bias that the stars cannot show, because the ePSF has followed their noise."""
+        """Draws of the bias that the stars cannot show, since the ePSF followed their noise."""
         return None
 
     def consider_corrections(self, field: Field, state: State, selection: Selection) -> None:

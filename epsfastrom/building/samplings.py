@@ -108,7 +108,7 @@ def _wing_variance(view: View, setup: FitSetup, state: State) -> Floats:
     (x, y, flux), (this, other) = state.expected(view), view.pairs
     distance = np.hypot(x[this] - x[other], y[this] - y[other]) / setup.fwhm[1]
     wing = _WING_ERROR * setup.peak * flux[other] * (1 + distance**2) ** -1.5
-    return np.bincount(this, wing**2, len(x))
+    return np.bincount(this, wing**2, len(x)).astype(float)
 
 
 def take_samplings(field: Field, setups: Setups, state: State, stars: Bools) -> Samplings:

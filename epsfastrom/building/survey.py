@@ -127,7 +127,7 @@ def typical_fwhm(sources: Centroids) -> tuple[float, float]:
     stars = sources.rows(~sources.thin & ~sources.saturated & np.isfinite(sources.minor))
     if not len(stars.x):
         return np.nan, np.nan
-    bright = stars.snr >= min(30, 0.5 * np.quantile(stars.snr, 0.9))
+    bright = stars.snr >= min(30, 0.5 * float(np.quantile(stars.snr, 0.9)))
     minor, major = (
         max(_NARROWEST_FWHM, float(np.median(w[bright]))) for w in (stars.minor, stars.major)
     )

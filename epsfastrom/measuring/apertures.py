@@ -1,6 +1,7 @@
 """Which pixels measure a star: the fitting aperture and the sky annulus."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,7 @@ def check_annulus(annulus: Any) -> tuple[float, float] | None:
     return inner, outer
 
 
+@lru_cache(maxsize=16)
 def annulus_offsets(annulus: tuple[float, float]) -> tuple[Ints, Ints]:
     """The x and y offsets of the annulus's pixels from its central pixel."""
     reach = int(annulus[1])

@@ -14,15 +14,18 @@ from epsfastrom.measuring.stamps import Stamps, on_image
 Fits: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
 
 FIT_DTYPE = np.dtype(
-    [(name, float) for name in (*_kernels.COLUMNS, "sky", "sky_variance", "removed")]
+    [
+        (name, float)
+        for name in (*_kernels.COLUMNS, "sky", "sky_variance", "column", "row", "removed")
+    ]
     + [("outcome", np.uint8), ("saturated", bool)],
     align=True,
 )
 """A row per star. ``misfit`` is the reduced chi-square with the ePSF's own error allowed for,
-``sharpness`` the core's fractional excess over the model, ``lost`` the aperture's masked area and
-``removed`` the neighbours' light."""
+``sharpness`` the core's fractional excess over the model, ``lost`` the aperture's masked area,
+``column`` and ``row`` the sky annulus's centre and ``removed`` the neighbours' light."""
 
-TOLERANCE = 2e-6
+TOLERANCE = 4e-6
 """A fit ends with a step shorter than this, in pixels."""
 
 _FAILURE_FLAGS = np.zeros(len(Outcome), np.int32)
@@ -37,8 +40,15 @@ _LOWEST_SNR = 4
 
 def blank_fits(n: int) -> Fits:
     """Rows for stars that have not been fitted."""
-    row = np.array((*[np.nan] * (len(FIT_DTYPE) - 3), 0, Outcome.NO_SOURCE, False), FIT_DTYPE)
-    return np.frombuffer(bytearray(row.tobytes()) * n, FIT_DTYPE)
+    fits = np.zeros(n, FIT_DTYPE)
+    _numbers(fits)[:, :-1] = np.nan
+    fits["removed"], fits["outcome"] = 0, Outcome.NO_SOURCE
+    return fits
+
+
+def _numbers(fits: Fits) -> Floats:
+    """The rows as a plain array, which NumPy fills far faster. The last column holds the bytes."""
+    return fits.view(float).reshape(len(fits), FIT_DTYPE.itemsize // 8)
 
 
 def fit_stamps(
@@ -62,7 +72,7 @@ def fit_stamps(
         tolerance=tolerance,
     )
     fits = np.zeros(len(stamps), FIT_DTYPE)
-    fits.view(float).reshape(len(fits), FIT_DTYPE.itemsize // 8)[:, : values.shape[1]] = values
+    _numbers(fits)[:, : values.shape[1]] = values
     fits["x"] -= stamps.offset[0]
     fits["y"] -= stamps.offset[1]
     fits["sky"], fits["sky_variance"] = stamps.sky, stamps.sky_variance
@@ -74,8 +84,7 @@ def reject_wanderers(setup: FitSetup, fits: Fits, x: Floats, y: Floats) -> None:
     """Void, in place, the fits that ended too far from (x, y)."""
     far = (fits["x"] - x) ** 2 + (fits["y"] - y) ** 2 > setup.farthest_move**2
     rows = np.flatnonzero(far | (fits["outcome"] == Outcome.LEFT_STAMP))
-    for name in _kernels.COLUMNS:
-        fits[name][rows] = np.nan
+    _numbers(fits)[rows, : len(_kernels.COLUMNS)] = np.nan
     fits["outcome"][rows] = Outcome.LEFT_STAMP
 
 

@@ -9,7 +9,7 @@ from astropy.table import QTable, Table
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.threads import thread_count
+from epsfastrom._utils.threads import thread_count, thread_map
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import Exposure, check_noise_settings, load_exposure
 from epsfastrom.exposure.geometry import Geometry
@@ -128,7 +128,9 @@ class StarFitter:
         for note in notes:
             warnings.warn(f"{exposure.name}: {note}", EPSFWarning, stacklevel=2)
 
-        columns = {"id": np.arange(1, len(fits) + 1) if ids is None else np.array(ids)}
+        columns: dict[str, Any] = {
+            "id": np.arange(1, len(fits) + 1) if ids is None else np.array(ids)
+        }
         columns |= fit_columns(fits, self._setup.pedestal, flags, exposure.unit)
         columns |= _corrected_positions(exposure, columns["x_fit"], columns["y_fit"])
         meta = {
@@ -139,16 +141,18 @@ class StarFitter:
         return QTable(columns, meta=meta, copy=False)
 
     def _measure(self, exposure: Exposure, x: Floats, y: Floats) -> tuple[Fits, Any]:
-        inside = on_image(x, y, exposure.data.shape)
-        job = ImageFit(self._setup, exposure, x[inside], y[inside], self._n_threads)
-        if lacks_gain(exposure) and inside.any():
+        order = np.flatnonzero(on_image(x, y, exposure.data.shape))
+        order = order[np.argsort(y[order], kind="stable")]
+        job = ImageFit(self._setup, exposure, x[order], y[order], self._n_threads)
+        if lacks_gain(exposure) and order.size:
             job = job.with_estimated_gain()
-        fits = job.run()
-        if not inside.all():
-            measured, fits = fits, blank_fits(len(x))
-            fits[inside] = measured
-        flags = flag_fits(self._setup, fits, exposure.data.shape)
-        flags[~inside] = StarFlag.OUTSIDE
+        fits, flags = blank_fits(len(x)), np.full(len(x), StarFlag.OUTSIDE, np.int32)
+
+        def store(part: tuple[slice, Fits]) -> None:
+            fits.put(order[part[0]], part[1])
+            flags[order[part[0]]] = flag_fits(self._setup, part[1], exposure.data.shape)
+
+        list(thread_map(store, job.run(), self._n_threads))
         return fits, flags
 
     def _find_and_measure(self, exposure: Exposure) -> tuple[Fits, Any]:
@@ -182,7 +186,7 @@ class StarFitter:
             raise InputError(f"stars must be a table from a fit, but lacks {', '.join(missing)}")
         if np.shape(shape) != (2,):
             raise InputError(f"shape must be (ny, nx), not {shape!r}")
-        x, y, flux = (np.ma.filled(np.ma.array(stars[n].value, float), np.nan) for n in names)
+        x, y, flux = np.ma.array([stars[name].value for name in names], float).filled(np.nan)
         good = np.isfinite(x + y + flux)
         corner = np.array(stars.meta.get("detector_offset", (0, 0)), float)[:, None]
         model = np.zeros((1, *shape))
@@ -223,7 +227,7 @@ def _mismatches(epsf: EPSFGrid, exposure: Exposure) -> list[str]:
     return [
         f"its {key} is {exposure.meta[key]}, but the ePSF is for {epsf.meta[key]}, "
         "which leaves pixel-phase error"
-        for key in ("filter", "chip")
+        for key in ("instrument", "filter", "chip")
         if epsf.meta.get(key) is not None
         and exposure.meta.get(key) is not None
         and str(epsf.meta[key]).upper() != str(exposure.meta[key]).upper()

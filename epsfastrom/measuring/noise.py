@@ -37,7 +37,7 @@ def _excess_misfit(trials: Sequence[Trial]) -> float:
 
 def estimate_poisson(trials: Sequence[Trial]) -> float:
     """The variance per unit of signal (1 / gain) that explains the stars' residuals."""
-    typical = max(np.max(stamps.data, initial=0) for _, stamps, _, _ in trials)
+    typical = max(float(np.max(stamps.data, initial=0)) for _, stamps, _, _ in trials)
     if not typical > 0:
         return 0.0
 
@@ -56,7 +56,7 @@ def estimate_model_error(trials: Sequence[Trial]) -> float:
     """The fractional error of the ePSF that explains the stars' residuals."""
     return bisect_excess(
         lambda error: _excess_misfit(
-            [(replace(setup, model_error=error), *rest) for setup, *rest in trials]  # type: ignore[misc]
+            [(replace(setup, model_error=error), stamps, x, y) for setup, stamps, x, y in trials]
         ),
         1e-3,
         1.0,

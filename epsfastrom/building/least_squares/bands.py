@@ -39,7 +39,7 @@ def gather_bands(
             pairs = (y[rows, :, None] * x[rows, None, :]).reshape(len(rows), -1)
             pixels = (layers[rows, :, None, None] * weight[rows, None]).reshape(len(rows), -1)
             products = (pixels.T @ pairs).reshape(n_layers, size, size, 10, 10)
-            _kernels.add_products(products, *node[:, rows[0]], oversampling, bands)
+            _kernels.add_products(products, node[0, rows[0]], node[1, rows[0]], oversampling, bands)
     return bands
 
 

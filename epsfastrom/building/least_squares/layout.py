@@ -92,7 +92,7 @@ class Layout:
 
     @cached_property
     def coefficients(self) -> Floats:
-        """The spline coefficients of the basis functions in use: shape (coefficients, functions)."""
+        """The spline coefficients of the functions in use: shape (coefficients, functions)."""
         return np.ascontiguousarray(self.basis.coefficients[:, : self.counts.max()])
 
     def to_grid(self, amplitudes: Floats) -> Grid:

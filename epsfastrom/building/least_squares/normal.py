@@ -161,7 +161,7 @@ class Problem:
             np.multiply(
                 projected[..., :count], modes[:, None, :, mode, None], out=coupling[..., block]
             )
-        coupling = by_star(coupling).reshape(answer.size, -1)
+        joined = by_star(coupling).reshape(answer.size, -1)
 
         # A step moves each star by -whitening' coupling step, in the reference frame.
         first = s.first_rows
@@ -170,8 +170,8 @@ class Problem:
             @ s.jacobian[first].swapaxes(1, 2)
             @ self.statistic.slopes(s.x[first], s.y[first])
         )
-        slopes = -response.reshape(answer.size, len(self.statistic)).T @ coupling
-        return gradient, (coupling.T @ coupling, slopes, scores.T @ scores)
+        slopes = -response.reshape(answer.size, len(self.statistic)).T @ joined
+        return gradient, (joined.T @ joined, slopes, scores.T @ scores)
 
 
 def _star_directions(

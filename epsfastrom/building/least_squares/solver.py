@@ -177,7 +177,7 @@ class Amplitudes:
         # A step that undoes the one before has overshot, which the secant rule corrects.
         if self.last_step is not None:
             weighted = self.last_step / posterior.sigma**2
-            ratio = step @ weighted / max(self.last_step @ weighted, 1e-300)
+            ratio = float(step @ weighted) / max(float(self.last_step @ weighted), 1e-300)
             self.gain = float(np.clip(self.gain / max(1 - ratio, 0.8), 0.3, 1))
         self.values = self.values + self.gain * step.reshape(self.values.shape)
         self.last_step = step
@@ -199,14 +199,14 @@ class Amplitudes:
         matrix = rows.T @ rows
         matrix += curvature.matrix / self.dispersion
         system = matrix, self._right_side(gradient, curvature, phases)
-        self.strengths, self.learnt = strengths.tune([system], penalty, self.strengths, conventions)
+        self.strengths, learnt = strengths.tune([system], penalty, self.strengths, conventions)
 
         count, degree = layout.counts[0], layout.degrees.sum(axis=1)
         information = np.diag(curvature.matrix)[:count] * np.exp(layout.basis.depth[:count])
         self.image_information = float(np.median(information)) / (self.dispersion * n_images)
-        learnt = np.bincount(layout.mode, self.learnt[: len(layout)])
+        by_mode = np.bincount(layout.mode, learnt[: len(layout)])
         self.wants_finer_grid = bool(
-            learnt[degree == min(len(layout.x), degree.max())].mean() > _WELL_MEASURED
+            by_mode[degree == min(len(layout.x), degree.max())].mean() > _WELL_MEASURED
         )
         return curvature, Posterior(matrix, penalty.sigma(self.strengths))
 
@@ -226,5 +226,5 @@ class Amplitudes:
         rows[layout.mode, :, np.arange(len(layout))] = self.convention_values[layout.function]
         targets = np.zeros(rows.shape[:2])
         targets[0, 0] = self.prior is None
-        rows = np.kron(np.eye(n_bands), rows.reshape(-1, len(layout)))
-        return rows / _CONVENTION_ERROR, np.tile(targets.ravel(), n_bands) / _CONVENTION_ERROR
+        repeated = np.kron(np.eye(n_bands), rows.reshape(-1, len(layout)))
+        return repeated / _CONVENTION_ERROR, np.tile(targets.ravel(), n_bands) / _CONVENTION_ERROR

@@ -67,7 +67,7 @@ class Posterior:
 
 
 def _pull_of_conditions(rows: Floats, targets: Floats, sigma: Floats) -> Floats:
-    """The part of the score that comes from conditions, which hold by decree and are no evidence."""
+    """The score's part from the conditions, which hold by decree and are no evidence."""
     scaled = rows * sigma
     gain = np.linalg.solve(scaled @ scaled.T + np.eye(len(rows)), scaled)
     return ((targets @ gain) ** 2 - np.sum(scaled * gain, axis=0)) / 2

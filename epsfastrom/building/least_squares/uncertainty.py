@@ -31,9 +31,9 @@ def implied_bias(
     x_middle, y_middle = (
         np.round(np.linspace(*ends, 7)[1::2]) for ends in (bounds[:2], bounds[2:])
     )
-    row, column, y_phase, x_phase = (
-        axis.ravel() for axis in np.meshgrid(y_middle, x_middle, _PHASES, _PHASES, indexing="ij")
-    )
+    row, column, y_phase, x_phase = np.reshape(
+        np.meshgrid(y_middle, x_middle, _PHASES, _PHASES, indexing="ij"), (4, -1)
+    ).astype(float)
     half = samplings.size // 2
     stars = column + x_phase, row + y_phase, column - half, row - half, samplings.size
     model = _kernels.render(grid.spline(), *stars).reshape(len(row), 3, -1)
