@@ -18,6 +18,7 @@ def clipped_means(
     residual: Floats,
     width: int,
     oversampling: int,
+    reach: float,
     n_sigma: float,
     rounds: int,
 ) -> tuple[Floats, Floats]: ...

@@ -73,9 +73,9 @@ def add_products(
 
 def clipped_means(
     const double[:] dx, const double[:] dy, const double[:] residual, Py_ssize_t width,
-    Py_ssize_t oversampling, double n_sigma, Py_ssize_t rounds,
+    Py_ssize_t oversampling, double reach, double n_sigma, Py_ssize_t rounds,
 ):
-    """The clipped mean of the residuals within one grid step of each point, and their number."""
+    """The clipped mean of the residuals within `reach` <= 1 steps of each point, and their number."""
     cdef Py_ssize_t k, i, j, a, b, _round
     # A border of one point spares the inner loop its range checks.
     means = np.zeros((width + 2, width + 2))
@@ -83,19 +83,19 @@ def clipped_means(
     totals = np.zeros((width + 2, width + 2, 3))
     cdef double[:, ::1] mean = means, limit = limits
     cdef double[:, :, ::1] sums = totals
-    cdef double centre = 0.5 * (width + 1), offset, kept
+    cdef double centre = 0.5 * (width + 1), offset, kept, x, y
     with nogil:
         for _round in range(rounds):
             sums[:, :, :] = 0
             for k in range(residual.shape[0]):
                 if not max(fabs(dx[k]), fabs(dy[k])) * oversampling < centre - 1e-9:
                     continue
-                i = floor_int(dx[k] * oversampling + centre)
-                j = floor_int(dy[k] * oversampling + centre)
+                x, y = dx[k] * oversampling + centre, dy[k] * oversampling + centre
+                i, j = floor_int(x), floor_int(y)
                 for b in range(j, j + 2):
                     for a in range(i, i + 2):
                         offset = residual[k] - mean[b, a]
-                        kept = fabs(offset) <= limit[b, a]
+                        kept = (fabs(offset) <= limit[b, a]) & (max(fabs(x - a), fabs(y - b)) <= reach)
                         sums[b, a, 0] += kept
                         sums[b, a, 1] += kept * offset
                         sums[b, a, 2] += kept * offset * offset

@@ -88,6 +88,8 @@ def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
     smoothed = (
         core_axes(grid.mean_table(), oversampling)[0][0] * oversampling >= _NARROWEST_SMOOTHED_CORE
     )
+    # A quarter of a pixel, as in the paper, but between half a table step and a whole one.
+    reach = float(np.clip(oversampling / 4, 0.5, 1))
     values = samplings.light / samplings.flux[:, None, None]
     good = np.isfinite(samplings.base_variance) & samplings.within(
         (tables.shape[-1] - 1) / (2 * oversampling)
@@ -106,7 +108,7 @@ def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
         for fiducial, rows in regions.items():
             x, y, excess = (part[rows][good[rows]] for part in (dx, dy, residual))
             mean, count = _kernels.clipped_means(
-                x, y, excess, tables.shape[-1], oversampling, _CLIP_SIGMA, _CLIP_ROUNDS
+                x, y, excess, tables.shape[-1], oversampling, reach, _CLIP_SIGMA, _CLIP_ROUNDS
             )
             adjustment = np.where(count >= _FEWEST_SAMPLINGS, mean, 0)
             table = tables[fiducial]

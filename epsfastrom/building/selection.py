@@ -96,7 +96,7 @@ def reselect(
 ) -> Selection:
     """Select afresh; the same stars stay reserved.
 
-    A faint star's phase is as good as a bright one's, so for uniformity they all count.
+    A faint star's phase is as good as a bright one's, so for uniformity all count.
     """
     selected = select_stars(field, state, _MOST_STARS if by_uniformity else _ENOUGH_STARS)
     if selected.sum() < FEWEST_STARS:

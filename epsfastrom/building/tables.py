@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from epsfastrom._utils.arrays import Ints
+from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.samplings import Samplings
 from epsfastrom.measuring.fits import fit_columns
@@ -31,6 +31,12 @@ def _with_unit(values: Any, solution: Solution) -> Any:
     return values if unit is None else values << unit
 
 
+def _shared_bias(solution: Solution) -> Floats:
+    """The rms pixel-phase error along an undithered x or y, which no scatter can reveal."""
+    amplitude = np.nan_to_num(solution.progress.pixel_phase.field_amplitude)
+    return ~solution.method.coverage.dithered[:2] * amplitude / np.sqrt(2)
+
+
 def catalog_table(solution: Solution, ids: Ints, labels: Sequence[str], wcs: Any) -> QTable:
     """A row per star. It carries the flags that at least half of its fitted measurements have."""
     field, state, means = solution.field, solution.state, solution.state.means
@@ -43,8 +49,8 @@ def catalog_table(solution: Solution, ids: Ints, labels: Sequence[str], wcs: Any
         "x": means.x,
         "y": means.y,
         "flux": _with_unit(means.flux[0], solution),
-        "x_err": means.x_err,
-        "y_err": means.y_err,
+        "x_err": np.hypot(means.x_err, _shared_bias(solution)[0]),
+        "y_err": np.hypot(means.y_err, _shared_bias(solution)[1]),
         "flux_err": _with_unit(means.flux_err[0], solution),
         "n_used": means.n_used,
         "flags": flags,
@@ -64,8 +70,8 @@ def measurement_table(solution: Solution, ids: Ints) -> QTable:
     """A row per star per exposure, with errors that include the scatter between exposures."""
     field, state, means = solution.field, solution.state, solution.state.means
     fits, star = state.fits.copy(), field.star
-    for name in ("x_err", "y_err"):
-        fits[name] = np.hypot(means.error_scale * fits[name], means.position_floor)
+    for name, bias in zip(("x_err", "y_err"), _shared_bias(solution), strict=True):
+        fits[name] = np.hypot(means.error_scale * fits[name], np.hypot(means.position_floor, bias))
     fits["flux_err"] = np.hypot(
         means.flux_error_scale * fits["flux_err"], means.flux_floor * fits["flux"]
     )

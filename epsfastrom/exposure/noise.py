@@ -72,8 +72,11 @@ def noise_from_variance(data: Floats, variance: Floats, good: Bools, level: floa
     usable = np.flatnonzero(good)
     sample = usable[:: usable.size // _SAMPLE_SIZE + 1]
     base = float(np.median(variance.ravel()[sample]))
+    # From the data alone, so that scaling the uncertainties scales the slope exactly.
+    spread = np.abs(data.ravel()[sample] - level)
+    noise = max(MAD_TO_SIGMA * float(np.median(spread)), 1e-4 * float(spread.max()))
     for threshold in (10, 3):
-        bright = np.flatnonzero(good & (data > level + threshold * math.sqrt(base)))
+        bright = np.flatnonzero(good & (data > level + threshold * noise))
         bright = bright[:: bright.size // _SAMPLE_SIZE + 1]
         if bright.size >= 5:
             slopes = (variance.ravel()[bright] - base) / (data.ravel()[bright] - level)
@@ -115,8 +118,8 @@ def noise_from_pixels(background: Background, peak: float, read_noise: float | N
     floor = (1e-6 * (peak - background.level)) ** 2 or 1.0
     known = "gain or uncertainty array" if read_noise is None else "gain to go with the read noise"
     note = (
-        f"there is no {known}, so the noise was estimated from the background and the errors of "
-        "bright stars lack their photon noise; set gain and read_noise"
+        f"there is no {known}, so the noise was estimated from the pixels; set gain and "
+        "read_noise for better errors"
     )
     return Noise(max(background.variance, floor), 0.0, (note,))
 

@@ -64,6 +64,8 @@ def fit_noise(squares: Floats, formal: Floats, lever: Floats, n_axes: int) -> No
     floor_error = np.sqrt(_solve_2x2(matrix, np.array([0.0, 1.0]))[1])
     terms[1] *= _fade_in(terms[1] / floor_error)
     terms = refit_scale(refit_scale(terms))
+    if terms[0] <= _MIN_SCALE**2 and not terms[1]:
+        return Noise()  # Measurements that agree this well are copies, and tell nothing.
     scale_error = (information * np.sum((formal / (formal + terms[1] * lever)) ** 2)) ** -0.5
     scale2 = 1 + (terms[0] - 1) * _fade_in(abs(terms[0] - 1) / scale_error)
     return Noise(float(np.sqrt(scale2)), float(np.sqrt(terms[1])))

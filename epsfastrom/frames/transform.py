@@ -23,23 +23,23 @@ _WCS_AGREEMENT = 1.0
 class FrameTransform:
     """Takes an exposure's raw pixel positions to the reference frame.
 
+    Known distortion is removed first, and a polynomial fitted to the stars is applied second.
+    Call it with ``x, y``.
+
     Attributes
     ----------
-    geometry : Geometry
-        The distortion known beforehand, which is removed first.
-    polynomial : PolynomialMap
-        The map fitted to the stars, which is applied second.
     flux_scale : float
         A star's flux in this exposure over its flux in the catalogue.
 
     Examples
     --------
-    >>> from epsfastrom.exposure.geometry import Geometry
-    >>> from epsfastrom.frames import FrameTransform
-    >>> transform = FrameTransform.linear(Geometry((64, 64)), offset=(2.5, -1))
-    >>> x_ref, y_ref = transform(10, 20)
-    >>> print(f"{x_ref:.2f} {y_ref:.2f}")
-    12.50 19.00
+    >>> from epsfastrom import measure_exposures
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(shape=(150, 150), dithers=[(0, 0), (2.5, -1.5)])
+    >>> result = measure_exposures(sim.true_epsf(), sim.images, gain=7, read_noise=5)
+    >>> x_ref, y_ref = result.transforms[1](70, 80)
+    >>> print(f"{x_ref:.1f} {y_ref:.1f}")
+    67.5 81.5
     """
 
     geometry: Geometry

@@ -7,7 +7,7 @@ import numpy as np
 from epsfastrom import _kernels
 from epsfastrom._kernels import Outcome
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.measuring.apertures import FitSetup
+from epsfastrom.measuring.apertures import TAPER, FitSetup
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.stamps import Stamps, on_image
 
@@ -89,8 +89,11 @@ def reject_wanderers(setup: FitSetup, fits: Fits, x: Floats, y: Floats) -> None:
 
 
 def degrees_of_freedom(setup: FitSetup) -> float:
-    """Those of a fit with no masked pixel."""
-    return float(np.pi * ((setup.aperture + setup.outer) / 2) ** 2 - 3)
+    """Those of a fit with no masked pixel: (sum of weights)**2 / (sum of their squares) - 3."""
+    core, ring = setup.aperture**2, setup.aperture * TAPER
+    return float(
+        np.pi * (core + ring + TAPER**2 / 3) ** 2 / (core + 2 * ring / 3 + TAPER**2 / 6) - 3
+    )
 
 
 def chi2_quantile(freedom: Any, n_sigma: float) -> Any:

@@ -60,7 +60,7 @@ class ImageFit:
         x, y = (values[:: len(values) // 2000 + 1] for values in (self.x, self.y))
         stamps = self._stamps(nearest_pixel(x), nearest_pixel(y), None)
         flux = np.nan_to_num(fit_stamps(self.setup, stamps, x, y, 1e-3)["flux"])
-        bright = np.argsort(-flux)[: max(30, len(x) // 4)]
+        bright = np.argsort(-flux)[: max(30, len(x) // 2)]
         trial = (self.setup, stamps[bright], x[bright], y[bright])
         return replace(self, poisson=estimate_poisson([trial]))
 

@@ -101,8 +101,8 @@ def core_axes(table: Floats, oversampling: int) -> tuple[Floats, Floats]:
     dx, dy = table_offsets(table.shape, oversampling)
     inside = np.clip((table / table.max() - 0.4) / 0.2, 0, 1).ravel()
     moments = np.cov([dx.ravel(), dy.ravel()], aweights=inside, ddof=0)
-    variances, directions = np.linalg.eigh(moments + np.eye(2) / (12 * oversampling**2))
-    return 4 * np.sqrt(variances), directions
+    variances, directions = np.linalg.eigh(moments)
+    return 4 * np.sqrt(np.maximum(variances, 1 / (16 * oversampling**2))), directions
 
 
 def choose_centering(table: Floats, oversampling: int) -> Floats:

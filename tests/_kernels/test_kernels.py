@@ -1,0 +1,119 @@
+"""Each compiled loop against a plain NumPy or SciPy version."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.interpolate import RectBivariateSpline
+
+from epsfastrom import _kernels
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def reference(tables, x_nodes, y_nodes, oversampling, x, y, x_0, y_0):
+    x_weights = [np.interp(x_0, x_nodes, hat) for hat in np.eye(len(x_nodes))]
+    y_weights = [np.interp(y_0, y_nodes, hat) for hat in np.eye(len(y_nodes))]
+    table = np.einsum("j,i,jimn->mn", y_weights, x_weights, tables)
+    v, u = ((np.arange(n) - (n - 1) / 2) / oversampling for n in table.shape)
+    inside = (np.abs(x - x_0) <= u[-1]) & (np.abs(y - y_0) <= v[-1])
+    return RectBivariateSpline(v, u, table).ev(y - y_0, x - x_0) * inside
+
+
+@given(seeds, st.integers(1, 5), st.integers(1, 3), st.integers(1, 3), st.integers(4, 14))
+def test_every_way_of_evaluating_agrees_with_scipy(seed, oversampling, ny, nx, width):
+    rng = np.random.default_rng(seed)
+    grid = rng.random((ny, nx, width + 1, width)), np.arange(nx) * 9.0, np.arange(ny) * 7.0
+    spline = _kernels.make_spline(*grid, oversampling)
+    x_0, y_0 = rng.uniform(-2, 20, (2, 1))
+    x_corner, y_corner = np.round(x_0) - 4, np.round(y_0) - 4
+    y, x = np.indices((9, 9)) + np.array([y_corner, x_corner])[..., None]
+
+    def expected(dx=0.0, dy=0.0):
+        return reference(*grid, oversampling, x, y, x_0[0] + dx, y_0[0] + dy)
+
+    points = _kernels.evaluate(spline, x.ravel(), y.ravel(), x_0.repeat(81), y_0.repeat(81))
+    assert_allclose(points[0], expected().ravel(), atol=1e-11)
+    for slope, step in zip(points[1:], np.eye(2) * 1e-7, strict=True):
+        assert_allclose(slope, (expected(*step) - expected(*-step)).ravel() / 2e-7, atol=1e-5)
+    assert_allclose(
+        _kernels.render(spline, x_0, y_0, x_corner, y_corner, 9)[0, 0], expected(), atol=1e-11
+    )
+    image = np.ones((1, 9, 9))
+    _kernels.add_stars(
+        spline, x_0, y_0, np.array([3.0]), np.zeros(1, np.intp), x_corner, y_corner, image
+    )
+    assert_allclose(image[0], 1 + 3 * expected(), atol=1e-10)
+
+
+@given(seeds, st.integers(1, 5))
+def test_spreading_is_the_transpose_of_evaluation(seed, oversampling):
+    rng = np.random.default_rng(seed)
+    width = 4 * oversampling + 1
+    spline = _kernels.make_spline(rng.random((1, 1, width, width)), [0], [0], oversampling)
+    dx, dy = rng.uniform(-2.6, -1.4, (2, 6))
+    values = rng.normal(size=(6, 1, 5, 5))
+    model = _kernels.render(spline, np.zeros(6), np.zeros(6), dx, dy, 5)[:, :1]
+    spread = _kernels.spread(values, dx, dy, np.zeros(6, np.intp), 1, width, oversampling)
+    assert np.sum(spread * spline.coefficients) == pytest.approx(np.sum(model * values), abs=1e-10)
+
+
+@given(seeds, st.floats(0.5, 1))
+def test_clipped_means(seed, reach):
+    rng = np.random.default_rng(seed)
+    dx, dy = rng.uniform(-1.3, 1.3, (2, 1500))
+    residual = rng.standard_t(3, 1500)
+    means, counts = _kernels.clipped_means(dx, dy, residual, 5, 2, reach, 2.5, 3)
+    for j, i in np.ndindex(5, 5):
+        near = kept = residual[(np.abs(dx * 2 + 2 - i) < reach) & (np.abs(dy * 2 + 2 - j) < reach)]
+        for _ in range(2):
+            kept = near[np.abs(near - kept.mean()) <= 2.5 * kept.std()]
+        assert (means[j, i], counts[j, i]) == (pytest.approx(kept.mean(), abs=1e-12), len(kept))
+
+
+@given(seeds, st.floats(0.1, 9))
+def test_sweep_finds_the_pairs_that_brute_force_does(seed, reach):
+    x, y = np.random.default_rng(seed).uniform(0, 20, (2, 60))
+    y.sort()
+    close = np.maximum(np.abs(x - x[:, None]), np.abs(y - y[:, None])) <= reach
+    assert _kernels.sweep_pairs(x, y, reach).T.tolist() == np.argwhere(np.triu(close, 1)).tolist()
+
+
+def modes(image, mask=None):
+    dy, dx = np.indices((15, 15), np.intp) - 7
+    ring = (np.hypot(dx, dy) >= 4) & (np.hypot(dx, dy) <= 7)
+    y, x = np.mgrid[0:600:15, 0:600:15].reshape(2, -1).astype(np.intp)
+    mask = np.zeros(image.shape, np.uint8) if mask is None else mask
+    return _kernels.annulus_mode(image, mask, x, y, dx[ring], dy[ring], 8)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e12])
+def test_the_mode_of_gaussian_noise_is_its_mean_with_the_stated_error(unit):
+    mode, variance = modes(np.random.default_rng(0).normal(50, 2, (600, 600)) * unit)
+    assert np.mean(mode / unit) == pytest.approx(50, abs=0.02)
+    assert np.std((mode - 50 * unit) / np.sqrt(variance)) == pytest.approx(1, abs=0.08)
+
+
+def test_the_mode_ignores_stars_and_masked_pixels():
+    rng = np.random.default_rng(0)
+    image = rng.normal(50, 2, (600, 600)) + (rng.random((600, 600)) < 0.2) * rng.uniform(
+        15, 900, (600, 600)
+    )
+    mask = (rng.random(image.shape) < 0.1).astype(np.uint8)
+    mode = modes(np.where(mask, -1e9, image).astype(np.float32), mask)[0]
+    assert np.median(mode) == pytest.approx(50, abs=0.05)
+    assert np.isnan(modes(image, np.ones_like(mask))[0]).all()
+
+
+def test_cut_pads_masks_and_takes_the_star_out_of_the_variance():
+    data = np.arange(30.0).reshape(5, 6)
+    mask = np.zeros((5, 6), np.uint8)
+    mask[1, 1] = 2
+    corner = np.zeros(1, np.intp)
+    values, variance, bits = _kernels.cut(
+        data, mask, 4 + data / 2, 1.0, 0.5, corner, corner, np.array([3.0]), 1, 1.5
+    )
+    assert values[0].tolist() == [[0, 0, 0], [0, 0, 1], [0, 6, 0]]
+    assert variance[0].tolist() == [[np.inf] * 3, [np.inf, 5.5, 5.5], [np.inf, 5.5, np.inf]]
+    assert bits.tolist() == [2]

@@ -1,0 +1,36 @@
+import time
+
+import pytest
+
+from epsfastrom._utils.files import atomic_path
+from epsfastrom._utils.optional import require
+from epsfastrom._utils.threads import chunks, thread_map
+
+
+def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("old")
+
+    def interrupted():
+        with atomic_path(path, overwrite=True) as draft:
+            draft.write_text("half")
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("table.csv", "old")]
+    with pytest.raises(FileExistsError, match="overwrite"), atomic_path(path, overwrite=False):
+        pass
+
+
+def test_threads_keep_the_order():
+    def slow_first(item):
+        time.sleep(0.02 * (item.start == 0))
+        return item.stop
+
+    assert list(thread_map(slow_first, chunks(20, 3), 3)) == [3, 6, 9, 12, 15, 18, 20]
+
+
+def test_a_missing_extra_is_named():
+    with pytest.raises(ImportError, match=r"plotting needs no_such.*\[plot\]"):
+        require("no_such.module", extra="plot", purpose="plotting")

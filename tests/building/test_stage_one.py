@@ -1,0 +1,113 @@
+"""The two solvers' arithmetic, against slow and obvious versions."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from epsfastrom.building import anderson_king
+from epsfastrom.building.grids import Grid
+from epsfastrom.building.least_squares import strengths
+from epsfastrom.building.least_squares.basis import mode_basis
+from epsfastrom.building.least_squares.layout import Layout
+from epsfastrom.building.least_squares.normal import Problem
+from epsfastrom.building.least_squares.weights import Noise, weigh
+from epsfastrom.building.phases import WAVES, PhaseStatistic, flatten_phases
+from epsfastrom.building.samplings import Samplings
+from epsfastrom.model.conventions import table_offsets
+
+
+def test_the_quartic_kernel_is_the_corrected_one():
+    rows = [(51, -99, 96, -99, 51), (-99, -24, 246, -24, -99), (96, 246, 541, 246, 96)]
+    assert_allclose(anderson_king.quartic_kernel() * 1225, [*rows, *rows[1::-1]], atol=1e-9)
+
+
+def test_smoothing_keeps_a_plane_and_inside_a_quartic():
+    dx, dy = table_offsets((21, 21), 4)
+    assert_allclose(anderson_king.smooth(1 + dx - 2 * dy), 1 + dx - 2 * dy, atol=1e-12)
+    quartic = dx**4 - dx**2 * dy**2 + dy**3
+    assert_allclose(anderson_king.smooth(quartic)[2:-2, 2:-2], quartic[2:-2, 2:-2], atol=1e-10)
+
+
+def random_samplings(rng, n_stars, n_exposures):
+    """Far-flung, rotated exposures in two filters."""
+    n = n_stars * n_exposures
+    x, y = rng.uniform(-5, 105, (2, n))
+    exposure = np.tile(np.arange(n_exposures), n_stars)
+    cos, sin = np.cos(exposure), np.sin(exposure)
+    return Samplings(
+        light=rng.normal(0, 3, (n, 5, 5)),
+        base_variance=np.where(rng.random((n, 5, 5)) < 0.05, np.inf, 900.0),
+        poisson=np.full(n, 0.2),
+        x=x,
+        y=y,
+        dx=np.round(x) - 2 - x,
+        dy=np.round(y) - 2 - y,
+        flux=rng.uniform(100, 300, n),
+        jacobian=np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0),
+        star=np.repeat(np.arange(n_stars), n_exposures),
+        exposure=exposure,
+        band=exposure % 2,
+    )
+
+
+@pytest.mark.parametrize(("x_nodes", "y_nodes"), [([50], [50]), ([0, 50, 100], [0, 100])])
+def test_the_normal_equations_equal_the_dense_schur_complement(x_nodes, y_nodes):
+    s = random_samplings(np.random.default_rng(0), 7, 3)
+    table = np.exp(-(np.hypot(*table_offsets((13, 13), 3)) ** 2)) / 3
+    nodes = np.array(x_nodes, float), np.array(y_nodes, float)
+    counts = np.array([9, 5, 6, 3, 4, 2])[: len(x_nodes) * len(y_nodes)]
+    layout = Layout(mode_basis(table, 3, tapered=False), *nodes, 3, counts)
+    splines = dict.fromkeys(range(3), Grid(table[None, None], np.zeros(1), np.zeros(1), 3).spline())
+    # The slopes leave out the slow change of the patterns, so the statistic's field is vast.
+    noise, statistic = Noise(1.0, 0.01, 0.3), PhaseStatistic(WAVES, (0, 1e7, 0, 1e7), 7)
+    problem = Problem(s, splines, layout, 2, noise, statistic, 2)
+    gradient, curvature = problem.gradient_and_curvature()
+
+    model = s.render(splines) * s.flux[:, None, None, None]
+    residual, weight = (part.ravel() for part in weigh(s, s.render(splines)[:, 0], noise, 2))
+    columns = [
+        s.render_with(layout.to_grid(unit).spline())[:, 0]
+        * (s.flux * (s.band == band))[:, None, None]
+        for band in (0, 1)
+        for unit in np.eye(len(layout))
+    ]
+    for star in range(7):
+        mine = (s.star == star)[:, None, None]
+        columns += [
+            np.einsum("naji,na->nji", model[:, 1:], s.jacobian[..., k]) * mine for k in (0, 1)
+        ]
+        columns += [model[:, 0] * mine * (s.band == band)[:, None, None] for band in (0, 1)]
+    design, n = np.reshape(columns, (len(columns), -1)), 2 * len(layout)
+    full, side = (design * weight) @ design.T, (design * weight) @ residual
+    answers = np.linalg.solve(full[n:, n:] + np.eye(28), full[n:, :n])
+
+    assert_allclose(curvature.matrix, full[:n, :n] - full[:n, n:] @ answers, atol=1e-8)
+    assert_allclose(gradient, side[:n] - answers.T @ side[n:], atol=1e-8)
+    assert_allclose(problem.gradient(), gradient)
+    first = s.first_rows
+    moves = -s.jacobian[first] @ answers.reshape(7, 4, n)[:, :2, 0, None] * 1e-6
+    before, after = (
+        statistic.values(*(np.array([s.x[first], s.y[first]]) + k * moves[..., 0].T))
+        for k in (-1, 1)
+    )
+    assert_allclose(curvature.phase_slopes[:, 0], (after - before) / 2e-6, atol=1e-5)
+
+
+def test_the_strengths_recover_the_prior_that_made_the_amplitudes():
+    rng = np.random.default_rng(0)
+    depth = np.linspace(0, 1, 400)
+    design = rng.normal(size=(900, 400)) * 30
+    data = design @ (rng.normal(size=400) * np.exp((-3 - 9 * depth) / 2)) + rng.normal(size=900)
+    penalty = strengths.Penalty.from_terms([(depth**0, 0, 10), (depth, 0, 10)])
+    found = penalty.expected
+    for _ in range(3):
+        found = strengths.tune([(design.T @ design, design.T @ data)], penalty, found)[0]
+    assert_allclose(found, (-3, -9), atol=0.7)
+
+
+def test_flattening_undoes_a_bias():
+    s = random_samplings(np.random.default_rng(0), 40_000, 1)
+    biased = s.moved(0.03 * np.sin(2 * np.pi * s.x + 1), np.zeros(len(s)))
+    flattened = flatten_phases(biased, WAVES)
+    assert np.std(flattened.x - s.x) < 0.004
+    assert np.std(flattened.y - s.y) < 0.002
