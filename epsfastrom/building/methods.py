@@ -154,6 +154,8 @@ class AndersonKing(Method):
 
     def unseen_bias(self, residuals: Residuals, bounds: Sequence[float]) -> Floats | None:
         """Nothing restrains a table, so it takes up all the noise of the stars around it."""
+        if len(self.coverage.waves):
+            return None  # Uniformity, which the verdict weighs for itself, is then the limit.
         return noise_in_harmonics(residuals, bounds, self.grids[0].tables[..., 0, 0].size)
 
     def _improve(self, samplings: Samplings, *, settled: bool) -> None:

@@ -159,9 +159,8 @@ def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, 
         default_radius(major, options.method), np.ceil((options.aperture or 0) + TAPER) + 0.5
     )
     # Five points or more across the core keep the spline's own error to a few 1e-4 px.
-    oversampling = options.oversampling or (
-        6 if minor < 1.1 else int(np.clip(np.ceil(7 / minor), 2, 4))
-    )
+    finest = 6 if minor < 1.1 and options.method != "anderson_king" else 4
+    oversampling = options.oversampling or int(np.clip(np.ceil(7 / minor), 2, finest))
     annulus = options.sky_annulus or default_annulus(major, beyond=radius + 0.5)
     half = int(np.ceil(radius - 0.5))
     if options.prior is not None:

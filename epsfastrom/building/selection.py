@@ -101,8 +101,8 @@ def reselect(
     selected = select_stars(field, state, _MOST_STARS if by_uniformity else _ENOUGH_STARS)
     if selected.sum() < FEWEST_STARS:
         raise InputError(
-            f"only {selected.sum()} of the {field.n_stars} stars in {name_exposures(field.surveys)} "
-            f"are isolated, unsaturated and above a S/N of {LOWEST_SNR:g}; at least "
-            f"{FEWEST_STARS} are needed"
+            f"only {selected.sum()} of the {field.n_stars} stars in "
+            f"{name_exposures(field.surveys)} are isolated, unsaturated and above a S/N of "
+            f"{LOWEST_SNR:g}; at least {FEWEST_STARS} are needed"
         )
     return Selection(selected, selection.reserved)

@@ -9,8 +9,7 @@ from epsfastrom._utils.threads import chunks
 from epsfastrom.exposure import Exposure
 from epsfastrom.measuring.apertures import default_annulus
 from epsfastrom.measuring.stamps import Stamps, measure_sky, nearest_pixel
-
-SIGMA_TO_FWHM = 2.3548200450309493
+from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 
 class Centroids(NamedTuple):

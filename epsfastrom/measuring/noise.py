@@ -37,9 +37,14 @@ def _excess_misfit(trials: Sequence[Trial]) -> float:
 
 def estimate_poisson(trials: Sequence[Trial]) -> float:
     """The variance per unit of signal (1 / gain) that explains the stars' residuals."""
-    typical = max(float(np.max(stamps.data, initial=0)) for _, stamps, _, _ in trials)
-    if not typical > 0:
+    peaks = [
+        np.max(stamps.data - stamps.sky[:, None, None], axis=(1, 2)) for _, stamps, _, _ in trials
+    ]
+    positive = np.concatenate([peak[peak > 0] for peak in peaks])
+    if not positive.size:
         return 0.0
+    # In a crowd the residuals show blends, not photons; a bright star's peak has at least 100.
+    highest = float(np.median(positive)) / 100
 
     def excess(poisson: float) -> float:
         return _excess_misfit(
@@ -49,7 +54,7 @@ def estimate_poisson(trials: Sequence[Trial]) -> float:
             ]
         )
 
-    return bisect_excess(excess, 1e-9 * typical, typical)
+    return bisect_excess(excess, 1e-7 * highest, highest)
 
 
 def estimate_model_error(trials: Sequence[Trial]) -> float:

@@ -11,6 +11,8 @@ from epsfastrom._utils.arrays import Floats
 PAPER_CENTERING = np.array([[0.5, 0.0], [0.0, 0.5]])
 """The ePSF is centred when it has equal values at plus and minus each of these offsets."""
 
+SIGMA_TO_FWHM = 2.3548200450309493
+
 CENTRAL_PIXELS = np.mgrid[-2:3, -2:3].reshape(2, -1).astype(float)
 
 # The half-pixel rule serves while a shift of one pixel, in any direction, would unbalance it by
@@ -112,5 +114,9 @@ def choose_centering(table: Floats, oversampling: int) -> Floats:
     if peaked:
         return PAPER_CENTERING
     widths, directions = core_axes(table, oversampling)
+    # Coarse steps keep the convention the same from one build of a camera to the next.
+    if widths[1] < 1.25 * widths[0]:
+        widths, directions = np.full(2, widths.mean()), np.eye(2)
     reach = 0.7 * (min(table.shape) - 1) / (2 * oversampling)
-    return np.round((directions * np.minimum(widths / 2, reach)).T, 3)
+    lengths = np.maximum(np.round(np.minimum(widths, 2 * reach)) / 2, 0.5)
+    return np.round((directions * lengths).T, 2)

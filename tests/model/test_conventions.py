@@ -27,4 +27,4 @@ def test_the_centre_and_the_axes_of_a_gaussian_are_found(minor, ratio, angle, sh
 def test_only_peaked_epsfs_use_the_half_pixel_rule():
     assert_allclose(conventions.choose_centering(gaussian(1.4, 1.5), 4), np.eye(2) / 2)
     flanks = conventions.choose_centering(gaussian(1.4, 4, 45), 4)
-    assert_allclose(np.hypot(*flanks.T), (0.7, 2), rtol=0.05)
+    assert_allclose(np.hypot(*flanks.T), (0.5, 2), rtol=0.01)

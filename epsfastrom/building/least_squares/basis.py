@@ -14,7 +14,7 @@ import numpy as np
 
 from epsfastrom._kernels import to_coefficients
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.model.conventions import core_axes, table_offsets, table_slopes
+from epsfastrom.model.conventions import SIGMA_TO_FWHM, core_axes, table_offsets, table_slopes
 
 # In cycles per FWHM. Diffraction passes about one, and the pixel's edges add some beyond that.
 _HIGHEST_FREQUENCY = 3.0
@@ -77,6 +77,18 @@ def edge_taper(width: int, oversampling: int) -> Floats:
     return np.outer(ramp, ramp)
 
 
+def _scales(table: Floats, oversampling: int) -> Floats:
+    """The FWHM of the table's finest detail, and its major FWHM.
+
+    A defocused star is wide but has sharp edges. For a Gaussian, the summed square of the slope
+    over that of the value is 1 / (2 sigma**2).
+    """
+    minor, major = core_axes(table, oversampling)[0]
+    slopes = table_slopes(table, oversampling).reshape(2, -1)
+    sigma = np.sqrt(np.sum(table**2) / (2 * np.linalg.eigvalsh(slopes @ slopes.T)[-1]))
+    return np.array([min(minor, 1.2 * SIGMA_TO_FWHM * sigma), major])
+
+
 def _envelope(table: Floats, oversampling: int, fwhm: Floats) -> Floats:
     """The table blurred beyond its own detail, over a floor that allows for unseen wings."""
     dx, dy = table_offsets(table.shape, oversampling)
@@ -112,7 +124,7 @@ def mode_basis(
     table: Floats, oversampling: int, *, tapered: bool, most: int | None = None
 ) -> Basis:
     """The modes for an ePSF like this table. Unit amplitudes give a table of about its size."""
-    fwhm = core_axes(table, oversampling)[0]
+    fwhm = _scales(table, oversampling)
     envelope = _envelope(table, oversampling, fwhm)
     window = table.max() * envelope * (edge_taper(len(table), oversampling) if tapered else 1)
     highest = _HIGHEST_FREQUENCY if most is None else 2.0
@@ -136,7 +148,7 @@ def blur_basis(table: Floats, oversampling: int) -> Basis:
     dx, dy = table_offsets(table.shape, oversampling)
     x, y = table_slopes(table, oversampling)
     (xx, xy), (_, yy) = (table_slopes(slope, oversampling) for slope in (x, y))
-    variance = (core_axes(table, oversampling)[0][0] / 2.355) ** 2
+    variance = (core_axes(table, oversampling)[0][0] / SIGMA_TO_FWHM) ** 2
     shapes = [2 * table + dx * x + dy * y, *(variance * second for second in (xx, yy, xy))]
     taper = edge_taper(len(table), oversampling)
     return _of_kind([taper * shape for shape in shapes], Kind.BLUR)

@@ -35,6 +35,8 @@ def read_stpsf(source: Any, *, chip: Any = None) -> EPSFGrid:
             if not is_stpsf(header):
                 raise InputError("this is not an STPSF grid: it has no DET_YX0 keyword")
             meta = {name: str(header[key]) for name, key in _META_KEYS.items() if key in header}
+            if meta.get("instrument", "").upper() in ("NIRCAM", "NIRISS", "MIRI", "FGS"):
+                meta["instrument"] = "JWST"  # As read_exposure names them.
             check_single_chip(chip, meta.get("detector"))
             positions = _positions(header)
             nx, ny = (len(set(along)) for along in zip(*positions, strict=True))
