@@ -7,7 +7,7 @@ python benchmarks/accuracy.py --figure table --case 2x2 sparse --method least_sq
 from pathlib import Path
 
 from accuracy_errors import mean_errors, random_errors, reported_error
-from accuracy_real import lorri
+from accuracy_real import lorri, omega_cen
 from accuracy_table import METHODS, table
 from accuracy_variants import flux_phase, iterations, per_exposure, prior, undithered
 from cases import CASES
@@ -24,6 +24,7 @@ FIGURES = {
     "prior": prior,
     "per_exposure": per_exposure,
     "lorri": lorri,
+    "omega_cen": omega_cen,
 }
 
 

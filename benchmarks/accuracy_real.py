@@ -5,6 +5,7 @@ import runpy
 import numpy as np
 from cases import quietly
 from reporting import print_row, real_files
+from scipy.stats import chi2
 
 import epsfastrom
 from epsfastrom._utils.robust import robust_rms
@@ -87,3 +88,39 @@ def _external_scores(path, rows):
 
 def _x_y_flux(rows):
     return np.column_stack([np.asarray(rows[name]) for name in ("x_fit", "y_fit", "flux_fit")])
+
+
+def omega_cen(options):
+    """One WFPC2 exposure: peak-pixel fractions, and the uniformity of phases (chi-square / 8)."""
+    for path in real_files(options, "wfpc2_omegacen/u40x010hm_c0f.fits"):
+        print_row("chip", "stars", "peak, middle", "peak, mean", "all stars", "left out", "p")
+        for chip, name in enumerate(("PC", "WF2", "WF3", "WF4"), 1):
+            result = quietly(epsfastrom.IterativeEPSFBuilder(), path, chip=chip)
+            x, y = np.meshgrid(*[np.linspace(100, 750, 9)] * 2)
+            peaks = [
+                result.epsf.evaluate(a, b, 1, a, b) for a, b in zip(x.flat, y.flat, strict=True)
+            ]
+            stars = result.measurements
+            # A second build sees only half of the stars, and its ePSF then measures the others.
+            half = quietly(
+                epsfastrom.IterativeEPSFBuilder(), path, chip=chip, catalogs=[stars[::2]]
+            )
+            others = quietly(epsfastrom.StarFitter(half.epsf), path, stars, chip=chip)[1::2]
+            unseen = _phase_chi2(others[stars["selected"][1::2]])
+            print_row(
+                name,
+                stars["selected"].sum(),
+                f"{peaks[40]:.2f}",
+                f"{np.mean(peaks):.2f}",
+                f"{_phase_chi2(stars[stars['selected']]) / 8:.2f}",
+                f"{unseen / 8:.2f}",
+                f"{chi2.sf(unseen, 8):.2f}",
+            )
+
+
+def _phase_chi2(stars):
+    """Of the sines and cosines of two harmonics in x and y: 8 degrees of freedom if uniform."""
+    positions = np.array([stars["x_fit"], stars["y_fit"]])
+    positions = positions[:, np.isfinite(positions[0])]
+    sums = [np.exp(2j * np.pi * k * positions).sum(axis=1) for k in (1, 2)]
+    return 2 * np.sum(np.abs(sums) ** 2) / positions.shape[1]

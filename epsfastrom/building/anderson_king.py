@@ -26,41 +26,46 @@ def default_grid_shape(n_stars: int) -> tuple[int, int]:
     return side, side
 
 
-def _polynomial_fit(dx: Floats, dy: Floats, degree: int) -> Floats:
-    """The weights that give, at (0, 0), the least-squares polynomial through these points."""
-    terms = [dx**i * dy**j for i in range(degree + 1) for j in range(degree + 1 - i)]
-    return np.linalg.pinv(np.reshape(terms, (len(terms), -1)).T)[0].reshape(dx.shape)
-
-
 @lru_cache
 def quartic_kernel() -> Floats:
-    """The paper's equation 9, derived anew, since the preprint misprints two of its rows."""
-    dy, dx = np.mgrid[-2:3, -2:3].astype(float)
-    return _polynomial_fit(dx, dy, 4)
+    """The paper's equation 8: the central value of a least-squares polynomial of degree 4.
+
+    It is derived anew, since the preprint misprints two of its rows.
+    """
+    dy, dx = np.mgrid[-2:3, -2:3].reshape(2, -1)
+    terms = [dx**i * dy**j for i in range(5) for j in range(5 - i)]
+    return np.linalg.pinv(np.transpose(terms))[0].reshape(5, 5)
 
 
 @lru_cache(maxsize=4)
 def _border_kernels(width: int) -> tuple[Ints, Ints, Floats]:
-    """For each point of the two outer rows: its index, its nearest 4x4, and a plane's weights."""
+    """For each point of the two outer rows: its index, its nearest 5x5, and their weights.
+
+    The weights give the value at the point of a line fitted against distance from the centre.
+    """
     index = np.arange(width * width).reshape(width, width)
-    points, windows, weights = [], [], []
-    for j, i in np.ndindex(width, width):
-        if min(i, j, width - 1 - i, width - 1 - j) < 2:
-            # An even window cannot be centred, so it leans towards the table's edge.
-            top, left = (np.clip(k - 1 - (k < width // 2), 0, width - 4) for k in (j, i))
-            dy, dx = np.mgrid[top - j : top - j + 4, left - i : left - i + 4].astype(float)
-            points.append(index[j, i])
-            windows.append(index[top : top + 4, left : left + 4].ravel())
-            weights.append(_polynomial_fit(dx, dy, 1).ravel())
-    return np.array(points), np.array(windows), np.array(weights)
+    radius = np.hypot(*(np.indices(index.shape) - width // 2)).ravel()
+    points = np.setdiff1d(index, index[2:-2, 2:-2])
+    top, left = np.clip(np.array(np.divmod(points, width)) - 2, 0, width - 5)
+    windows = sliding_window_view(index, (5, 5))[top, left].reshape(len(points), -1)
+    design = np.stack([np.ones(windows.shape), radius[windows] - radius[points, None]], axis=-1)
+    return points, windows, np.linalg.pinv(design)[:, 0]
 
 
 def smooth(table: Floats) -> Floats:
-    """The quartic kernel inside, and a plane through the nearest 4x4 points in the outer rows."""
+    """The quartic kernel inside; in the outer rows, a line through the log against radius.
+
+    Where noise takes a point to 0 or below, the line goes through the values themselves.
+    """
     smoothed = np.empty_like(table)
     smoothed[2:-2, 2:-2] = np.tensordot(sliding_window_view(table, (5, 5)), quartic_kernel())
     points, windows, weights = _border_kernels(len(table))
-    smoothed.flat[points] = np.sum(table.ravel()[windows] * weights, axis=1)
+    values = table.ravel()[windows]
+    positive = (values > 0).all(axis=1)
+    values[positive] = np.log(values[positive])
+    fitted = np.sum(values * weights, axis=1)
+    fitted[positive] = np.exp(fitted[positive])
+    smoothed.flat[points] = fitted
     return smoothed
 
 
@@ -117,7 +122,7 @@ def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
                 shifts[fiducial] = center_offset(table, oversampling, centering)
                 table = shift_table(table, oversampling, shifts[fiducial])
             tables[fiducial] = table
-        # The samplings follow the table (equation 10), or the next round would undo the shift.
+        # The samplings follow the table (equation 9), or the next round would undo the shift.
         shift = np.einsum("nj,ni,jik->kn", *blend, shifts, optimize=True)
         samplings = samplings.moved(shift[0], shift[1])
 

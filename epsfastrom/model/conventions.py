@@ -119,4 +119,4 @@ def choose_centering(table: Floats, oversampling: int) -> Floats:
         widths, directions = np.full(2, widths.mean()), np.eye(2)
     reach = 0.7 * (min(table.shape) - 1) / (2 * oversampling)
     lengths = np.maximum(np.round(np.minimum(widths, 2 * reach)) / 2, 0.5)
-    return np.round((directions * lengths).T, 2)
+    return np.round((directions * lengths).T, 3)

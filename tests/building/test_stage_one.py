@@ -21,9 +21,10 @@ def test_the_quartic_kernel_is_the_corrected_one():
     assert_allclose(anderson_king.quartic_kernel() * 1225, [*rows, *rows[1::-1]], atol=1e-9)
 
 
-def test_smoothing_keeps_a_plane_and_inside_a_quartic():
+def test_smoothing_keeps_an_exponential_wing_and_inside_a_quartic():
     dx, dy = table_offsets((21, 21), 4)
-    assert_allclose(anderson_king.smooth(1 + dx - 2 * dy), 1 + dx - 2 * dy, atol=1e-12)
+    for wing in (np.exp(-2 * np.hypot(dx, dy)), -np.hypot(dx, dy)):
+        assert_allclose(anderson_king.smooth(wing)[:2], wing[:2])
     quartic = dx**4 - dx**2 * dy**2 + dy**3
     assert_allclose(anderson_king.smooth(quartic)[2:-2, 2:-2], quartic[2:-2, 2:-2], atol=1e-10)
 
