@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy import units as u
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.pixel_scales import check_pixel_scales
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, Canvas
 from epsfastrom.diagnostics.residuals import phase_of
@@ -65,7 +65,8 @@ def plot_dithers(
         pixel_scales = source.meta.get("pixel_scales") if pixel_scales is None else pixel_scales
     else:
         numbers, offsets = _offsets_of_result(source)
-    scales = _check_scales(pixel_scales)
+    given = check_pixel_scales(pixel_scales)
+    scales = np.empty(0) if given is None else given
     cameras = [(f'Phases, {scale:g}" pixels', scales[0] / scale) for scale in scales]
     cameras = cameras or [("Phases", 1.0)]
 
@@ -101,19 +102,6 @@ def _offsets_of_result(result: "BuildResult") -> tuple[Ints, Floats]:
     reference = next(iter(kept.values()))(*center)
     places = np.hstack([transform.inverse(*reference) for transform in kept.values()])
     return np.array(list(kept)), places - center
-
-
-def _check_scales(pixel_scales: ArrayLike | None) -> Floats:
-    if pixel_scales is None:
-        return np.empty(0)
-    problem = f"pixel_scales must be positive angles in arcseconds, not {pixel_scales!r}"
-    try:
-        scales = u.Quantity(pixel_scales, u.arcsec).value.ravel()
-    except (TypeError, ValueError) as error:
-        raise InputError(problem) from error
-    if not np.all(np.isfinite(scales) & (scales > 0)):
-        raise InputError(problem)
-    return scales
 
 
 def _draw_pointings(ax: "Axes", points: Floats, numbers: Ints) -> None:

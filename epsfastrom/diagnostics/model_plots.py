@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epsfastrom._kernels import evaluate
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.diagnostics import canvas
@@ -140,9 +139,7 @@ def plot_samplings(result: "BuildResult", *, figure: "Canvas | None" = None) -> 
 
 def _values(epsf: EPSFGrid, dx: ArrayLike, dy: ArrayLike, x: float, y: float) -> Floats:
     """The ePSF of a star at ``(x, y)``, at offsets from it."""
-    arrays = np.broadcast_arrays(np.add(x, dx), np.add(y, dy), x, y)
-    flat = (np.array(array, dtype=float).ravel() for array in arrays)
-    return evaluate(epsf._spline, *flat)[0].reshape(arrays[0].shape)
+    return epsf.evaluate(np.add(x, dx), np.add(y, dy), 1.0, x, y)
 
 
 def _core_reach(epsf: EPSFGrid) -> float:

@@ -15,9 +15,9 @@ from epsfastrom.diagnostics.evidence import (
     uniformity_evidence,
 )
 from epsfastrom.diagnostics.posterior import UNFITTED_SCALE, draw_coefficients
-from epsfastrom.diagnostics.residuals import N_REGIONS, Residuals, half_range, waves
+from epsfastrom.diagnostics.residuals import N_REGIONS, Residuals, half_range
 
-__all__ = ["PixelPhaseError", "Residuals", "phase_coverage", "pixel_phase_error"]
+__all__ = ["PixelPhaseError", "Residuals", "pixel_phase_error"]
 
 # When less of a harmonic than this survives in the residuals, slight differences between the
 # exposures' PSFs would pass for a large bias, so the residuals are not used for it.
@@ -140,18 +140,6 @@ def noise_in_harmonics(residuals: Residuals, bounds: Sequence[float], n_tables: 
     return np.random.default_rng(0).standard_normal((50, N_REGIONS, 2, 4)) * sigma[..., None]
 
 
-def phase_coverage(residuals: Residuals) -> Floats:
-    """The fraction of each ``[axis, harmonic]`` that survives subtraction of the stars' means.
-
-    It is 0 without dithers and 1 for ideal ones. Only the exposures, stars and positions are
-    used, and the positions may be rough centroids.
-    """
-    residuals = residuals.subset(np.isfinite(residuals.x + residuals.y))
-    if not len(residuals):
-        return np.zeros((2, 2))
-    return _coverage(waves(_without_noise(residuals)), residuals.star_index)
-
-
 def absorbed_by_means(residuals: Residuals, bias: Floats) -> Floats:
     """The part of a bias (2, n) that goes into the stars' means instead of the residuals."""
     star, jacobian = residuals.star_index, np.asarray(residuals.jacobian)
@@ -195,31 +183,6 @@ def _coverage(harmonics: Floats, star: Ints) -> Floats:
     sums = np.array([[np.bincount(star, wave) for wave in axis.T] for axis in harmonics])
     absorbed = (sums**2 / counts)[..., counts > 1].sum(axis=-1) / counts[counts > 1].sum()
     return np.clip(1 - absorbed.reshape(2, 2, 2).sum(axis=-1), 0, 1)
-
-
-def _without_noise(residuals: Residuals) -> Floats:
-    """Positions (2, n) that differ between exposures by linear maps only.
-
-    The noise and bias of centroids would otherwise count as dither.
-    """
-    positions = np.column_stack([residuals.x, residuals.y]).astype(float)
-    star = residuals.star_index
-    reference = np.full((star.max() + 1, 2), np.nan)
-    for exposure in np.unique(residuals.exposure):
-        rows = np.flatnonzero(residuals.exposure == exposure)
-        known = np.isfinite(reference[star[rows], 0])
-        old, new = rows[known], rows[~known]
-        if not old.size:
-            reference[star[new]] = positions[new]
-            continue
-        source, target = reference[star[old]], positions[old]
-        start, end = source.mean(axis=0), target.mean(axis=0)
-        # Solving for the departure from a shift keeps the map invertible with one or two stars.
-        change = np.linalg.lstsq(source - start, (target - end) - (source - start), rcond=1e-3)[0]
-        matrix = np.eye(2) + change
-        reference[star[new]] = (positions[new] - end) @ np.linalg.pinv(matrix) + start
-        positions[old] = (source - start) @ matrix + end
-    return positions.T
 
 
 def _summarize(draws: Floats) -> tuple[Floats, Floats]:

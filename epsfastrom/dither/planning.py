@@ -8,9 +8,9 @@ import numpy as np
 from astropy.table import QTable
 
 from epsfastrom._utils.checks import check_integer, check_number
+from epsfastrom._utils.pixel_scales import check_pixel_scales, in_pixels
 from epsfastrom.dither.scoring import score_dithers
 from epsfastrom.dither.search import free_pattern, line_pattern
-from epsfastrom.dither.units import check_pixel_scales, in_pixels
 from epsfastrom.exceptions import EPSFWarning, InputError
 
 _MAX_POINTINGS = 200

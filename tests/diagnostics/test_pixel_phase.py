@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from epsfastrom.diagnostics.pixel_phase import (
     BRIGHTNESS_SPREAD,
     PixelPhaseError,
-    phase_coverage,
     pixel_phase_error,
 )
 
@@ -98,9 +97,6 @@ def test_outliers_and_wrong_errors_change_little(synthetic):
 )
 def test_what_the_dithers_constrain(synthetic, dithers, expected):
     assert_array_equal(pixel_phase_error(synthetic(0.0, dithers)[0], BOUNDS).constrained, expected)
-    centroids, _ = synthetic(0.08 * SINE, dithers, noise=0.08)
-    unknown = np.full(len(centroids), np.nan)
-    assert_allclose(phase_coverage(replace(centroids, dx=unknown, dy=unknown)), expected, atol=0.05)
 
 
 def test_undithered_bias_is_read_from_the_density_of_phases(synthetic):
@@ -146,7 +142,6 @@ def test_tiny_input_survives_a_round_trip_through_json(synthetic, dithers, n_sta
     error = pixel_phase_error(residuals, BOUNDS)
     assert error.n_stars == n_stars
     assert np.isfinite(error.amplitude) == (n_stars > 0)
-    assert np.all(np.abs(phase_coverage(residuals) - 0.5) <= 0.5)
 
     copy = PixelPhaseError.from_dict(json.loads(json.dumps(error.to_dict(), allow_nan=False)))
     assert_array_equal(copy.region_scatter, error.region_scatter)
