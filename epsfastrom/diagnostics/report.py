@@ -58,7 +58,7 @@ PAGE = """<!DOCTYPE html>
 """
 
 
-def write_report(result: "BuildResult", path: PathLike, overwrite: bool = False) -> None:
+def write_report(result: "BuildResult", path: PathLike, *, overwrite: bool = False) -> None:
     """Write the verdict, the diagnostic plots and the tables as one self-contained HTML page.
 
     Without matplotlib the page holds the verdict and the tables, and says how to get the plots.

@@ -94,7 +94,7 @@ def _model(result: "BuildResult") -> str:
     epsf, settings = result.epsf, result.settings
     ny, nx = epsf.data.shape[:2]
     parts = [
-        f"{nx}x{ny} fiducials" if nx * ny > 1 else "one for the whole field",
+        f"{ny}x{nx} fiducials" if nx * ny > 1 else "one for the whole field",
         f"oversampling {epsf.oversampling}",
         f"radius {epsf.radius:g} px",
     ]

@@ -136,7 +136,7 @@ def proper_motions(
         epochs=years.tolist(),
         disp=population.dispersion,
         disp_err=population.dispersion_err,
-        n_local=sizes,
+        n_neighbors=sizes,
     )
     return table
 
