@@ -83,14 +83,14 @@ def clipped_means(
     totals = np.zeros((width + 2, width + 2, 3))
     cdef double[:, ::1] mean = means, limit = limits
     cdef double[:, :, ::1] sums = totals
-    cdef double centre = 0.5 * (width + 1), offset, kept, x, y
+    cdef double center = 0.5 * (width + 1), offset, kept, x, y
     with nogil:
         for _round in range(rounds):
             sums[:, :, :] = 0
             for k in range(residual.shape[0]):
-                if not max(fabs(dx[k]), fabs(dy[k])) * oversampling < centre - 1e-9:
+                if not max(fabs(dx[k]), fabs(dy[k])) * oversampling < center - 1e-9:
                     continue
-                x, y = dx[k] * oversampling + centre, dy[k] * oversampling + centre
+                x, y = dx[k] * oversampling + center, dy[k] * oversampling + center
                 i, j = floor_int(x), floor_int(y)
                 for b in range(j, j + 2):
                     for a in range(i, i + 2):

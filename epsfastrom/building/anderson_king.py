@@ -9,7 +9,13 @@ from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.building.grids import Grid, hat_weights
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.model.conventions import center_offset, convention_values, core_axes, shift_table
+from epsfastrom.model.conventions import (
+    center_offset,
+    convention_values,
+    core_axes,
+    shift_table,
+    table_radius,
+)
 
 INNER_ITERATIONS = 5
 _CLIP_SIGMA = 2.5
@@ -81,10 +87,16 @@ def _without_stripes(adjustment: Floats) -> Floats:
     return adjustment
 
 
-def _region(fiducials: Floats, positions: Floats) -> Ints:
-    """Equal parts of the field, one for each fiducial."""
-    borders = np.linspace(fiducials[0], fiducials[-1], len(fiducials) + 1)[1:-1]
-    return np.searchsorted(borders, positions)
+def region_rows(grid: Grid, samplings: Samplings) -> dict[tuple[int, ...], Ints]:
+    """The star images of each fiducial. The regions are equal parts of the field."""
+    row, column = (
+        np.searchsorted(np.linspace(nodes[0], nodes[-1], len(nodes) + 1)[1:-1], positions)
+        for nodes, positions in ((grid.y, samplings.y), (grid.x, samplings.x))
+    )
+    return {
+        (j, i): np.flatnonzero((row == j) & (column == i))
+        for j, i in np.ndindex(grid.tables.shape[:2])
+    }
 
 
 def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
@@ -95,20 +107,15 @@ def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
     )
     # A quarter of a pixel, as in the paper, but between half a table step and a whole one.
     reach = float(np.clip(oversampling / 4, 0.5, 1))
+    radius = table_radius(tables.shape[-1], oversampling)
     values = samplings.light / samplings.flux[:, None, None]
-    good = np.isfinite(samplings.base_variance) & samplings.within(
-        (tables.shape[-1] - 1) / (2 * oversampling)
-    )
-    column, row = _region(grid.x, samplings.x), _region(grid.y, samplings.y)
     blend = hat_weights(grid.y, samplings.y), hat_weights(grid.x, samplings.x)
-    regions = {
-        (j, i): np.flatnonzero((row == j) & (column == i)) for j, i in np.ndindex(tables.shape[:2])
-    }
+    regions = region_rows(grid, samplings)
 
     for _ in range(INNER_ITERATIONS):
         residual = values - samplings.render_with(grid._replace(tables=tables).spline())[:, 0]
         dx, dy = np.broadcast_arrays(*samplings.offsets())
-        good &= samplings.within((tables.shape[-1] - 1) / (2 * oversampling))
+        good = np.isfinite(samplings.base_variance) & samplings.within(radius)
         shifts = np.zeros((*tables.shape[:2], 2))
         for fiducial, rows in regions.items():
             x, y, excess = (part[rows][good[rows]] for part in (dx, dy, residual))

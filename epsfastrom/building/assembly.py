@@ -114,12 +114,13 @@ def _result(solution: Solution, options: Options, labels: Sequence[str]) -> Buil
         filter_epsfs=dict(zip(labels, epsfs, strict=False)),
         exposure_epsfs={
             k: method.epsf(field.bands[k], k, dict(epsfs[field.bands[k]].meta))
-            for k in method.corrections
+            for k in method.exposures
+            if method.corrections
         },
         samplings=tables.sampling_table(samplings, method.bounds, field.sizes.radius),
         wcs=wcs,
         settings=_settings(solution, options, epsfs[0]),
-        warnings=tuple(build_warnings(solution, options, samplings, per_filter=bool(labels))),
+        warnings=tuple(build_warnings(solution, options, samplings, labels)),
         notes=tuple(build_notes(solution, options)),
     )
 

@@ -1,7 +1,7 @@
 """The public ways to run a build."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -52,7 +52,7 @@ class IterativeEPSFBuilder:
         Its radii in pixels.
     prior : `~epsfastrom.EPSFGrid`, optional
         A library or earlier ePSF. Only the departure from it that the stars support is solved
-        for, and its wings, centring and normalisation are kept.
+        for, and its wings, centring and normalisation are kept. It serves every filter.
     per_exposure : bool, optional
         Whether each exposure gets its own small correction to the ePSF. By default it does if
         reserved stars show that this helps.
@@ -136,7 +136,8 @@ class IterativeEPSFBuilder:
             Overlapping exposures of one shape, with their sky; or a single one.
         catalogs : sequence of `~astropy.table.Table`, optional
             The stars of each exposure, under any of photutils' column names, in any order. Without
-            them the stars are found.
+            them the stars are found. The result numbers the stars anew, and leaves out entries
+            that show no light or that it cannot tell from a brighter one.
         filters : sequence of str, optional
             A label for each exposure. Each label gets its own ePSF and fluxes, while the stars
             share their positions.
@@ -179,6 +180,13 @@ class IterativeEPSFBuilder:
         paths, executor = as_list(paths), self._options.executor
         if not all(map(is_path, paths)):
             raise InputError("paths must name files, since only a file has chips")
+        if isinstance(chips, str) or not isinstance(chips, Iterable):
+            raise InputError(f"chips must be a sequence of chip numbers, not {chips!r}")
+        chips = list(chips)
+        if catalogs is not None and not (
+            isinstance(catalogs, Mapping) and set(chips) <= set(catalogs)
+        ):
+            raise InputError(f"catalogs must be a dict with an entry for each of the chips {chips}")
         paths = [Path(path).expanduser().absolute() for path in paths]
         options = replace(self._options, executor=None)
         calls = [(paths, (catalogs or {}).get(chip), filters, chip, options) for chip in chips]

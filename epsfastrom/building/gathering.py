@@ -20,6 +20,7 @@ from epsfastrom.building.survey import (
 from epsfastrom.building.workers import map_exposures
 from epsfastrom.exceptions import InputError
 from epsfastrom.frames import Matching, StarList, match_exposures
+from epsfastrom.measuring.apertures import PAPER_APERTURE, TAPER
 from epsfastrom.measuring.centroids import Centroids, window_sigma
 from epsfastrom.measuring.detection import duplicates
 from epsfastrom.measuring.neighbors import close_pairs
@@ -57,7 +58,7 @@ def gather_field(
         if listed[k] is not None:
             wanted &= np.isin(stars, matching.star[k])
         rows[k] = stars[wanted], x[wanted], y[wanted]
-    core = max(2.0, 1.2 * fwhm[1])
+    core = (options.aperture or max(PAPER_APERTURE, fwhm[1])) + TAPER
     cuts = [
         (sources[k], x, y, sizes.stamp_half, sizes.sky_annulus, core)
         for k, (_, x, y) in rows.items()

@@ -1,14 +1,17 @@
 """What the user must be told about a build: reasons for doubt, and choices made."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from epsfastrom.building.anderson_king import region_rows
+from epsfastrom.building.grids import Grid
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.options import FIXED, Options, default_radius
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.building.survey import name_exposures
+from epsfastrom.building.survey import Survey, name_exposures
 from epsfastrom.exposure import consistency_notes
+from epsfastrom.measuring.apertures import mismatches
 
 # The paper's minimum for a good ePSF.
 _ENOUGH_STARS = 100
@@ -18,10 +21,11 @@ _PAPER_ERROR = 0.002
 
 
 def build_warnings(
-    solution: Solution, options: Options, samplings: Samplings, *, per_filter: bool
+    solution: Solution, options: Options, samplings: Samplings, labels: Sequence[str]
 ) -> Iterator[str]:
     """Each is a sentence that names its cause."""
-    yield from _about_exposures(solution, per_filter=per_filter)
+    yield from _about_exposures(solution, options, per_filter=bool(labels))
+    yield from _about_filters(samplings, labels)
     yield from _about_phases(solution, options)
     n_stars, progress = int(solution.selection.selected.sum()), solution.progress
     if options.method != FIXED:
@@ -44,13 +48,18 @@ def build_warnings(
         )
 
 
-def _about_exposures(solution: Solution, *, per_filter: bool) -> Iterator[str]:
+def _about_exposures(solution: Solution, options: Options, *, per_filter: bool) -> Iterator[str]:
     field = solution.field
     kept = [field.surveys[view.exposure] for view in field.views]
     for k, reason in field.matching.left_out.items():
         yield f"{field.surveys[k].name} was left out: {reason}"
-    for note in dict.fromkeys(note for survey in kept for note in survey.notes):
-        yield f"{name_exposures([survey for survey in kept if note in survey.notes])}: {note}"
+    named: dict[str, list[Survey]] = {}
+    for survey in kept:
+        foreign = [] if options.prior is None else mismatches(options.prior, survey.meta)
+        for note in (*survey.notes, *foreign):
+            named.setdefault(note, []).append(survey)
+    for note, surveys in named.items():
+        yield f"{name_exposures(surveys)}: {note}"
     yield from consistency_notes(
         [s.meta for s in kept], [s.name for s in kept], per_filter=per_filter
     )
@@ -112,12 +121,29 @@ def _about_table(solution: Solution, options: Options, samplings: Samplings) -> 
                 f"the stars are too faint to constrain the ePSF out to {sizes.radius:g} px: "
                 f"the noise per pixel there, {noise:.1g} of a star's flux, hides the wings"
             )
-    n_tables = grid.tables[..., 0, 0].size
-    if options.method == "anderson_king" and len(samplings) < n_tables * 2 * sizes.oversampling**2:
+    if options.method == "anderson_king":
+        yield from _about_regions(grid, samplings)
+    if options.grid_shape not in (None, grid.tables.shape[:2]) and options.prior is None:
+        yield f"grid_shape {options.grid_shape} was not reached: it needs a second iteration"
+    if options.per_exposure and not solution.method.corrections:
+        yield "per_exposure had no effect: it needs 3 iterations, and 2 exposures in a filter"
+
+
+def _about_regions(grid: Grid, samplings: Samplings) -> Iterator[str]:
+    """The paper's method solves each table from its own region alone."""
+    counts = [len(rows) for rows in region_rows(grid, samplings).values()]
+    if sparse := sum(count < 2 * grid.oversampling**2 for count in counts):
         yield (
-            f"{len(samplings)} star images are too few to constrain {n_tables} table(s) at an "
-            f"oversampling of {sizes.oversampling}; least squares copes better with few"
+            f"{sparse} of the {len(counts)} table(s) have too few star images for an oversampling "
+            f"of {grid.oversampling}; least squares copes better with few"
         )
+
+
+def _about_filters(samplings: Samplings, labels: Sequence[str]) -> Iterator[str]:
+    for band, label in enumerate(labels):
+        count = len(np.unique(samplings.star[samplings.band == band]))
+        if count < min(_ENOUGH_STARS, samplings.n_stars / 2):
+            yield f"only {count} stars could be used for the ePSF of filter {label}"
 
 
 def build_notes(solution: Solution, options: Options) -> Iterator[str]:

@@ -12,15 +12,18 @@ from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import check_noise_settings
 from epsfastrom.measuring.apertures import (
+    PAPER_APERTURE,
     TAPER,
     FitSetup,
     check_annulus,
+    check_apart,
     check_aperture,
     check_epsf,
     default_annulus,
 )
 from epsfastrom.measuring.detection import Finder, check_finder
 from epsfastrom.model import EPSFGrid
+from epsfastrom.model.conventions import table_radius
 
 METHODS = ("least_squares", "anderson_king")
 FIXED = "fixed"
@@ -88,13 +91,14 @@ class Options:
                     f"aperture ({self.aperture:g} px) and its taper ({TAPER:g} px) must lie "
                     f"within radius ({self.radius:g} px)"
                 )
-        if self.sky_annulus is not None and self.sky_annulus[0] < (self.aperture or 1.5) + TAPER:
-            raise InputError(f"sky_annulus {self.sky_annulus} overlaps the fitting aperture")
+        if self.sky_annulus is not None:
+            check_apart(self.aperture or PAPER_APERTURE, self.sky_annulus)
         if self.grid_shape is not None:
             if np.shape(self.grid_shape) != (2,):
                 raise InputError(f"grid_shape must be (ny, nx), not {self.grid_shape!r}")
             for count in self.grid_shape:
                 check_integer("each side of grid_shape", count, high=limits.MAX_FIDUCIALS_PER_AXIS)
+            object.__setattr__(self, "grid_shape", tuple(map(int, self.grid_shape)))
         check_unknowns(
             self.grid_shape or (1, 1), self.radius or PAPER_RADIUS, self.oversampling or 1
         )
@@ -140,7 +144,7 @@ class Sizes:
     @property
     def radius(self) -> float:
         """The table's half-width in pixels."""
-        return (self.width - 1) / (2 * self.oversampling)
+        return table_radius(self.width, self.oversampling)
 
 
 def default_radius(fwhm: float, method: str) -> float:
@@ -175,5 +179,6 @@ def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, 
         raise InputError(
             f"an ePSF of radius {radius:g} px is too wide for images of {shape[0]}x{shape[1]} px"
         )
-    check_unknowns(options.grid_shape or (3, 3), radius, oversampling)
+    if options.method != FIXED:
+        check_unknowns(options.grid_shape or (3, 3), radius, oversampling)
     return Sizes(fwhm, oversampling, table_width(radius, oversampling), annulus, half)

@@ -7,11 +7,10 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.building.samplings import Samplings
+from epsfastrom.diagnostics.pixel_phase import MIN_COVERAGE
 
 WAVES = np.array([[1, 0], [0, 1], [2, 0], [0, 2], [1, 1], [1, -1]])
 """Cycles per pixel, along x and y, of the harmonics whose uniformity is used."""
-
-_LEAST_COVERAGE = 0.1
 
 # Centroids modulate the density of phases less than this. Beyond it the stars were placed, as on
 # a calibration mask, and are not uniform.
@@ -42,10 +41,17 @@ def assess_phases(samplings: Samplings) -> PhaseCoverage:
     first = samplings.first_rows
     count = np.diff(first, append=len(samplings))
     phasors = _phasors(WAVES, samplings.x, samplings.y)
+    # Each filter has its own bias, so a constant shift between filters is no dither.
+    for band in np.unique(samplings.band)[1:]:
+        rows = samplings.band == band
+        leader = first[samplings.star_index[rows]]
+        linked = samplings.band[leader] != band
+        shift = np.sum((phasors[rows] * phasors[leader].conj())[linked], axis=0)
+        phasors[rows] *= np.exp(-1j * np.angle(shift))
     absorbed = np.sum(np.abs(np.add.reduceat(phasors, first)) ** 2 / count[:, None], axis=0)
     clustering = np.abs(phasors[first, :2].mean(axis=0)).max()
     return PhaseCoverage(
-        1 - absorbed / len(samplings) > _LEAST_COVERAGE,
+        1 - absorbed / len(samplings) > MIN_COVERAGE,
         bool(clustering < _MOST_CLUSTERING + 1 / np.sqrt(len(first))),
     )
 

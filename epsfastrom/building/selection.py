@@ -23,7 +23,9 @@ MOST_CROWDING = 0.2
 """The neighbours' light in the aperture, as a fraction of the star's flux."""
 
 _ENOUGH_STARS = 300
-_MOST_STARS = 20_000
+# More star images than this add time but no accuracy, if the stars are enough to cover the chip.
+_MOST_IMAGES = 150_000
+_STARS_TO_COVER = 1500
 _FEWEST_TO_RESERVE = 24
 _CLIP = 3.0
 
@@ -59,8 +61,9 @@ def select_stars(field: Field, state: State, enough: int) -> Bools:
     # Counted by S/N but chosen by flux, since a star's errors depend on its phase.
     snr = (flux / field.star_mean(fits["flux_err"], rows))[candidates]
     count = max(np.sum(snr > GOOD_SNR), min(np.sum(snr > LOWEST_SNR), enough))
+    most = max(_STARS_TO_COVER, _MOST_IMAGES * field.n_stars // len(field.star))
     stars = np.flatnonzero(candidates)
-    stars = stars[np.argsort(-flux[stars], kind="stable")[: min(count, _MOST_STARS)]]
+    stars = stars[np.argsort(-flux[stars], kind="stable")[: min(count, most)]]
 
     # Unresolved companions and galaxies show as a broad core or a high chi-square.
     sharpness = field.star_mean(fits["sharpness"], rows)
@@ -98,7 +101,7 @@ def reselect(
 
     A faint star's phase is as good as a bright one's, so for uniformity all count.
     """
-    selected = select_stars(field, state, _MOST_STARS if by_uniformity else _ENOUGH_STARS)
+    selected = select_stars(field, state, field.n_stars if by_uniformity else _ENOUGH_STARS)
     if selected.sum() < FEWEST_STARS:
         raise InputError(
             f"only {selected.sum()} of the {field.n_stars} stars in "

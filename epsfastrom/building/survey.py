@@ -91,7 +91,7 @@ def survey_exposure(
         listed = listed[0][inside], listed[1][inside]
 
     def find(width: float) -> Centroids:
-        x, y = listed or find_peaks(exposure, width)[:2]
+        x, y = listed or find_peaks(exposure, width)
         found = measure_centroids(exposure, x.astype(float), y.astype(float), width)
         found = found.rows((found.flux > 0) & on_image(found.x, found.y, exposure.data.shape))
         return found.rows(~duplicates(found.x, found.y, found.flux, max(1.2, 0.8 * width)))

@@ -1,5 +1,6 @@
 """Which pixels measure a star: the fitting aperture and the sky annulus."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,7 +12,7 @@ from epsfastrom._utils.checks import check_number
 from epsfastrom._utils.limits import MAX_BUILD_RADIUS, MAX_SKY_RADIUS
 from epsfastrom.exceptions import InputError
 from epsfastrom.model import EPSFGrid
-from epsfastrom.model.conventions import core_axes, table_offsets, table_slopes
+from epsfastrom.model.conventions import core_axes, table_offsets, table_radius, table_slopes
 
 TAPER = 0.5
 """The weight falls from 1 at the aperture's radius to 0 this many pixels farther out."""
@@ -31,6 +32,17 @@ def check_epsf(name: str, epsf: Any) -> EPSFGrid:
             "EPSFGrid.from_photutils make one from a file or a photutils model"
         )
     return epsf
+
+
+def mismatches(epsf: EPSFGrid, meta: Mapping[str, Any]) -> list[str]:
+    """Where the ePSF's record says that it belongs to other data than an exposure's."""
+    return [
+        f"its {key} is {meta[key]}, but the ePSF is for {epsf.meta[key]}, "
+        "which may leave pixel-phase error"
+        for key in ("instrument", "filter", "chip")
+        if None not in (epsf.meta.get(key), meta.get(key))
+        and str(epsf.meta[key]).upper() != str(meta[key]).upper()
+    ]
 
 
 def check_aperture(aperture: Any) -> float | None:
@@ -55,6 +67,12 @@ def check_annulus(annulus: Any) -> tuple[float, float] | None:
         allow_low=True,
     )
     return inner, outer
+
+
+def check_apart(aperture: float, annulus: tuple[float, float]) -> None:
+    """Refuse to take the sky from pixels that are fitted."""
+    if annulus[0] < aperture + TAPER:
+        raise InputError(f"sky_annulus {annulus} overlaps the fitting aperture of {aperture:g} px")
 
 
 @lru_cache(maxsize=16)
@@ -85,7 +103,7 @@ def default_aperture(table: Floats, oversampling: int) -> float:
     order = np.argsort(distance)
     enclosed = np.cumsum(information[order])
     radius = np.interp(0.96 * enclosed[-1], enclosed, distance[order]) - TAPER / 2
-    widest = (min(table.shape) - 1) / (2 * oversampling) - 1
+    widest = table_radius(min(table.shape), oversampling) - 1
     return float(max(PAPER_APERTURE, min(np.round(radius, 1), widest)))
 
 
@@ -130,7 +148,11 @@ class FitSetup:
             )
         if sky_annulus is None:
             recorded = check_annulus(epsf.meta.get("sky_annulus"))
-            sky_annulus = recorded or default_annulus(major, aperture + TAPER)
+            fits = recorded is not None and recorded[0] >= aperture + TAPER
+            sky_annulus = (
+                recorded if recorded and fits else default_annulus(major, aperture + TAPER)
+            )
+        check_apart(aperture, sky_annulus)
         dx, dy = annulus_offsets(sky_annulus)
         x, y = np.mean(epsf.x_fiducials), np.mean(epsf.y_fiducials)
         pedestal = float(np.median(epsf.evaluate(x + dx, y + dy, 1.0, x, y)))

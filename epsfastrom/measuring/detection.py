@@ -78,8 +78,8 @@ def _smooth(image: Floats, kernel: Floats) -> Floats:
     return np.ascontiguousarray(image)
 
 
-def find_peaks(exposure: Exposure, fwhm: float) -> tuple[Ints, Ints, Floats]:
-    """The pixels of the significant local maxima, and their smoothed heights above the sky.
+def find_peaks(exposure: Exposure, fwhm: float) -> tuple[Ints, Ints]:
+    """The pixels of the significant local maxima.
 
     No cut is made on shape, since an undersampled star's shape depends on its pixel phase.
     """
@@ -103,7 +103,7 @@ def find_peaks(exposure: Exposure, fwhm: float) -> tuple[Ints, Ints, Floats]:
     keep = height > THRESHOLD * damping * np.maximum(_noise(exposure, sky), roughness)
     x, y, height = x[keep], y[keep], height[keep]
     keep = ~_in_glare(x.astype(float), y.astype(float), height, fwhm)
-    return x[keep], y[keep], height[keep]
+    return x[keep], y[keep]
 
 
 def _noise(exposure: Exposure, sky: Any) -> Any:

@@ -13,7 +13,13 @@ from epsfastrom._utils.threads import thread_count, thread_map
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import Exposure, check_noise_settings, load_exposure
 from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.measuring.apertures import FitSetup, check_annulus, check_aperture, check_epsf
+from epsfastrom.measuring.apertures import (
+    FitSetup,
+    check_annulus,
+    check_aperture,
+    check_epsf,
+    mismatches,
+)
 from epsfastrom.measuring.columns import starting_positions
 from epsfastrom.measuring.detection import (
     Finder,
@@ -114,7 +120,7 @@ class StarFitter:
             and a `~epsfastrom.StarFlag`. :ref:`conventions` lists the columns.
         """
         exposure = load_exposure(image, name="the image", chip=chip, **self._noise)
-        notes = [*exposure.notes, *_mismatches(self._setup.epsf, exposure)]
+        notes = [*exposure.notes, *mismatches(self._setup.epsf, exposure.meta)]
         ids = None
         if init_params is not None:
             x, y, ids = starting_positions(init_params, "init_params")
@@ -142,7 +148,7 @@ class StarFitter:
 
     def _measure(self, exposure: Exposure, x: Floats, y: Floats) -> tuple[Fits, Any]:
         order = np.flatnonzero(on_image(x, y, exposure.data.shape))
-        order = order[np.argsort(y[order], kind="stable")]
+        order = order[np.argsort(y[order])]
         job = ImageFit(self._setup, exposure, x[order], y[order], self._n_threads)
         if lacks_gain(exposure) and order.size:
             job = job.with_estimated_gain()
@@ -157,7 +163,7 @@ class StarFitter:
 
     def _find_and_measure(self, exposure: Exposure) -> tuple[Fits, Any]:
         """Stars are told from other peaks by the fit, which, unlike a shape cut, knows phases."""
-        x, y, _ = find_peaks(exposure, np.sqrt(np.prod(self._setup.fwhm)))
+        x, y = find_peaks(exposure, np.sqrt(np.prod(self._setup.fwhm)))
         fits, flags = self._measure(exposure, x.astype(float), y.astype(float))
         poor = (flags & StarFlag.POOR_FIT != 0) & ~fits["saturated"]
         keep = np.isfinite(fits["x"]) & ~(poor & (fits["sharpness"] > _TOO_SHARP))
@@ -220,18 +226,6 @@ class StarFitter:
         if exposure.unit is None:
             return data - getattr(model, "value", model)
         return (data << exposure.unit) - (model << exposure.unit)
-
-
-def _mismatches(epsf: EPSFGrid, exposure: Exposure) -> list[str]:
-    """Where the ePSF's record says that it belongs to other data."""
-    return [
-        f"its {key} is {exposure.meta[key]}, but the ePSF is for {epsf.meta[key]}, "
-        "which leaves pixel-phase error"
-        for key in ("instrument", "filter", "chip")
-        if epsf.meta.get(key) is not None
-        and exposure.meta.get(key) is not None
-        and str(epsf.meta[key]).upper() != str(exposure.meta[key]).upper()
-    ]
 
 
 def _corrected_positions(exposure: Exposure, x: Floats, y: Floats) -> dict[str, Any]:

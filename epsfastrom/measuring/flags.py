@@ -28,7 +28,7 @@ class StarFlag(IntFlag):
     """Saturated pixels lie in the aperture, and were left out."""
 
     CROWDED = 8
-    """Neighbours add more than 3 % to the light in the aperture."""
+    """Neighbours put more than 3 % of the star's flux into its aperture, and were subtracted."""
 
     POOR_FIT = 16
     """The source does not look like the ePSF: a cosmic ray, a blend or a galaxy."""
@@ -37,7 +37,7 @@ class StarFlag(IntFlag):
     """The flux is below 4 times its error, which noise alone can reach."""
 
     TOO_FEW_PIXELS = 64
-    """Not fitted: fewer than four good pixels lie in the aperture."""
+    """Not fitted: the aperture has fewer than four good pixels, or they cannot fix a position."""
 
     NO_SOURCE = 128
     """Not fitted: the flux is not positive."""

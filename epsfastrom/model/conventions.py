@@ -27,6 +27,11 @@ def table_offsets(shape: tuple[int, ...], oversampling: int) -> tuple[Floats, Fl
     return dx, dy
 
 
+def table_radius(width: int, oversampling: int) -> float:
+    """The half-width in pixels of a table with so many points along a side."""
+    return (width - 1) / (2 * oversampling)
+
+
 def sample_table(table: Floats, oversampling: int, dx: Floats, dy: Floats) -> Floats:
     """One table's value, and its slopes along x and y, at some offsets: shape (3, ...)."""
     spline = make_spline(table[None, None], [0], [0], oversampling)
@@ -117,6 +122,6 @@ def choose_centering(table: Floats, oversampling: int) -> Floats:
     # Coarse steps keep the convention the same from one build of a camera to the next.
     if widths[1] < 1.25 * widths[0]:
         widths, directions = np.full(2, widths.mean()), np.eye(2)
-    reach = 0.7 * (min(table.shape) - 1) / (2 * oversampling)
+    reach = 0.7 * table_radius(min(table.shape), oversampling)
     lengths = np.maximum(np.round(np.minimum(widths, 2 * reach)) / 2, 0.5)
     return np.round((directions * lengths).T, 3)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
 
 from epsfastrom import EPSFWarning, IterativeEPSFBuilder
 from epsfastrom.datasets import simulate_exposures
@@ -113,3 +114,35 @@ def test_omega_centauri_from_one_exposure(real_data):
         phasors = np.exp(2j * np.pi * np.array([rows["x_fit"], rows["y_fit"]]))
         assert result.converged
         assert np.abs(phasors.mean(axis=1)).max() * np.sqrt(2 * len(rows)) < 3.5
+
+
+def test_a_constant_shift_between_filters_is_no_dither(build, small):
+    result = build([small.images[0], small.images[3]], filters=["blue", "red"])
+    assert mentions(result.warnings, "no pixel-phase coverage in x and y")
+
+
+def test_selection_does_not_depend_on_phase(build):
+    sim = simulate_exposures(shape=(600, 600), dithers=1)
+    catalog = build(sim).measurements
+    x, y = (np.asarray(sim.stars[axis][: len(sim.stars) // 2]) for axis in "xy")
+    distance, row = KDTree(
+        np.nan_to_num(np.column_stack([catalog["x_fit"], catalog["y_fit"]]))
+    ).query(np.c_[x, y])
+    selected = catalog["selected"][row] & (distance < 0.3)
+    centred = np.hypot(x - np.round(x), y - np.round(y)) < 0.4
+    assert selected.mean() > 0.75
+    assert abs(selected[centred].mean() - selected[~centred].mean()) < 0.04
+
+
+def test_settings_that_could_not_take_effect_are_said(build, small):
+    result = build(small, maxiters=1, grid_shape=np.array([2, 3]), per_exposure=True)
+    assert mentions(result.warnings, "grid_shape (2, 3) was not reached")
+    assert mentions(result.warnings, "per_exposure had no effect")
+
+
+def test_an_empty_corner_borrows_from_the_rest_or_is_pointed_out(build):
+    sim = simulate_exposures(shape=(400, 400), dithers="2x2")
+    corner = np.all(np.indices((400, 400)) < 150, axis=0)
+    images = [np.ma.array(image, mask=corner) for image in sim.images]
+    assert sim.pixel_phase_error(build(images).epsf)[0, 0].max() < 0.003
+    assert mentions(build(images, method="anderson_king").warnings, "1 of the 9 table(s)")

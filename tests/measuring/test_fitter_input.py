@@ -137,6 +137,7 @@ def test_an_epsf_of_another_filter_is_pointed_out(field):
         ({"aperture": 0.3}, "aperture must be"),
         ({"aperture": 20}, "reaches beyond the ePSF"),
         ({"sky_annulus": (7, 4)}, "outer radius of sky_annulus"),
+        ({"aperture": 3, "sky_annulus": (2, 5)}, "overlaps the fitting aperture"),
         ({"sky_annulus": 5}, "sky_annulus must be"),
         ({"n_threads": 0}, "n_threads"),
         ({"finder": "dao"}, "finder"),

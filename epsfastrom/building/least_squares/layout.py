@@ -8,6 +8,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.building.grids import Grid, hat_weights
 from epsfastrom.building.least_squares.basis import Basis
+from epsfastrom.model.conventions import table_radius
 
 
 def field_degrees(x: Floats, y: Floats) -> Ints:
@@ -75,7 +76,7 @@ class Layout:
     @property
     def radius(self) -> float:
         """The tables' half-width in pixels."""
-        return (self.width - 1) / (2 * self.oversampling)
+        return table_radius(self.width, self.oversampling)
 
     def __len__(self) -> int:
         return self.blocks[-1].stop

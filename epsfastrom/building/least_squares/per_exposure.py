@@ -20,7 +20,7 @@ from epsfastrom.building.least_squares.basis import (
 from epsfastrom.building.least_squares.strengths import Penalty, Posterior, System
 from epsfastrom.building.least_squares.weights import Noise, weigh
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.model.conventions import convention_values
+from epsfastrom.model.conventions import convention_values, table_radius
 
 _N_MODES = 50
 
@@ -61,7 +61,7 @@ class Corrections:
     @property
     def radius(self) -> float:
         """The tables' half-width in pixels."""
-        return (self.width - 1) / (2 * self.oversampling)
+        return table_radius(self.width, self.oversampling)
 
     def step(self, samplings: Samplings, splines: Mapping[int, Spline], noise: Noise) -> None:
         """Improve the amplitudes; ``splines`` include the corrections as they are now."""
