@@ -25,6 +25,9 @@ _FEWEST_SAMPLINGS = 3
 # The quartic kernel spans five points. It would flatten a core narrower than this many.
 _NARROWEST_SMOOTHED_CORE = 4
 
+# Across more points than this, the kernel alone leaves the noise along rows and columns.
+_BROAD_CORE = 9
+
 
 def default_grid_shape(n_stars: int) -> tuple[int, int]:
     """Each region is solved alone, so each needs about 70 stars of its own."""
@@ -87,6 +90,16 @@ def _without_stripes(adjustment: Floats) -> Floats:
     return adjustment
 
 
+def _adjusted(table: Floats, adjustment: Floats, core: float) -> Floats:
+    """The sum, smoothed as much as a core that spans so many points allows."""
+    if core < _NARROWEST_SMOOTHED_CORE:
+        return table + adjustment
+    table = smooth(table + _without_stripes(adjustment))
+    if core > _BROAD_CORE:
+        table[2:-2, 2:-2] = _without_stripes(table)[2:-2, 2:-2]
+    return table
+
+
 def region_rows(grid: Grid, samplings: Samplings) -> dict[tuple[int, ...], Ints]:
     """The star images of each fiducial. The regions are equal parts of the field."""
     row, column = (
@@ -102,9 +115,7 @@ def region_rows(grid: Grid, samplings: Samplings) -> dict[tuple[int, ...], Ints]
 def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
     """Improve the grid from the samplings. Without ``centering``, leave centre and scale alone."""
     tables, oversampling = grid.tables.copy(), grid.oversampling
-    smoothed = (
-        core_axes(grid.mean_table(), oversampling)[0][0] * oversampling >= _NARROWEST_SMOOTHED_CORE
-    )
+    core = core_axes(grid.mean_table(), oversampling)[0][0] * oversampling
     # A quarter of a pixel, as in the paper, but between half a table step and a whole one.
     reach = float(np.clip(oversampling / 4, 0.5, 1))
     radius = table_radius(tables.shape[-1], oversampling)
@@ -123,8 +134,7 @@ def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
                 x, y, excess, tables.shape[-1], oversampling, reach, _CLIP_SIGMA, _CLIP_ROUNDS
             )
             adjustment = np.where(count >= _FEWEST_SAMPLINGS, mean, 0)
-            table = tables[fiducial]
-            table = smooth(table + _without_stripes(adjustment)) if smoothed else table + adjustment
+            table = _adjusted(tables[fiducial], adjustment, core)
             if centering is not None:
                 shifts[fiducial] = center_offset(table, oversampling, centering)
                 table = shift_table(table, oversampling, shifts[fiducial])

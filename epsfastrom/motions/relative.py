@@ -136,7 +136,7 @@ def proper_motions(
         epochs=years.tolist(),
         disp=population.dispersion,
         disp_err=population.dispersion_err,
-        n_neighbors=sizes,
+        n_local=sizes,
     )
     return table
 

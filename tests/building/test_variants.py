@@ -145,4 +145,6 @@ def test_an_empty_corner_borrows_from_the_rest_or_is_pointed_out(build):
     corner = np.all(np.indices((400, 400)) < 150, axis=0)
     images = [np.ma.array(image, mask=corner) for image in sim.images]
     assert sim.pixel_phase_error(build(images).epsf)[0, 0].max() < 0.003
-    assert mentions(build(images, method="anderson_king").warnings, "1 of the 9 table(s)")
+    assert mentions(
+        build(images, method="anderson_king", grid_shape=(3, 3)).warnings, "1 of the 9 table(s)"
+    )

@@ -53,7 +53,7 @@ def test_local_transformations_remove_what_no_polynomial_can(make_cluster):
     cluster = make_cluster(4000, dispersion=0, field=0)
     results = [cluster.observe(2020), cluster.observe(2021, ripple=0.05)]
     local, wide = proper_motions(results), proper_motions(results, n_neighbors=400)
-    assert local.meta["n_neighbors"][0] <= 30
+    assert local.meta["n_local"][0] <= 30
     assert np.std(local["pm_x"]) < 0.4 * np.std(wide["pm_x"])
     assert np.std(cluster.pulls(local)) < 1.1
 
