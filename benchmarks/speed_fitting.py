@@ -10,7 +10,7 @@ import with_photutils
 from astropy.table import Table
 from cases import isolated, simulate
 from reporting import print_row, real_files
-from timing import best_times, in_new_process
+from timing import best_times, in_new_process, side_by_side
 
 import epsfastrom
 
@@ -43,11 +43,14 @@ def threads(options):
     """StarFitter with two threads against one, on a large catalogue (1.7 times)."""
     sim, epsf, stars = _field(options, side=4096, n_stars=80_000)
     runs = [partial(_star_fitter(sim, epsf, n), sim.images[0], stars) for n in (1, 2)]
-    one, two = best_times(*runs, repeats=options.repeats)
+    # Cores may share a processor or a host, so two processes show what the machine can give.
+    with side_by_side(runs[0]) as twice:
+        one, two, both = best_times(*runs, twice, repeats=3 * options.repeats)
     print_row("", "stars", "stars / s")
     print_row("one thread", len(stars), f"{len(stars) / one:,.0f}")
     print_row("two threads", len(stars), f"{len(stars) / two:,.0f}")
     print_row("ratio", "", f"{one / two:.2f}")
+    print_row("ratio of two independent processes", "", f"{2 * one / both:.2f}")
 
 
 def model(options):

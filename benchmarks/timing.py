@@ -5,7 +5,10 @@ import re
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
+
+_held = []
 
 
 def seconds(function, *args, **kwargs):
@@ -25,6 +28,22 @@ def in_new_process(function, *args):
     """What a function returns in a fresh interpreter, and that process's peak memory in MB."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak_memory, function, *args).result()
+
+
+@contextmanager
+def side_by_side(function):
+    """A call that runs the function in two other processes at once."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, context, _hold, (function,)) as pool:
+        yield lambda: list(pool.map(_run_held, range(2)))
+
+
+def _hold(function):
+    _held.append(function)
+
+
+def _run_held(_):
+    _held[0]()
 
 
 def _with_peak_memory(function, *args):

@@ -8,7 +8,7 @@ try:
     from epsfastrom._kernels.fit import COLUMNS, Outcome, fit
     from epsfastrom._kernels.gather import add_products, clipped_means, spread
     from epsfastrom._kernels.pixels import annulus_mode, cut, sweep_pairs
-    from epsfastrom._kernels.spline import add_stars, evaluate, render
+    from epsfastrom._kernels.spline import add_stars, evaluate, remove_stars, render
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith(__name__):
         raise
@@ -30,6 +30,7 @@ __all__ = [
     "evaluate",
     "fit",
     "make_spline",
+    "remove_stars",
     "render",
     "spread",
     "sweep_pairs",

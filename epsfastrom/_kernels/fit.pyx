@@ -6,7 +6,12 @@ import numpy as np
 
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
-from epsfastrom._kernels.spline cimport Axis, Blend, Grid, floor_int, locate, place, unpack
+from epsfastrom._kernels.lanes cimport (
+    LANES, Doubles, cloned, every, lane_sum, magnitude, root, set_lane,
+)
+from epsfastrom._kernels.spline cimport (
+    Axis, Blend, Grid, blend_four, floor_int, locate, place, unpack,
+)
 
 COLUMNS = (
     "x", "y", "flux", "x_err", "y_err", "flux_err", "qfit", "reduced_chi2", "misfit", "sharpness",
@@ -20,7 +25,6 @@ cdef enum:
     MAX_STEPS = 60
     N_COLUMNS = 11
     LEAST_AREA = 4
-    LANES = 4
 
 
 cdef struct Setup:
@@ -36,22 +40,34 @@ cdef struct Star:
 
 
 cdef struct Block:
-    # A few pixels side by side, so that the compiler can treat them as one vector.
-    double coefficients[16][LANES]
-    double x[LANES]
-    double y[LANES]
-    double value[LANES]
-    double base_variance[LANES]
-    double shape[3][LANES]  # the ePSF, and its derivatives with respect to x and y
-    double taper[LANES]
+    # A few pixels side by side.
+    Doubles coefficients[16]
+    Doubles x, y, value, base_variance
+    Doubles shape, x_slope, y_slope  # the ePSF, and its derivatives
+    Doubles taper, variance, weight
 
 
 cdef struct Aperture:
     # The blocks serve while the star stays between the same table points and near (x, y).
     Block* blocks
-    Py_ssize_t n_pixels
+    Py_ssize_t n_blocks
     Axis x_axis, y_axis
     double x, y, slack, lost
+
+
+cdef inline void set_pixel(
+    Block* block, Py_ssize_t lane, double x, double y, double value, double base_variance
+) noexcept nogil:
+    set_lane(&block.x, lane, x)
+    set_lane(&block.y, lane, y)
+    set_lane(&block.value, lane, value)
+    set_lane(&block.base_variance, lane, base_variance)
+
+
+cdef inline void clear_coefficients(Block* block, Py_ssize_t lane) noexcept nogil:
+    cdef Py_ssize_t a
+    for a in range(16):
+        set_lane(&block.coefficients[a], lane, 0)
 
 
 cdef void collect(
@@ -68,12 +84,11 @@ cdef void collect(
 
     cdef double x = star.x - star.x_corner, y = star.y - star.y_corner, r2
     cdef double reach = setup.outer + 1.5 * aperture.slack
-    cdef double w0 = blend.weight[0], w1 = blend.weight[1], w2 = blend.weight[2], w3 = blend.weight[3]
     cdef double patch[16]
     cdef const Axis* across = &aperture.x_axis
     cdef const Axis* down = &aperture.y_axis
     cdef Block* block
-    cdef Py_ssize_t i, j, a, b, at, lane, n = 0
+    cdef Py_ssize_t i, j, a, b, at, lane, n = 0, stride = grid.nx + 3
     for j in range(max(floor_int(y - reach) + 1, 0), min(floor_int(y + reach) + 1, setup.size)):
         for i in range(max(floor_int(x - reach) + 1, 0), min(floor_int(x + reach) + 1, setup.size)):
             r2 = (i - x) * (i - x) + (j - y) * (j - y)
@@ -83,26 +98,23 @@ cdef void collect(
             if star.base_variance[at] == INFINITY:
                 aperture.lost += min(max(setup.outer - sqrt(r2), 0.0) / (setup.outer - setup.inner), 1.0)
                 continue
-            block, lane = &aperture.blocks[n >> 2], n & 3
+            block, lane = &aperture.blocks[n // LANES], n % LANES
             n += 1
-            block.x[lane], block.y[lane] = i, j
-            block.value[lane] = star.data[at] - star.sky
-            block.base_variance[lane] = star.base_variance[at]
+            set_pixel(block, lane, i, j, star.data[at] - star.sky, star.base_variance[at])
             if i < across.first or i > across.last or j < down.first or j > down.last:
-                for a in range(16):
-                    block.coefficients[a][lane] = 0
+                clear_coefficients(block, lane)
                 continue
-            at = (down.node + j * grid.oversampling) * (grid.nx + 3) + across.node + i * grid.oversampling
+            at = (down.node + j * grid.oversampling) * stride + across.node + i * grid.oversampling
             for b in range(4):
-                for a in range(4):
-                    patch[4 * b + a] = (
-                        (w0 * blend.table[0][at + a] + w1 * blend.table[1][at + a])
-                        + (w2 * blend.table[2][at + a] + w3 * blend.table[3][at + a])
-                    )
-                at += grid.nx + 3
+                blend_four(&blend, at + b * stride, <Doubles*>&patch[4 * b])
             for a in range(16):
-                block.coefficients[a][lane] = patch[a]
-    aperture.n_pixels = n
+                set_lane(&block.coefficients[a], lane, patch[a])
+    aperture.n_blocks = (n + LANES - 1) // LANES
+    # The spare lanes become pixels that weigh nothing, being far outside the aperture.
+    for at in range(n, LANES * aperture.n_blocks):
+        block, lane = &aperture.blocks[at // LANES], at % LANES
+        set_pixel(block, lane, x + 2 * reach, y, 0, 1)
+        clear_coefficients(block, lane)
 
 
 cdef void update(
@@ -121,57 +133,82 @@ cdef void update(
         collect(grid, setup, star, aperture)
 
     cdef double outer = setup.outer, steepness = 1 / (setup.outer - setup.inner)
-    cdef double pedestal = setup.pedestal, dx, dy, ramp
-    cdef double row[4][LANES]
-    cdef double row_slope[4][LANES]
+    cdef Doubles row[4]
+    cdef Doubles row_slope[4]
+    cdef Doubles dx, dy, ramp
     cdef Block* block
-    cdef Py_ssize_t k, b, lane
-    for k in range((aperture.n_pixels + 3) >> 2):
+    cdef Py_ssize_t k, b
+    for k in range(aperture.n_blocks):
         block = &aperture.blocks[k]
         for b in range(4):
-            for lane in range(LANES):
-                row[b][lane] = strided_dot(&block.coefficients[4 * b][lane], across.weight)
-                row_slope[b][lane] = strided_dot(&block.coefficients[4 * b][lane], across.slope)
-        for lane in range(LANES):
-            block.shape[0][lane] = strided_dot(&row[0][lane], down.weight) - pedestal
-            block.shape[1][lane] = strided_dot(&row_slope[0][lane], down.weight)
-            block.shape[2][lane] = strided_dot(&row[0][lane], down.slope)
-            dx, dy = block.x[lane] - x, block.y[lane] - y
-            ramp = (outer - sqrt(dx * dx + dy * dy)) * steepness
-            block.taper[lane] = 0.5 * (1 + (fabs(ramp) - fabs(ramp - 1)))  # clipped to [0, 1]
+            combine(&block.coefficients[4 * b], across.weight, &row[b])
+            combine(&block.coefficients[4 * b], across.slope, &row_slope[b])
+        combine(row, down.weight, &block.shape)
+        combine(row_slope, down.weight, &block.x_slope)
+        combine(row, down.slope, &block.y_slope)
+        block.shape -= setup.pedestal
+        dx, dy = block.x - x, block.y - y
+        ramp = (outer - root(dx * dx + dy * dy)) * steepness
+        ramp = 0.5 * (ramp + magnitude(ramp))
+        block.taper = 0.5 * (ramp + 1 - magnitude(ramp - 1))  # clipped to [0, 1]
 
 
-cdef inline double strided_dot(const double* lanes, const double* w) noexcept nogil:
-    return (lanes[0] * w[0] + lanes[LANES] * w[1]) + (lanes[2 * LANES] * w[2] + lanes[3 * LANES] * w[3])
+cdef inline void combine(const Doubles* v, const double* w, Doubles* out) noexcept nogil:
+    out[0] = (v[0] * w[0] + v[1] * w[1]) + (v[2] * w[2] + v[3] * w[3])
 
 
-cdef struct Pixel:
-    double shape[3]
-    double value, taper, variance
+cdef double first_flux(const Aperture* aperture, double* area) noexcept nogil:
+    """The flux of an unweighted fit, and the area of the aperture."""
+    cdef Doubles total = every(0), power = every(0), taper = every(0)
+    cdef const Block* block
+    cdef Py_ssize_t k
+    for k in range(aperture.n_blocks):
+        block = &aperture.blocks[k]
+        total += block.taper * block.shape * block.value
+        power += block.taper * block.shape * block.shape
+        taper += block.taper
+    area[0] = lane_sum(taper)
+    return lane_sum(total) / lane_sum(power)
 
 
-cdef inline Pixel get_pixel(
-    const Setup* setup, const Star* star, const Aperture* aperture, Py_ssize_t p
+cdef double gather_normal(
+    const Setup* setup, const Star* star, Aperture* aperture, double* normal, double* gradient
 ) noexcept nogil:
-    cdef const Block* block = &aperture.blocks[p >> 2]
-    cdef Py_ssize_t lane = p & 3
-    cdef Pixel pixel
-    pixel.shape[0], pixel.shape[1] = block.shape[0][lane], block.shape[1][lane]
-    pixel.shape[2], pixel.value, pixel.taper = block.shape[2][lane], block.value[lane], block.taper[lane]
-    # From the model: a variance from the data would favour the pixels that fell low.
-    pixel.variance = block.base_variance[lane] + setup.poisson * star.flux * 0.5 * (
-        pixel.shape[0] + fabs(pixel.shape[0]))
-    return pixel
+    """Weigh the pixels and sum the normal equations; give the area of the aperture.
 
-
-cdef inline void add_outer(double* matrix, const double* v, double weight) noexcept nogil:
-    """Add to a symmetric 3x3 matrix, held as (00, 01, 02, 11, 12, 22)."""
-    matrix[0] += weight * v[0] * v[0]
-    matrix[1] += weight * v[0] * v[1]
-    matrix[2] += weight * v[0] * v[2]
-    matrix[3] += weight * v[1] * v[1]
-    matrix[4] += weight * v[1] * v[2]
-    matrix[5] += weight * v[2] * v[2]
+    A symmetric 3x3 matrix is held as (00, 01, 02, 11, 12, 22).
+    """
+    cdef Doubles matrix[6]
+    cdef Doubles vector[3]
+    cdef Doubles area = every(0), shape, x_slope, y_slope, residual
+    cdef double flux = star.flux, poisson = 0.5 * setup.poisson * star.flux
+    cdef Block* block
+    cdef Py_ssize_t k, term
+    for term in range(3):
+        matrix[term], matrix[term + 3], vector[term] = every(0), every(0), every(0)
+    for k in range(aperture.n_blocks):
+        block = &aperture.blocks[k]
+        # From the model: a variance from the data would favour the pixels that fell low.
+        block.variance = block.base_variance + poisson * (block.shape + magnitude(block.shape))
+        block.weight = block.taper / block.variance
+        shape = block.weight * block.shape
+        x_slope, y_slope = block.weight * block.x_slope, block.weight * block.y_slope
+        residual = block.value - flux * block.shape
+        matrix[0] += shape * block.shape
+        matrix[1] += shape * block.x_slope
+        matrix[2] += shape * block.y_slope
+        matrix[3] += x_slope * block.x_slope
+        matrix[4] += x_slope * block.y_slope
+        matrix[5] += y_slope * block.y_slope
+        vector[0] += shape * residual
+        vector[1] += x_slope * residual
+        vector[2] += y_slope * residual
+        area += block.taper
+    for term in range(6):
+        normal[term] = lane_sum(matrix[term])
+    for term in range(3):
+        gradient[term] = lane_sum(vector[term])
+    return lane_sum(area)
 
 
 cdef inline bint invert(const double* matrix, double* out) noexcept nogil:
@@ -212,42 +249,43 @@ cdef void summarize(
     The taper is no inverse variance, so the errors come from each pixel's influence on the
     parameters, and the degrees of freedom from its leverage.
     """
-    cdef double influence[3]
-    cdef double variance[3]
-    cdef double by_sky[3]
-    cdef double residual, model, noise, chi2 = 0, misfit = 0, absolute = 0, freedom = 0
-    cdef double weight, core, excess = 0, contrast = 0
-    cdef Pixel pixel
-    cdef Py_ssize_t p, term
+    cdef Doubles influence[3]
+    cdef Doubles variance[3]
+    cdef Doubles by_sky[3]
+    cdef Doubles chi2 = every(0), misfit = every(0), absolute = every(0), freedom = every(0)
+    cdef Doubles excess = every(0), contrast = every(0), model, residual, core
+    cdef double error[3]
+    cdef double model_variance = setup.model_variance * star.flux
+    cdef const double* m = inverse
+    cdef const Block* b
+    cdef Py_ssize_t k, term
     for term in range(3):
-        variance[term] = by_sky[term] = 0
-    for p in range(aperture.n_pixels):
-        pixel = get_pixel(setup, star, aperture, p)
-        model = star.flux * pixel.shape[0]
-        residual = pixel.value - model
-        noise = pixel.variance
-        weight = pixel.taper / noise
-        multiply(inverse, pixel.shape, influence)
-        freedom += pixel.taper
+        variance[term], by_sky[term] = every(0), every(0)
+    for k in range(aperture.n_blocks):
+        b = &aperture.blocks[k]
+        model = star.flux * b.shape
+        residual = b.value - model
+        influence[0] = b.weight * (m[0] * b.shape + m[1] * b.x_slope + m[2] * b.y_slope)
+        influence[1] = b.weight * (m[1] * b.shape + m[3] * b.x_slope + m[4] * b.y_slope)
+        influence[2] = b.weight * (m[2] * b.shape + m[4] * b.x_slope + m[5] * b.y_slope)
         for term in range(3):
-            influence[term] *= weight
-            variance[term] += influence[term] * influence[term] * noise
+            variance[term] += influence[term] * influence[term] * b.variance
             by_sky[term] += influence[term]
-            freedom -= pixel.taper * influence[term] * pixel.shape[term]
-        chi2 += weight * residual * residual
-        misfit += pixel.taper * residual * residual / (
-            noise + setup.model_variance * star.flux * fabs(model))
-        absolute += pixel.taper * fabs(residual)
-        core = pixel.taper * pixel.shape[0] * pixel.shape[0]
+        freedom += b.taper * (
+            1 - (influence[0] * b.shape + influence[1] * b.x_slope + influence[2] * b.y_slope))
+        chi2 += b.weight * residual * residual
+        misfit += b.taper * residual * residual / (b.variance + model_variance * magnitude(model))
+        absolute += b.taper * magnitude(residual)
+        core = b.taper * b.shape * b.shape
         excess += core * residual
         contrast += core * model
     for term in range(3):
-        variance[term] = sqrt(variance[term] + by_sky[term] * by_sky[term] * star.sky_variance)
+        error[term] = sqrt(lane_sum(variance[term]) + lane_sum(by_sky[term]) ** 2 * star.sky_variance)
     out[0], out[1], out[2] = star.x, star.y, star.flux
-    out[3], out[4], out[5] = variance[1] / star.flux, variance[2] / star.flux, variance[0]
-    out[6] = absolute / star.flux
-    out[7], out[8] = chi2 / freedom, misfit / freedom
-    out[9], out[10] = excess / contrast, aperture.lost
+    out[3], out[4], out[5] = error[1] / star.flux, error[2] / star.flux, error[0]
+    out[6] = lane_sum(absolute) / star.flux
+    out[7], out[8] = lane_sum(chi2) / lane_sum(freedom), lane_sum(misfit) / lane_sum(freedom)
+    out[9], out[10] = lane_sum(excess) / lane_sum(contrast), aperture.lost
 
 
 cdef Outcome fit_star(
@@ -257,37 +295,19 @@ cdef Outcome fit_star(
     cdef double inverse[6]
     cdef double gradient[3]
     cdef double step[3]
-    cdef double total, power, residual, dx, dy, length, last_dx = 0, last_dy = 0, gain = 1
+    cdef double area, total, power, dx, dy, length, last_dx = 0, last_dy = 0, gain = 1
     cdef double longest = setup.inner / 3, middle = 0.5 * (setup.size - 1)
     cdef double room = middle + 1 - setup.outer
-    cdef double weight, area
-    cdef Pixel pixel
-    cdef Py_ssize_t p, term, iteration
+    cdef Py_ssize_t iteration
     aperture.x = aperture.y = aperture.slack = 0
     for iteration in range(MAX_STEPS):
         update(grid, setup, star, aperture)
         if not star.flux > 0:
-            total = power = area = 0
-            for p in range(aperture.n_pixels):
-                pixel = get_pixel(setup, star, aperture, p)
-                total += pixel.taper * pixel.shape[0] * pixel.value
-                power += pixel.taper * pixel.shape[0] * pixel.shape[0]
-                area += pixel.taper
-            star.flux = total / power
+            star.flux = first_flux(aperture, &area)
             if not star.flux > 0:
                 return NO_SOURCE if area >= LEAST_AREA else TOO_FEW_PIXELS
 
-        area = 0
-        for term in range(3):
-            normal[term] = normal[term + 3] = gradient[term] = 0
-        for p in range(aperture.n_pixels):
-            pixel = get_pixel(setup, star, aperture, p)
-            weight = pixel.taper / pixel.variance
-            residual = pixel.value - star.flux * pixel.shape[0]
-            area += pixel.taper
-            add_outer(normal, pixel.shape, weight)
-            for term in range(3):
-                gradient[term] += weight * pixel.shape[term] * residual
+        area = gather_normal(setup, star, aperture, normal, gradient)
         if area < LEAST_AREA or not invert(normal, inverse):
             return TOO_FEW_PIXELS
         multiply(inverse, gradient, step)
@@ -316,6 +336,13 @@ cdef Outcome fit_star(
     return NOT_CONVERGED
 
 
+cdef cloned fit_widely(
+    const Grid* grid, const Setup* setup, Star* star, Aperture* aperture, double* out,
+    unsigned char* outcome,
+) noexcept nogil:
+    outcome[0] = fit_star(grid, setup, star, aperture, out)
+
+
 def fit(
     spline, const double[:, :, ::1] data, const double[:, :, ::1] base_variance,
     const double[:] x_corner, const double[:] y_corner, const double[:] sky,
@@ -342,5 +369,5 @@ def fit(
             star.x_corner, star.y_corner = x_corner[k], y_corner[k]
             star.sky, star.sky_variance = sky[k], sky_variance[k]
             star.x, star.y, star.flux = x[k], y[k], 0
-            outcome[k] = fit_star(&grid, &setup, &star, &aperture, &out[k, 0])
+            fit_widely(&grid, &setup, &star, &aperture, &out[k, 0], &outcome[k])
     return results

@@ -4,14 +4,17 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, NAN, fabs, fabsf
+from libc.math cimport INFINITY, NAN, fabs
+
+from epsfastrom._kernels.lanes cimport (
+    FLOAT_LANES, Floats, cloned, every_float, float_magnitude, float_sum,
+)
 
 ctypedef fused pixel:
     float
     double
 
 cdef enum:
-    LANES = 8  # independent partial sums, which let the compiler vectorise
     MODE_STEPS = 4
 
 # The biweight ends at WINDOW sigma. Under it, a Gaussian keeps KEPT_VARIANCE of its variance, and
@@ -34,12 +37,12 @@ cdef double rough_median(const double* values, Py_ssize_t n, double* work) noexc
     return 0.5 * (values[0] + values[n - 1])
 
 
-cdef void find_mode(
+cdef cloned find_mode(
     const double* values, Py_ssize_t n, double* work, float* scaled, double* out
 ) noexcept nogil:
     """Climb to the peak of the smoothed histogram; give it and its variance."""
     cdef double start = rough_median(values, n, work)
-    cdef Py_ssize_t i, lane, _step
+    cdef Py_ssize_t i, _step
     for i in range(n):
         work[i] = abs(values[i] - start)
     cdef double unit = 1.4826 * rough_median(work, n, work)
@@ -49,32 +52,24 @@ cdef void find_mode(
     cdef double inverse = 1 / unit
     for i in range(n):
         scaled[i] = <float>min(max((values[i] - start) * inverse, -1e6), 1e6)
-    for i in range(n, n + LANES):
+    for i in range(n, n + FLOAT_LANES):
         scaled[i] = 1e6
 
-    cdef float s0[LANES]
-    cdef float s1[LANES]
-    cdef float s2[LANES]
-    cdef float mode = 0, reach, offset, weight
+    cdef Floats s0, s1, s2, offset, weight
+    cdef float mode = 0, reach, one = 1
     cdef double variance = 1, total, first, second
     for _step in range(MODE_STEPS):
         reach = <float>(1 / (WINDOW * WINDOW * variance))
-        for lane in range(LANES):
-            s0[lane] = s1[lane] = s2[lane] = 0
-        for i in range((n + LANES - 1) // LANES):
-            for lane in range(LANES):
-                offset = scaled[i * LANES + lane] - mode
-                weight = <float>1 - offset * offset * reach
-                weight = weight + fabsf(weight)
-                weight = weight * weight
-                s0[lane] += weight
-                s1[lane] += weight * offset
-                s2[lane] += weight * offset * offset
-        total = first = second = 0
-        for lane in range(LANES):
-            total += s0[lane]
-            first += s1[lane]
-            second += s2[lane]
+        s0, s1, s2 = every_float(0), every_float(0), every_float(0)
+        for i in range((n + FLOAT_LANES - 1) // FLOAT_LANES):
+            offset = (<Floats*>scaled)[i] - mode
+            weight = one - offset * offset * reach
+            weight = weight + float_magnitude(weight)
+            weight = weight * weight
+            s0 += weight
+            s1 += weight * offset
+            s2 += weight * offset * offset
+        total, first, second = float_sum(s0), float_sum(s1), float_sum(s2)
         if not total > 0:
             break
         first /= total
@@ -95,7 +90,7 @@ def annulus_mode(
     result = np.empty((x.shape[0], 2))
     cdef double[:, ::1] out = result
     cdef double[::1] values = np.empty(size + 1), work = np.empty(size)
-    cdef float[::1] scaled = np.empty(size + LANES, np.float32)
+    cdef float[::1] scaled = np.empty(size + FLOAT_LANES, np.float32)
     cdef const pixel* pixels
     cdef const unsigned char* bad
     cdef Py_ssize_t k, p, n, i, j
@@ -134,27 +129,37 @@ def cut(
     cdef double[:, :, ::1] values = results[0], base = results[1]
     cdef unsigned char[::1] bits = results[2]
     cdef bint mapped = variance is not None
-    cdef double level
+    cdef double level, plain, value
+    cdef double* out
+    cdef double* out_variance
+    cdef const pixel* line
+    cdef const unsigned char* bad
+    cdef Py_ssize_t nx = data.shape[1], ny = data.shape[0], left
     with nogil:
         for k in range(n):
             level = sky[k] if sky[k] > 0 else 0
+            plain, left = base_variance + poisson * level, x[k] - half
             for b in range(size):
                 j = y[k] + b - half
+                out, out_variance = &values[k, b, 0], &base[k, b, 0]
                 for a in range(size):
-                    i = x[k] + a - half
-                    if not (0 <= i < data.shape[1] and 0 <= j < data.shape[0]):
-                        values[k, b, a], base[k, b, a] = 0, INFINITY
-                    elif mask[j, i]:
-                        values[k, b, a], base[k, b, a] = 0, INFINITY
+                    out[a], out_variance[a] = 0, INFINITY
+                if not 0 <= j < ny:
+                    continue
+                line, bad = &data[j, 0], &mask[j, 0]
+                for i in range(max(left, 0), min(left + size, nx)):
+                    a = i - left
+                    if bad[i]:
                         if (a - half) * (a - half) + (b - half) * (b - half) <= core * core:
-                            bits[k] |= mask[j, i]
-                    else:
-                        values[k, b, a], base[k, b, a] = data[j, i], base_variance + poisson * level
-                        if mapped:
-                            base[k, b, a] = max(
-                                variance[j, i] - poisson * (max(values[k, b, a], 0.0) - level),
-                                0.01 * variance[j, i],
-                            )
+                            bits[k] |= bad[i]
+                        continue
+                    out[a] = value = line[i]
+                    out_variance[a] = plain
+                    if mapped:
+                        out_variance[a] = max(
+                            variance[j, i] - poisson * (max(value, 0.0) - level),
+                            0.01 * variance[j, i],
+                        )
     return results
 
 

@@ -4,6 +4,8 @@
 
 from libc.math cimport fabs
 
+from epsfastrom._kernels.lanes cimport LANES, Doubles, every
+
 
 cdef struct Grid:
     const double* coefficients  # (n_y_fiducials, n_x_fiducials, ny + 3, nx + 3)
@@ -84,8 +86,7 @@ cdef inline void place(
 ) noexcept nogil:
     """Weights along an axis of n points, for a star whose pixel 0 lies `offset` from it."""
     if not fabs(offset) < 1e9:
-        axis.node, axis.first, axis.last = 0, 1, 0
-        return
+        offset = 1e9  # NaN too: no pixel of any image lies in the table then
     cdef double position = offset * oversampling + 0.5 * (n - 1)
     axis.node = floor_int(position)
     cdef double t = position - axis.node
@@ -110,31 +111,40 @@ cdef inline double dot(const double* a, const double* b) noexcept nogil:
     return (a[0] * b[0] + a[2] * b[2]) + (a[1] * b[1] + a[3] * b[3])
 
 
+cdef inline void blend_four(const Blend* blend, Py_ssize_t at, Doubles* out) noexcept nogil:
+    """Four consecutive coefficients of the blended table."""
+    cdef Py_ssize_t a
+    for a in range(4 // LANES):
+        out[a] = (
+            blend.weight[0] * (<Doubles*>&blend.table[0][at])[a]
+            + blend.weight[1] * (<Doubles*>&blend.table[1][at])[a]
+        ) + (
+            blend.weight[2] * (<Doubles*>&blend.table[2][at])[a]
+            + blend.weight[3] * (<Doubles*>&blend.table[3][at])[a]
+        )
+
+
 cdef inline void sample(
     const Grid* grid, const Blend* blend, const Axis* x, const Axis* y,
     Py_ssize_t i, Py_ssize_t j, double* out,
 ) noexcept nogil:
     """The ePSF in pixel (i, j), and its derivatives with respect to the star's x and y."""
-    cdef double column[4]
-    cdef double column_slope[4]
-    cdef double value
+    cdef Doubles row[4]
+    cdef Doubles column[4]
+    cdef Doubles column_slope[4]
     cdef Py_ssize_t a, b, at
     cdef Py_ssize_t stride = grid.nx + 3
     if i < x.first or i > x.last or j < y.first or j > y.last:
         out[0] = out[1] = out[2] = 0
         return
     at = (y.node + j * grid.oversampling) * stride + x.node + i * grid.oversampling
-    for a in range(4):
-        column[a] = column_slope[a] = 0
+    for a in range(4 // LANES):
+        column[a], column_slope[a] = every(0), every(0)
     for b in range(4):
-        for a in range(4):
-            value = (
-                (blend.weight[0] * blend.table[0][at + a] + blend.weight[1] * blend.table[1][at + a])
-                + (blend.weight[2] * blend.table[2][at + a] + blend.weight[3] * blend.table[3][at + a])
-            )
-            column[a] += y.weight[b] * value
-            column_slope[a] += y.slope[b] * value
-        at += stride
-    out[0] = dot(column, x.weight)
-    out[1] = dot(column, x.slope)
-    out[2] = dot(column_slope, x.weight)
+        blend_four(blend, at + b * stride, row)
+        for a in range(4 // LANES):
+            column[a] += y.weight[b] * row[a]
+            column_slope[a] += y.slope[b] * row[a]
+    out[0] = dot(<double*>column, x.weight)
+    out[1] = dot(<double*>column, x.slope)
+    out[2] = dot(<double*>column_slope, x.weight)

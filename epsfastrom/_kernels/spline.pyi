@@ -6,6 +6,9 @@ def render(
     spline: Spline, x: Floats, y: Floats, x_corner: Floats, y_corner: Floats, size: int
 ) -> Floats: ...
 def add_stars(
+    spline: Spline, x: Floats, y: Floats, flux: Floats, corner: Floats, image: Floats
+) -> None: ...
+def remove_stars(
     spline: Spline,
     x: Floats,
     y: Floats,
@@ -13,5 +16,10 @@ def add_stars(
     target: Ints,
     x_corner: Floats,
     y_corner: Floats,
-    images: Floats,
-) -> None: ...
+    data: Floats,
+    variance: Floats,
+    *,
+    poisson: float,
+    model_error: float,
+    aperture: float,
+) -> Floats: ...

@@ -4,6 +4,10 @@
 
 import numpy as np
 
+from libc.math cimport fabs
+
+from epsfastrom._kernels.lanes cimport cloned
+
 
 def evaluate(spline, const double[:] x, const double[:] y, const double[:] x_0, const double[:] y_0):
     """The ePSF and its derivatives with respect to x_0 and y_0, with shape (3, n)."""
@@ -51,40 +55,100 @@ def render(
     cdef Grid grid = unpack(spline)
     result = np.empty((x.shape[0], 3, size, size))
     cdef double[:, :, :, ::1] out = result
-    cdef Py_ssize_t k, i, j, term
-    cdef Blend blend
-    cdef Axis x_axis, y_axis
-    cdef double value[3]
+    cdef Py_ssize_t k
     with nogil:
         for k in range(x.shape[0]):
-            locate(&grid, x[k], y[k], &blend)
-            place(x_corner[k] - x[k], grid.nx, grid.oversampling, &x_axis)
-            place(y_corner[k] - y[k], grid.ny, grid.oversampling, &y_axis)
-            for j in range(size):
-                for i in range(size):
-                    sample(&grid, &blend, &x_axis, &y_axis, i, j, value)
-                    for term in range(3):
-                        out[k, term, j, i] = value[term]
+            render_star(&grid, x[k], y[k], x_corner[k], y_corner[k], size, &out[k, 0, 0, 0])
     return result
 
 
-def add_stars(
-    spline, const double[:] x, const double[:] y, const double[:] flux, const Py_ssize_t[:] target,
-    const double[:] x_corner, const double[:] y_corner, double[:, :, ::1] images,
-):
-    """Add star k to images[target[k]], whose pixel (0, 0) lies at that image's corner."""
-    cdef Grid grid = unpack(spline)
-    cdef Py_ssize_t k, i, j, image
+cdef cloned render_star(
+    const Grid* grid, double x, double y, double x_corner, double y_corner, Py_ssize_t size,
+    double* out,
+) noexcept nogil:
+    cdef Py_ssize_t i, j, term
     cdef Blend blend
     cdef Axis x_axis, y_axis
     cdef double value[3]
+    locate(grid, x, y, &blend)
+    place(x_corner - x, grid.nx, grid.oversampling, &x_axis)
+    place(y_corner - y, grid.ny, grid.oversampling, &y_axis)
+    for j in range(size):
+        for i in range(size):
+            sample(grid, &blend, &x_axis, &y_axis, i, j, value)
+            for term in range(3):
+                out[(term * size + j) * size + i] = value[term]
+
+
+cdef cloned add_star(
+    const Grid* grid, double x, double y, double flux, double x_corner, double y_corner,
+    Py_ssize_t nx, Py_ssize_t ny, double* image,
+) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef Blend blend
+    cdef Axis x_axis, y_axis
+    cdef double value[3]
+    locate(grid, x, y, &blend)
+    place(x_corner - x, grid.nx, grid.oversampling, &x_axis)
+    place(y_corner - y, grid.ny, grid.oversampling, &y_axis)
+    for j in range(max(y_axis.first, 0), min(y_axis.last + 1, ny)):
+        for i in range(max(x_axis.first, 0), min(x_axis.last + 1, nx)):
+            sample(grid, &blend, &x_axis, &y_axis, i, j, value)
+            image[j * nx + i] += flux * value[0]
+
+
+def add_stars(
+    spline, const double[:] x, const double[:] y, const double[:] flux, corner,
+    double[:, ::1] image,
+):
+    """Add stars to an image whose pixel (0, 0) lies at `corner` on the chip."""
+    cdef Grid grid = unpack(spline)
+    cdef double x_corner = corner[0], y_corner = corner[1]
+    cdef Py_ssize_t k
     with nogil:
         for k in range(x.shape[0]):
-            image = target[k]
-            locate(&grid, x[k], y[k], &blend)
-            place(x_corner[image] - x[k], grid.nx, grid.oversampling, &x_axis)
-            place(y_corner[image] - y[k], grid.ny, grid.oversampling, &y_axis)
-            for j in range(max(y_axis.first, 0), min(y_axis.last + 1, images.shape[1])):
-                for i in range(max(x_axis.first, 0), min(x_axis.last + 1, images.shape[2])):
-                    sample(&grid, &blend, &x_axis, &y_axis, i, j, value)
-                    images[image, j, i] += flux[k] * value[0]
+            add_star(
+                &grid, x[k], y[k], flux[k], x_corner, y_corner, image.shape[1], image.shape[0],
+                &image[0, 0],
+            )
+
+
+def remove_stars(
+    spline, const double[:] x, const double[:] y, const double[:] flux, const Py_ssize_t[:] target,
+    const double[:] x_corner, const double[:] y_corner, double[:, :, ::1] data,
+    double[:, :, ::1] variance, *, double poisson, double model_error, double aperture,
+):
+    """Subtract star k from the stamp data[target[k]], and add its noise to the variance.
+
+    The result is the light taken from within `aperture` of each stamp's central pixel.
+    """
+    cdef Grid grid = unpack(spline)
+    cdef Py_ssize_t size = data.shape[1], half = size // 2, k, stamp, i, j
+    result = np.zeros(data.shape[0])
+    cdef double[::1] removed = result
+    cdef double[:, ::1] light = np.zeros((size, size))
+    # Each stamp's stars as a linked list, since the noise depends on the sum of their light.
+    cdef Py_ssize_t[::1] first = np.full(data.shape[0], -1, np.intp)
+    cdef Py_ssize_t[::1] following = np.empty(x.shape[0], np.intp)
+    cdef double value
+    with nogil:
+        for k in range(x.shape[0]):
+            following[k], first[target[k]] = first[target[k]], k
+        for stamp in range(data.shape[0]):
+            k = first[stamp]
+            if k < 0:
+                continue
+            while k >= 0:
+                add_star(
+                    &grid, x[k], y[k], flux[k], x_corner[stamp], y_corner[stamp], size, size,
+                    &light[0, 0],
+                )
+                k = following[k]
+            for j in range(size):
+                for i in range(size):
+                    value, light[j, i] = light[j, i], 0
+                    data[stamp, j, i] -= value
+                    variance[stamp, j, i] += poisson * fabs(value) + (model_error * value) ** 2
+                    if (i - half) * (i - half) + (j - half) * (j - half) <= aperture * aperture:
+                        removed[stamp] += value
+    return result

@@ -132,12 +132,12 @@ class Field:
         this, other = view.pairs
         # Two entries may have settled on one source, which must not be subtracted from itself.
         keep = np.hypot(x[this] - x[other], y[this] - y[other]) > setup.resolution
-        stamps = view.stamps
-        if chosen is not None:
-            keep &= chosen[this]
-            this, stamps = (np.cumsum(chosen) - 1)[this], stamps[chosen]
-        this, other = this[keep], other[keep]
-        return subtract_neighbors(setup, stamps, this, x[other], y[other], flux[other])
+        if chosen is None:
+            chosen = np.ones(len(view.stamps), bool)
+        keep &= chosen[this]
+        this, other = (np.cumsum(chosen) - 1)[this[keep]], other[keep]
+        stamps = view.stamps[chosen]  # a copy, so the view keeps its pixels
+        return stamps, subtract_neighbors(setup, stamps, this, x[other], y[other], flux[other])
 
     def fit_stars(self, setups: Setups, state: State) -> tuple[Fits, Ints]:
         """Stage 2: fit every star in every exposure, starting from its mean."""

@@ -194,14 +194,12 @@ class StarFitter:
             raise InputError(f"shape must be (ny, nx), not {shape!r}")
         x, y, flux = np.ma.array([stars[name].value for name in names], float).filled(np.nan)
         good = np.isfinite(x + y + flux)
-        corner = np.array(stars.meta.get("detector_offset", (0, 0)), float)[:, None]
-        model = np.zeros((1, *shape))
-        target = np.zeros(good.sum(), np.intp)
+        corner = np.array(stars.meta.get("detector_offset", (0, 0)), float)
+        model = np.zeros(shape)
         x, y = x[good] + corner[0], y[good] + corner[1]
-        spline = self._setup.epsf._spline
-        _kernels.add_stars(spline, x, y, flux[good], target, corner[0], corner[1], model)
+        _kernels.add_stars(self._setup.epsf._spline, x, y, flux[good], corner, model)
         unit = stars["flux_fit"].unit
-        return model[0] if unit is None else model[0] << unit
+        return model if unit is None else model << unit
 
     def make_residual_image(self, image: Any, stars: Table, *, chip: int | None = None) -> Any:
         """The image less the fitted stars. The sky stays, and masked pixels are NaN.

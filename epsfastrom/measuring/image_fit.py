@@ -22,7 +22,8 @@ from epsfastrom.measuring.noise import estimate_poisson
 from epsfastrom.measuring.stamps import Stamps, measure_sky, nearest_pixel
 from epsfastrom.model.conventions import table_offsets
 
-_CHUNK_PIXELS = 200_000
+# Stamp pixels in a strip. Threads want long strips, since each NumPy call makes them trade the GIL.
+_FEWEST_PIXELS, _MOST_PIXELS = 200_000, 1_000_000
 _ROUGH_TOLERANCE = 0.05
 _MOST_PASSES = 10
 
@@ -66,7 +67,7 @@ class ImageFit:
 
     def run(self) -> list[tuple[slice, Fits]]:
         """The fits of each run of stars."""
-        parts = chunks(len(self.x), _CHUNK_PIXELS // (2 * self._half + 1) ** 2 + 1)
+        parts = chunks(len(self.x), self._strip_length)
         # Each star's x, y and flux, and how much its model changed in the last pass.
         latest = np.zeros((4, len(self.x)))
         strips = list(thread_map(partial(self._begin, latest=latest), parts, self.n_threads))
@@ -79,6 +80,12 @@ class ImageFit:
     @property
     def _half(self) -> int:
         return int(np.ceil(self.setup.outer))
+
+    @property
+    def _strip_length(self) -> int:
+        area = (2 * self._half + 1) ** 2
+        share = len(self.x) * area / (2 * self.n_threads) if self.n_threads > 1 else 0
+        return int(np.clip(share, _FEWEST_PIXELS, _MOST_PIXELS) / area) + 1
 
     @cached_property
     def _envelope(self) -> Floats:
@@ -168,7 +175,7 @@ class ImageFit:
         stamps = self._stamps(column, row, earlier)
         removed: Any = 0.0
         if sources is not None and len(sources[0]):
-            stamps, removed = subtract_neighbors(self.setup, stamps, *sources)
+            removed = subtract_neighbors(self.setup, stamps, *sources)
         fits = fit_stamps(self.setup, stamps, x, y, tolerance)
         fits["removed"], fits["column"], fits["row"] = removed, column, row
         moved = fits["outcome"] == Outcome.LEFT_STAMP

@@ -1,7 +1,5 @@
 """Removing the light of neighbouring stars from stamps."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from epsfastrom import _kernels
@@ -22,19 +20,18 @@ def close_pairs(x: Floats, y: Floats, reach: float) -> tuple[Ints, Ints]:
 
 def subtract_neighbors(
     setup: FitSetup, stamps: Stamps, target: Ints, x: Floats, y: Floats, flux: Floats
-) -> tuple[Stamps, Floats]:
-    """Take source k out of stamp ``target[k]``; also give the light taken from each aperture."""
-    light = np.zeros(stamps.data.shape)
-    x_chip, y_chip = x + stamps.offset[0], y + stamps.offset[1]
-    _kernels.add_stars(
-        setup.epsf._spline, x_chip, y_chip, flux, target, *stamps.chip_corner(), light
+) -> Floats:
+    """Take source k out of stamp ``target[k]``, in place; give the light each aperture lost."""
+    return _kernels.remove_stars(
+        setup.epsf._spline,
+        x + stamps.offset[0],
+        y + stamps.offset[1],
+        flux,
+        target,
+        *stamps.chip_corner(),
+        stamps.data,
+        stamps.base_variance,
+        poisson=stamps.poisson,
+        model_error=_MODEL_ERROR,
+        aperture=setup.aperture,
     )
-    dy, dx = np.indices(light.shape[1:]) - stamps.size // 2
-    removed = np.einsum("nji,ji->n", light, np.hypot(dx, dy) <= setup.aperture)
-    data = stamps.data - light
-    np.abs(light, out=light)
-    noise = light * _MODEL_ERROR**2
-    noise += stamps.poisson
-    noise *= light
-    noise += stamps.base_variance
-    return replace(stamps, data=data, base_variance=noise), removed

@@ -40,11 +40,20 @@ def test_every_way_of_evaluating_agrees_with_scipy(seed, oversampling, ny, nx, w
     assert_allclose(
         _kernels.render(spline, x_0, y_0, x_corner, y_corner, 9)[0, 0], expected(), atol=1e-11
     )
-    image = np.ones((1, 9, 9))
-    _kernels.add_stars(
-        spline, x_0, y_0, np.array([3.0]), np.zeros(1, np.intp), x_corner, y_corner, image
+    image = np.ones((9, 9))
+    _kernels.add_stars(spline, x_0, y_0, np.array([3.0]), np.r_[x_corner, y_corner], image)
+    assert_allclose(image, 1 + 3 * expected(), atol=1e-10)
+
+    data, variance = np.ones((2, 2, 9, 9))
+    stars = x_0.repeat(2), y_0.repeat(2), np.array([1.0, 2.0]), np.ones(2, np.intp)
+    corners = x_corner.repeat(2), y_corner.repeat(2)
+    removed = _kernels.remove_stars(
+        spline, *stars, *corners, data, variance, poisson=0.5, model_error=0.1, aperture=1.5
     )
-    assert_allclose(image[0], 1 + 3 * expected(), atol=1e-10)
+    light = np.array([0, 3])[:, None, None] * expected()
+    assert_allclose(data, 1 - light, atol=1e-10)
+    assert_allclose(variance, 1 + 0.5 * np.abs(light) + (0.1 * light) ** 2, atol=1e-10)
+    assert_allclose(removed, light[:, 3:6, 3:6].sum(axis=(1, 2)), atol=1e-9)
 
 
 @given(seeds, st.integers(1, 5))

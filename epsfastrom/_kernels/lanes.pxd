@@ -1,0 +1,66 @@
+# cython: language_level=3
+"""Numbers side by side, which the processor handles in one instruction.
+
+Cython takes a vector for a plain number and writes C's operators, which GCC and Clang apply to
+every lane. Other compilers get vectors of one lane.
+"""
+
+cdef extern from *:
+    """
+    #include <limits.h>
+    #include <math.h>
+
+    #if defined(__GNUC__)
+    #define LANES 4
+    #define FLOAT_LANES 8
+    typedef double Doubles __attribute__((vector_size(32), aligned(8), may_alias));
+    typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
+    typedef long long DoubleBits __attribute__((vector_size(32)));
+    typedef int FloatBits __attribute__((vector_size(32)));
+    #define every(x) ((Doubles){x, x, x, x})
+    #define every_float(x) ((Floats){x, x, x, x, x, x, x, x})
+    #define magnitude(v) ((Doubles)((DoubleBits)(v) & LLONG_MAX))
+    #define float_magnitude(v) ((Floats)((FloatBits)(v) & INT_MAX))
+    #define root(v) ((Doubles){sqrt((v)[0]), sqrt((v)[1]), sqrt((v)[2]), sqrt((v)[3])})
+    #define lane_sum(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
+    #define float_sum(v) (lane_sum(v) + (((v)[4] + (v)[6]) + ((v)[5] + (v)[7])))
+    #else
+    #define LANES 1
+    #define FLOAT_LANES 1
+    typedef double Doubles;
+    typedef float Floats;
+    #define every(x) (x)
+    #define every_float(x) (x)
+    #define magnitude fabs
+    #define float_magnitude fabsf
+    #define root sqrt
+    #define lane_sum(v) (v)
+    #define float_sum(v) (v)
+    #endif
+
+    /* A function that returns `cloned` is compiled twice, with all that it calls, and the loader
+       picks the AVX2 copy where the processor has it. Without fused multiply-add, both copies
+       round alike. */
+    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+    #define cloned __attribute__((flatten, target_clones("avx2", "default"))) void
+    #else
+    #define cloned void
+    #endif
+    """
+    enum:
+        LANES, FLOAT_LANES
+    ctypedef double Doubles
+    ctypedef float Floats
+    ctypedef void cloned
+
+    Doubles every(double x) noexcept nogil
+    Floats every_float(float x) noexcept nogil
+    Doubles magnitude(Doubles v) noexcept nogil
+    Floats float_magnitude(Floats v) noexcept nogil
+    Doubles root(Doubles v) noexcept nogil
+    double lane_sum(Doubles v) noexcept nogil
+    float float_sum(Floats v) noexcept nogil
+
+
+cdef inline void set_lane(Doubles* vector, Py_ssize_t lane, double value) noexcept nogil:
+    (<double*>vector)[lane] = value
