@@ -28,7 +28,7 @@ from epsfastrom.measuring.detection import (
     find_peaks,
     run_finder,
 )
-from epsfastrom.measuring.fits import Fits, blank_fits, fit_columns, flag_fits
+from epsfastrom.measuring.fits import FIT_DTYPE, Fits, blank_fits, fit_columns, flag_fits
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.image_fit import ImageFit
 from epsfastrom.measuring.noise import lacks_gain
@@ -147,12 +147,14 @@ class StarFitter:
         return QTable(columns, meta=meta, copy=False)
 
     def _measure(self, exposure: Exposure, x: Floats, y: Floats) -> tuple[Fits, Any]:
-        order = np.flatnonzero(on_image(x, y, exposure.data.shape))
+        inside = on_image(x, y, exposure.data.shape)
+        order = np.flatnonzero(inside)
         order = order[np.argsort(y[order])]
         job = ImageFit(self._setup, exposure, x[order], y[order], self._n_threads)
         if lacks_gain(exposure) and order.size:
             job = job.with_estimated_gain()
-        fits, flags = blank_fits(len(x)), np.full(len(x), StarFlag.OUTSIDE, np.int32)
+        fits, flags = np.empty(len(x), FIT_DTYPE), np.full(len(x), StarFlag.OUTSIDE, np.int32)
+        fits[~inside] = blank_fits(1)
 
         def store(part: tuple[slice, Fits]) -> None:
             fits.put(order[part[0]], part[1])
