@@ -84,9 +84,14 @@ class Adjustment:
         n_terms = len(self.design)
         active = self.blocks[:, 0, 0] > 0
         blocks = self.blocks[active] + 1e-10 * self.blocks[active, :1, :1] * np.eye(n_terms)
-        scores = self.project(residuals, n_terms)[active].swapaxes(1, 2)
-        # After whitening, each term's square is the chi-square that it gains over those before.
-        gains = np.sum(np.linalg.solve(np.linalg.cholesky(blocks), scores) ** 2, axis=2)
+        slices = [rows for rows, kept in zip(self.groups.slices, active, strict=True) if kept]
+        weighted = self.weight * residuals
+        gains = np.empty((len(slices), n_terms))
+        for k, whitening in enumerate(np.linalg.inv(np.linalg.cholesky(blocks))):
+            # After whitening, each term's square is the chi-square that it gains over those
+            # before. Its variance is taken from the rows, so that a few bad ones prove nothing.
+            terms, pulls = whitening @ self.design[:, slices[k]], weighted[:, slices[k]].T
+            gains[k] = np.sum((terms @ pulls) ** 2 / np.maximum(terms**2 @ pulls**2, 1), axis=1)
         order = term_powers(MAX_DEGREE).sum(axis=0)[:n_terms]
         for label, trial in trials.items():
             added = (order > degrees[active, None]) & (order <= trial[active, None])

@@ -61,6 +61,8 @@ class Averages:
         A position's true variance is ``(error_scale * err)**2 + position_floor**2``.
     flux_error_scale, flux_floor : float
         Likewise for fluxes, with the floor as a fraction of the flux.
+    position_excess, flux_excess : ndarray
+        Per row: a further factor on the error, above 1 in an exposure that is far worse than most.
     """
 
     transforms: list[FrameTransform | None]
@@ -84,6 +86,12 @@ class Averages:
     position_floor: float
     flux_error_scale: float
     flux_floor: float
+    position_excess: Floats
+    flux_excess: Floats
+
+    def position_error(self, formal: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """The true error along an axis, from the formal one of these rows."""
+        return np.hypot(self.error_scale * formal, self.position_floor) * self.position_excess[rows]
 
 
 def average_frames(
@@ -157,6 +165,8 @@ def average_frames(
         frames, slices, points, positions, invert_2x2(slopes), mean.take(star, axis=1)
     )
 
+    excess = np.ones((2, len(frames)))
+    excess[:, stars.exposure] = np.sqrt([placed.excess, scaled.excess])
     refitted = dict(zip(kept, frames, strict=True))
     return Averages(
         transforms=[refitted.get(k) for k in range(len(transforms))],
@@ -180,6 +190,8 @@ def average_frames(
         position_floor=placed.noise.floor,
         flux_error_scale=scaled.noise.scale,
         flux_floor=scaled.noise.floor,
+        position_excess=excess[0, exposure],
+        flux_excess=excess[1, exposure],
     )
 
 

@@ -23,6 +23,7 @@ class FluxFit(NamedTuple):
     noise: Noise
     variance: Floats
     keep: Floats
+    excess: Floats
 
 
 def fit_fluxes(
@@ -61,8 +62,8 @@ def fit_fluxes(
         counts = np.bincount(groups.exposure, minlength=len(scales))
         if np.all((change**2 * adjustment.blocks)[:, 0, 0] <= _SETTLED**2 * counts):
             break
-    variance *= (scale / scales[groups.exposure]) ** 2
-    return FluxFit(scales, noise, variance, verdict.keep)
+    variance *= verdict.excess * (scale / scales[groups.exposure]) ** 2
+    return FluxFit(scales, noise, variance, verdict.keep, verdict.excess)
 
 
 def _gross_errors(groups: Groups, values: Floats, bright: Bools) -> Floats:

@@ -38,6 +38,7 @@ class PositionFit(NamedTuple):
     noise: Noise
     variance: Floats
     keep: Floats
+    excess: Floats
 
 
 def fit_positions(
@@ -57,6 +58,8 @@ def fit_positions(
     shared = groups.spread(groups.count) > 1
     n_shared = np.array([np.count_nonzero(shared[rows]) for rows in groups.slices])
     affordable = [_affordable_degree(n) for n in n_shared]
+    # Only the reference fixes what all share. Where it cannot, the richest exposure does instead.
+    affordable[int(np.argmax(n_shared))] = affordable[0]
     degree = max(t.degree for t in transforms)
 
     def degrees_for(degree: int) -> Ints:
@@ -92,7 +95,7 @@ def fit_positions(
             degree = needed
         elif settled:
             break
-    return PositionFit(transforms, noise, variance, verdict.keep)
+    return PositionFit(transforms, noise, variance * verdict.excess, verdict.keep, verdict.excess)
 
 
 def to_reference(

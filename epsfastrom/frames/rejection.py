@@ -31,6 +31,9 @@ class Verdict(NamedTuple):
     steady: Floats
     """For the transformations: also low if the star's measurements all disagree."""
 
+    excess: Floats
+    """Not a weight: how many times its variance the row's exposure scatters, if it is that bad."""
+
 
 def taper(chi2: Floats) -> Floats:
     """The weight of a measurement that lies ``chi2`` from where it should."""
@@ -66,7 +69,8 @@ def judge(groups: Groups, values: Floats, variance: Floats) -> Verdict:
 
     keep, _ = weigh(chi2 / leniency)
     keep, typical = weigh(_chi2_against_others(groups, offsets, variance, weight * keep) / leniency)
-    return Verdict(keep, keep * groups.spread(taper(typical)))
+    excess = 1 + (leniency - 1) * _USUAL_CHI2 / chdtri(len(values), 0.5)
+    return Verdict(keep, keep * groups.spread(taper(typical)), excess)
 
 
 def _chi2_against_others(
