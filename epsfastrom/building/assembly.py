@@ -133,7 +133,7 @@ def _meta(solution: Solution, options: Options, labels: Sequence[str], band: int
         "aperture": float(method.aperture),
         "sky_annulus": list(field.sizes.sky_annulus),
         "centering": method.centering.tolist(),
-        "model_error": float(method.model_error),
+        "model_error": float(method.allowances.common),
     }
     headers = [
         field.surveys[v.exposure].meta for v in field.views if field.bands[v.exposure] == band

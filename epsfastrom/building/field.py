@@ -14,6 +14,7 @@ from epsfastrom.building.survey import Survey
 from epsfastrom.diagnostics.pixel_phase import Residuals
 from epsfastrom.frames import Averages, Matching, Measurements, average_frames
 from epsfastrom.measuring.apertures import FitSetup
+from epsfastrom.measuring.detection import duplicates
 from epsfastrom.measuring.fits import Fits, blank_fits, fit_stamps, flag_fits, reject_wanderers
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.neighbors import subtract_neighbors
@@ -48,6 +49,8 @@ class State:
     fits: Fits
     flags: Ints
     means: Averages
+    dropped: Bools
+    """Entries that have turned out to be no star, or the same as another."""
 
     def expected(self, view: View) -> tuple[Floats, Floats, Floats]:
         """The means in one exposure. A star without one is dark, and where the match put it."""
@@ -122,7 +125,8 @@ class Field:
             fits["flux_err"][rows] = flux * np.hypot(1 / found.snr, 0.01)
             fits["sharpness"][rows] = -np.log(found.minor * found.major)
             flags[rows] = found.saturated * StarFlag.SATURATED + found.thin * StarFlag.POOR_FIT
-        return self._average(fits, flags, self.matching.transforms)
+        means = self._means(fits, flags, self.matching.transforms)
+        return State(fits, flags, means, np.zeros(self.n_stars, bool))
 
     def isolated_stamps(
         self, view: View, setup: FitSetup, state: State, chosen: Bools | None = None
@@ -154,11 +158,22 @@ class Field:
         fits, flags = zip(*thread_map(fit, self.views, self.n_threads), strict=True)
         return np.concatenate(fits), np.concatenate(flags)
 
-    def average(self, fits: Fits, flags: Ints, state: State) -> State:
+    def average(self, fits: Fits, flags: Ints, state: State, resolution: float) -> State:
         """Stage 3: refit the transformations, average, and carry the means back."""
-        return self._average(fits, flags, state.means.transforms)
+        fits[state.dropped[self.star]] = blank_fits(1)
+        means = self._means(fits, flags, state.means.transforms)
+        # A saturated or blended star may have been detected as several.
+        twins = duplicates(means.x, means.y, means.n_used.astype(float), resolution)
+        return State(fits, flags, means, state.dropped | twins | self._phantoms(fits, flags, means))
 
-    def _average(self, fits: Fits, flags: Ints, transforms: Any) -> State:
+    def _phantoms(self, fits: Fits, flags: Ints, means: Averages) -> Bools:
+        """Chance meetings of cosmic rays or hot pixels: dark half the time, and otherwise misshapen."""
+        visible = flags & (StarFlag.SATURATED | StarFlag.TOO_FEW_PIXELS | StarFlag.NO_SKY) == 0
+        lit = visible & (fits["flux"] > 0.3 * means.flux_mean)
+        poor = flags & StarFlag.POOR_FIT != 0
+        return (self.star_mean(lit, visible) <= 0.5) & (self.star_mean(poor, lit) > 0.5)
+
+    def _means(self, fits: Fits, flags: Ints, transforms: Any) -> Averages:
         fitted = np.isfinite(fits["x"] + fits["x_err"] + fits["y_err"] + fits["flux_err"])
         clean = fitted & (flags & (StarFlag.SATURATED | StarFlag.POOR_FIT) == 0)
         # A cosmic ray spoils one measurement; a blend spoils all, and still deserves a mean.
@@ -166,8 +181,7 @@ class Field:
         names = ("x", "y", "flux", "x_err", "y_err", "flux_err")
         columns = {name: fits[name].copy() for name in names}
         measurements = Measurements(self.exposure, self.star, usable=usable, **columns)
-        means = average_frames(measurements, transforms, self.n_stars, bands=self.bands)
-        return State(fits, flags, means)
+        return average_frames(measurements, transforms, self.n_stars, bands=self.bands)
 
     def residuals(self, state: State, stars: Bools) -> tuple[Residuals, Ints]:
         """The averaged measurements of some stars against their means, and their rows."""
@@ -175,8 +189,6 @@ class Field:
         x, y, x_err, y_err = (state.fits[name][rows] for name in ("x", "y", "x_err", "y_err"))
         means = state.means
         dx, dy = x - means.x_mean[rows], y - means.y_mean[rows]
-        x_err, y_err = (
-            np.hypot(means.error_scale * e, means.position_floor) for e in (x_err, y_err)
-        )
+        x_err, y_err = (means.position_error(error, rows) for error in (x_err, y_err))
         exposure, star, jacobian = self.exposure[rows], self.star[rows], means.jacobian[rows]
         return Residuals(exposure, star, x, y, dx, dy, x_err, y_err, jacobian), rows

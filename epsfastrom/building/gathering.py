@@ -1,6 +1,9 @@
 """From the user's images to a `Field`: survey, match, and cut out every star everywhere."""
 
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.building.field import Field, View
 from epsfastrom.building.options import Options, choose_sizes
+from epsfastrom.building.recurrence import Predicted, real_stars
 from epsfastrom.building.survey import (
     FEWEST_STARS,
     Source,
@@ -17,12 +21,11 @@ from epsfastrom.building.survey import (
     survey_exposure,
     typical_fwhm,
 )
-from epsfastrom.building.workers import map_exposures
+from epsfastrom.building.workers import is_path, map_exposures
 from epsfastrom.exceptions import InputError
 from epsfastrom.frames import Matching, StarList, match_exposures
 from epsfastrom.measuring.apertures import PAPER_APERTURE, TAPER
 from epsfastrom.measuring.centroids import Centroids, window_sigma
-from epsfastrom.measuring.detection import duplicates
 from epsfastrom.measuring.neighbors import close_pairs
 from epsfastrom.measuring.stamps import on_image
 
@@ -38,11 +41,15 @@ def gather_field(
         calls = [
             (s, options.finder, stars, assumed) for s, stars in zip(sources, listed, strict=True)
         ]
-        surveys = map_exposures(survey_exposure, calls, options, "finding stars")
+        surveys = _told_apart(
+            map_exposures(survey_exposure, calls, options, "finding stars"), sources
+        )
         _check_alike(surveys)
         matching = _match(surveys)
         predicted = _predict(surveys, matching)
-        real = _real_stars(surveys, matching, predicted, trusted=listed[0] is not None)
+        real = real_stars(surveys, matching, predicted, trusted=listed[0] is not None)
+        if real.sum() < FEWEST_STARS:
+            raise _no_stars(surveys, int(real.sum()))
         fwhm = _field_fwhm(surveys, matching, real)
         # Cosmic rays can mislead a single exposure about the width; matched stars cannot.
         assumed = float(np.sqrt(fwhm[0] * fwhm[1]))
@@ -76,6 +83,17 @@ def gather_field(
     return Field(views, surveys, matching, bands, int(real.sum()), sizes, options.threads)
 
 
+def _told_apart(surveys: Sequence[Survey], sources: Sequence[Source]) -> list[Survey]:
+    """Files of one name in several folders are named with their folder."""
+    counts = Counter(survey.name for survey in surveys)
+    return [
+        replace(survey, name=f"{Path(source.image).absolute().parent.name}/{survey.name}")
+        if counts[survey.name] > 1 and is_path(source.image)
+        else survey
+        for survey, source in zip(surveys, sources, strict=True)
+    ]
+
+
 def _check_alike(surveys: Sequence[Survey]) -> None:
     first = surveys[0]
     for survey in surveys[1:]:
@@ -93,8 +111,10 @@ def _check_alike(surveys: Sequence[Survey]) -> None:
 
 def _no_stars(surveys: Sequence[Survey], found: int) -> InputError:
     amount = f"only {found} star(s) were" if found else "no stars were"
+    # A wrong gain or noise hides the stars, and the notes on reading may tell of that.
+    notes = "".join(f"; {note}" for note in surveys[0].notes)
     return InputError(
-        f"{amount} found in {name_exposures(surveys)}; at least {FEWEST_STARS} are needed"
+        f"{amount} found in {name_exposures(surveys)}; at least {FEWEST_STARS} are needed{notes}"
     )
 
 
@@ -110,42 +130,14 @@ def _match(surveys: Sequence[Survey]) -> Matching:
     )
 
 
-def _predict(
-    surveys: Sequence[Survey], matching: Matching
-) -> dict[int, tuple[Ints, Floats, Floats]]:
-    """For each kept exposure: the stars that fall on it, and where."""
-    predicted: dict[int, tuple[Ints, Floats, Floats]] = {}
+def _predict(surveys: Sequence[Survey], matching: Matching) -> Predicted:
+    predicted: Predicted = {}
     for k, transform in enumerate(matching.transforms):
         if transform is not None:
             x, y = transform.inverse(matching.x, matching.y)
             stars = np.flatnonzero(on_image(x, y, surveys[k].shape))
             predicted[k] = stars, x[stars], y[stars]
     return predicted
-
-
-def _real_stars(
-    surveys: Sequence[Survey],
-    matching: Matching,
-    predicted: dict[int, tuple[Ints, Floats, Floats]],
-    *,
-    trusted: bool,
-) -> Any:
-    """Stars recur where the sky does, and cosmic rays do not; hot pixels recur but stay thin."""
-    covered, stellar = np.zeros((2, len(matching.x)), int)
-    for k, (stars, _, _) in predicted.items():
-        covered[stars] += 1
-        stellar[matching.star[k]] += ~surveys[k].sources.thin
-    needed = np.maximum(np.minimum(covered, 2), np.ceil(0.2 * covered))
-    real = covered > 0
-    if not trusted:
-        real &= (matching.n_detected >= needed) & (5 * stellar >= matching.n_detected)
-    # A blend that is split in only some exposures leaves two entries on one star.
-    width = np.median([survey.fwhm for survey in surveys])
-    x, y, count = matching.x[real], matching.y[real], matching.n_detected[real].astype(float)
-    real[real] = ~duplicates(x, y, count, max(1.2, 0.8 * width))
-    if real.sum() < FEWEST_STARS:
-        raise _no_stars(surveys, int(real.sum()))
-    return real
 
 
 def _field_fwhm(surveys: Sequence[Survey], matching: Matching, real: Any) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epsfastrom.building.calibration import calibrate
+from epsfastrom.building.calibration import find_allowances, with_gain
 from epsfastrom.building.field import Field, State
 from epsfastrom.building.methods import Method, make_method
 from epsfastrom.building.options import FIXED, Options
@@ -17,6 +17,7 @@ from epsfastrom.diagnostics.stability import exposure_stability
 
 # Selection and calibration stop, and the reserved stars are let in, by this iteration at last.
 _LAST_TRIAL = 8
+_TRIALS_AFTER_CORRECTING = 2
 
 
 @dataclass(frozen=True)
@@ -49,18 +50,21 @@ def iterate(field: Field, options: Options) -> Solution:
         field, state, reserve=options.method != FIXED and options.maxiters > 2
     )
     progress = Progress(field, options, state, selection.selected)
-    check, converged = None, False
+    check, converged, last_trial = None, False, _LAST_TRIAL
 
     for iteration in with_progress(
         range(1, options.maxiters + 1), "iterating", None, options.progress_bar
     ):
-        adapting = not progress.settled and iteration <= _LAST_TRIAL
+        adapting = iteration <= last_trial and (not progress.settled or check is not None)
 
         method.solve(field, state, selection.training, settled=progress.settled)  # Stage 1
         if adapting:
-            field, method.model_error = calibrate(field, method.setups(), state, selection.selected)
-        fits, flags = field.fit_stars(method.setups(), state)  # Stage 2
-        state = field.average(fits, flags, state)  # Stage 3
+            field = with_gain(field, method.setups(), state, selection.selected)
+            method.allowances = find_allowances(field, method.setups(), state, selection.selected)
+        setups = method.setups()
+        fits, flags = field.fit_stars(setups, state)  # Stage 2
+        resolution = min(setup.resolution for setup in setups.values())
+        state = field.average(fits, flags, state, resolution)  # Stage 3
 
         if adapting:
             selection = reselect(
@@ -76,6 +80,8 @@ def iterate(field: Field, options: Options) -> Solution:
             check = _check(field, state, selection)
             if iteration < options.maxiters:
                 method.consider_corrections(field, state, selection)
+            # Corrections change what a good fit is, so the stars are then judged again.
+            last_trial = iteration + (_TRIALS_AFTER_CORRECTING if method.corrections else 0)
             selection = selection.released()
 
     assert check is not None

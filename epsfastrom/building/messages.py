@@ -96,10 +96,13 @@ def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
     n_stars = solution.selection.selected.sum()
     # Each of a harmonic's two coefficients is known to sqrt(2 / N) / (2 pi).
     limit = 1 / (np.pi * np.sqrt(n_stars))
+    if solution.progress.pixel_phase.field_uncertainty < limit / 4:
+        yield f"{start} to speak of, so the result relies on the ePSF being smooth"
+        return
     action = "the check" if options.method == FIXED else "the ePSF"
     yield (
         f"{start}, so {action} relies on the true phases being uniform; {n_stars} stars show that "
-        f"to about {limit:.2g} px over the whole field"
+        f"to about {limit:.2g} px over the whole field, and fluxes too may vary with phase"
     )
 
 
@@ -146,9 +149,18 @@ def _about_filters(samplings: Samplings, labels: Sequence[str]) -> Iterator[str]
             yield f"only {count} stars could be used for the ePSF of filter {label}"
 
 
+def _about_saturation(solution: Solution) -> Iterator[str]:
+    field, state = solution.field, solution.state
+    saturated = np.concatenate([view.stamps.saturated for view in field.views])
+    unmeasured = np.isnan(state.means.x) & ~state.dropped
+    if count := np.count_nonzero(unmeasured[np.unique(field.star[saturated])]):
+        yield f"{count} star(s) are too saturated to fit, and are not in the catalogue"
+
+
 def build_notes(solution: Solution, options: Options) -> Iterator[str]:
     """Choices that need no doubt."""
     yield from solution.field.matching.notes
+    yield from _about_saturation(solution)
     ny, nx = solution.method.grids[0].tables.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
         n_stars = solution.selection.selected.sum()

@@ -9,6 +9,7 @@ import numpy as np
 from epsfastrom._kernels import Spline
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.building import anderson_king
+from epsfastrom.building.calibration import Allowances
 from epsfastrom.building.field import Field, Setups, State
 from epsfastrom.building.grids import Grid, place_fiducials
 from epsfastrom.building.least_squares import per_exposure, solver
@@ -48,7 +49,8 @@ class Method:
         self.n_bands = int(field.bands[self.exposures].max()) + 1
         self.iteration = self.n_available = 0
         self.aperture = options.aperture or PAPER_APERTURE
-        self.model_error = 0.05
+        self.allowances = Allowances(0.05, {})
+        self.flux_bias = 0.0
         self.corrections: dict[int, Floats] = {}
         if options.prior is None:
             self.grids = [self._moffat()] * self.n_bands
@@ -132,18 +134,18 @@ class Method:
         return grid.to_epsf("5x5" if prior is None else prior.normalization, meta)
 
     def setups(self) -> Setups:
-        """What stage 2 needs for each exposure. Those with equal ePSFs share one object."""
+        """What stage 2 needs for each exposure. Those with equal ePSFs share one `EPSFGrid`."""
         keys = {
             k: (int(self.bands[k]), k if k in self.corrections else None) for k in self.exposures
         }
         distinct = {
-            key: replace(
-                FitSetup.from_epsf(self.epsf(*key), self.aperture, self.sizes.sky_annulus),
-                model_error=self.model_error,
-            )
+            key: FitSetup.from_epsf(self.epsf(*key), self.aperture, self.sizes.sky_annulus)
             for key in set(keys.values())
         }
-        return {k: distinct[key] for k, key in keys.items()}
+        common, own = self.allowances
+        return {
+            k: replace(distinct[key], model_error=own.get(k, common)) for k, key in keys.items()
+        }
 
     def _fiducials(self, default: tuple[int, int]) -> tuple[Floats, Floats]:
         return place_fiducials(self.bounds, self.options.grid_shape or default)
@@ -195,6 +197,17 @@ class LeastSquares(Method):
     def _splines(self) -> dict[int, Spline]:
         return {k: setup.epsf._spline for k, setup in self.setups().items()}
 
+    def _tables(self) -> list[Floats]:
+        return [grid.resized(self.sizes.width).mean_table() for grid in self.grids]
+
+    def _noises(self) -> dict[int, Noise]:
+        """Where the PSF differs, its pixels are evidence for a correction, not outliers."""
+        own = self.allowances.own
+        return {
+            k: self.noise._replace(model_error=max(self.noise.model_error, own.get(k, 0) / 2))
+            for k in self.exposures
+        }
+
     def _improve(self, samplings: Samplings, *, settled: bool) -> None:
         if self.iteration == 2:
             prior = None if self.options.prior is None else self.grids[0]
@@ -210,7 +223,7 @@ class LeastSquares(Method):
             self.grids, self.n_stars = self.amplitudes.grids(), samplings.n_stars
             few = _thinned(samplings)
             self.noise = calibrate_noise(
-                few, few.render(self._splines())[:, 0], self.model_error / 2
+                few, few.render(self._splines())[:, 0], self.allowances.common / 2
             )
         statistic = PhaseStatistic(self.coverage.waves, self.bounds, self.n_stars)
         self.amplitudes.step(
@@ -219,9 +232,11 @@ class LeastSquares(Method):
         self.grids = self.amplitudes.grids()
         if fresh:
             changes = self.amplitudes.perturbations()
-            self.bias = implied_bias(self.grids[0], changes, samplings, self.bounds, self.aperture)
+            self.bias, self.flux_bias = implied_bias(
+                self.grids[0], changes, samplings, self.bounds, self.aperture
+            )
         if self.corrector is not None:
-            self.corrector.step(samplings, self._splines(), self.noise)
+            self.corrector.step(samplings, self._tables(), self._splines(), self._noises())
             self.corrections = self.corrector.tables()
 
     def consider_corrections(self, field: Field, state: State, selection: Selection) -> None:
@@ -230,19 +245,20 @@ class LeastSquares(Method):
         if wanted is False or self.iteration < 2 or len(self.exposures) <= self.n_bands:
             return
         setups, before = self.setups(), self._splines()
-        table = self.grids[0].resized(self.sizes.width).mean_table()
-        corrector = per_exposure.Corrections(table, self.sizes.oversampling, self.centering)
+        tables = self._tables()
+        corrector = per_exposure.Corrections(tables[0], self.sizes.oversampling, self.centering)
         corrector.step(
             take_samplings(field, setups, state, _some(field, selection.training)),
+            tables,
             before,
-            self.noise,
+            self._noises(),
         )
         self.corrections = corrector.tables()
         reserved = take_samplings(
             field, setups, state, _some(field, selection.selected & selection.reserved)
         )
         gain = per_exposure.improvement(
-            reserved, before, self._splines(), self.noise, self.sizes.radius
+            reserved, before, self._splines(), self._noises(), self.sizes.radius
         )
         if wanted or gain > _CONVINCING:
             self.corrector = corrector

@@ -17,9 +17,9 @@ _MOST_SAMPLINGS = 20_000
 
 
 def star_ids(solution: Solution) -> Ints:
-    """From 1, brightest first; 0 for an entry that could be fitted nowhere."""
+    """From 1, brightest first; 0 for an entry that could be fitted nowhere, or was dropped."""
     means = solution.state.means
-    measured = np.flatnonzero(np.isfinite(means.x))
+    measured = np.flatnonzero(np.isfinite(means.x) & ~solution.state.dropped)
     flux = np.nan_to_num(means.flux[0, measured])
     ids = np.zeros(len(means.x), np.int64)
     ids[measured[np.argsort(-flux, kind="stable")]] = np.arange(1, len(measured) + 1)
@@ -33,8 +33,15 @@ def _with_unit(values: Any, solution: Solution) -> Any:
 
 def _shared_bias(solution: Solution) -> Floats:
     """The rms pixel-phase error along an undithered x or y, which no scatter can reveal."""
-    amplitude = np.nan_to_num(solution.progress.pixel_phase.field_amplitude)
-    return ~solution.method.coverage.dithered[:2] * amplitude / np.sqrt(2)
+    error = solution.progress.pixel_phase
+    squares = np.nan_to_num(error.region_error**2 + error.region_uncertainty**2)
+    return ~solution.method.coverage.dithered[:2] * np.sqrt(squares.mean(axis=(0, 1)) / 2)
+
+
+def _flux_error(solution: Solution, error: Floats, flux: Floats) -> Floats:
+    """Without dithers, a flux also keeps the ePSF's error at its one phase."""
+    method = solution.method
+    return np.hypot(error, flux * (0 if method.coverage.dithered[:2].all() else method.flux_bias))
 
 
 def catalog_table(solution: Solution, ids: Ints, labels: Sequence[str], wcs: Any) -> QTable:
@@ -44,6 +51,7 @@ def catalog_table(solution: Solution, ids: Ints, labels: Sequence[str], wcs: Any
     flags = means.moving * np.int32(StarFlag.MOVING) | means.variable * np.int32(StarFlag.VARIABLE)
     for flag in StarFlag(int(np.bitwise_or.reduce(state.flags[fitted]))):
         flags |= (field.star_mean(state.flags & flag != 0, fitted) >= 0.5) * np.int32(flag)
+    flux_err = _flux_error(solution, means.flux_err, means.flux)
     columns = {
         "id": ids,
         "x": means.x,
@@ -51,13 +59,13 @@ def catalog_table(solution: Solution, ids: Ints, labels: Sequence[str], wcs: Any
         "flux": _with_unit(means.flux[0], solution),
         "x_err": np.hypot(means.x_err, _shared_bias(solution)[0]),
         "y_err": np.hypot(means.y_err, _shared_bias(solution)[1]),
-        "flux_err": _with_unit(means.flux_err[0], solution),
+        "flux_err": _with_unit(flux_err[0], solution),
         "n_used": means.n_used,
         "flags": flags,
     }
     for band, label in enumerate(labels):
         columns[f"flux_{label}"] = _with_unit(means.flux[band], solution)
-        columns[f"flux_{label}_err"] = _with_unit(means.flux_err[band], solution)
+        columns[f"flux_{label}_err"] = _with_unit(flux_err[band], solution)
     table = QTable(columns)[np.argsort(ids)[np.count_nonzero(ids == 0) :]]
     if wcs is not None:
         table["ra"], table["dec"] = (
@@ -71,10 +79,9 @@ def measurement_table(solution: Solution, ids: Ints) -> QTable:
     field, state, means = solution.field, solution.state, solution.state.means
     fits, star = state.fits.copy(), field.star
     for name, bias in zip(("x_err", "y_err"), _shared_bias(solution), strict=True):
-        fits[name] = np.hypot(means.error_scale * fits[name], np.hypot(means.position_floor, bias))
-    fits["flux_err"] = np.hypot(
-        means.flux_error_scale * fits["flux_err"], means.flux_floor * fits["flux"]
-    )
+        fits[name] = np.hypot(means.position_error(fits[name]), bias)
+    flux_err = np.hypot(means.flux_error_scale * fits["flux_err"], means.flux_floor * fits["flux"])
+    fits["flux_err"] = _flux_error(solution, flux_err * means.flux_excess, fits["flux"])
     flags = state.flags | (np.isfinite(fits["x"]) & ~means.used) * np.int32(StarFlag.OUTLIER)
     flags |= means.moving[star] * np.int32(StarFlag.MOVING)
     flags |= means.variable[star] * np.int32(StarFlag.VARIABLE)

@@ -1,6 +1,7 @@
 """Scores of measured positions against the truth."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.datasets.truth import TruePSF
-from epsfastrom.exceptions import InputError
+from epsfastrom.exceptions import EPSFWarning, InputError
 
 _TEST_FLUX = 1500.0
 _START_ERROR = 0.1
@@ -31,10 +32,13 @@ def fit_isolated_stars(
         x, y = (grid.ravel() + rng.random(grid.size) for grid in np.meshgrid(columns, rows))
         flux = np.full(len(x), _TEST_FLUX)
         start = np.array([x, y]) + rng.normal(0, _START_ERROR, (2, len(x)))
-        fit = fitter(
-            psf.draw(shape, x, y, flux) + sky,
-            init_params=Table([*start, flux], names=("x", "y", "flux")),
-        )
+        with warnings.catch_warnings():
+            # How badly a wrong ePSF does is what the caller asks for.
+            warnings.filterwarnings("ignore", ".* than the ePSF", EPSFWarning)
+            fit = fitter(
+                psf.draw(shape, x, y, flux) + sky,
+                init_params=Table([*start, flux], names=("x", "y", "flux")),
+            )
         batches.append(np.column_stack([x, y, flux, fit["x_fit"], fit["y_fit"], fit["flux_fit"]]))
     return Table(np.vstack(batches), names=("x", "y", "flux", "x_fit", "y_fit", "flux_fit"))
 

@@ -53,6 +53,9 @@ def stamp_centroids(stamps: Stamps, x: Floats, y: Floats, sigma: float) -> Centr
     """Move a window of width ``sigma`` from (x, y) to where the light under it balances."""
     good = np.isfinite(stamps.base_variance)
     light = np.where(good, stamps.data - stamps.sky[:, None, None], 0)
+    # With its core left dark, a saturated star would draw the window onto its rim.
+    rows = np.flatnonzero(stamps.saturated)
+    light[rows] = np.where(good[rows], light[rows], light[rows].max(axis=(1, 2), keepdims=True))
     start = np.stack([x - stamps.x_corner, y - stamps.y_corner])
     center = start
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -33,6 +33,7 @@ from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.image_fit import ImageFit
 from epsfastrom.measuring.noise import lacks_gain
 from epsfastrom.measuring.stamps import detector_offset, on_image
+from epsfastrom.measuring.suitability import shared_sharpness
 from epsfastrom.model import EPSFGrid
 
 __all__ = ["StarFitter"]
@@ -128,7 +129,15 @@ class StarFitter:
         elif self._finder is not None:
             fits, flags = self._measure(exposure, *run_finder(self._finder, exposure))
         else:
-            fits, flags = self._find_and_measure(exposure)
+            peaks = find_peaks(exposure, np.sqrt(np.prod(self._setup.fwhm)))
+            fits, flags = self._measure(exposure, *np.array(peaks, float))
+        if sharpness := shared_sharpness(self._setup, exposure, fits, flags):
+            notes.append(
+                f"its stars are {'sharper' if sharpness > 0 else 'broader'} than the ePSF, which "
+                "biases their fits; build from this image, with that ePSF as prior"
+            )
+        if init_params is None and self._finder is None:
+            fits, flags = self._only_stars(fits, flags, max(sharpness, 0))
         if init_params is None and not len(fits):
             notes.append("no stars were found")
         for note in notes:
@@ -163,12 +172,12 @@ class StarFitter:
         list(thread_map(store, job.run(), self._n_threads))
         return fits, flags
 
-    def _find_and_measure(self, exposure: Exposure) -> tuple[Fits, Any]:
+    def _only_stars(self, fits: Fits, flags: Any, sharpness: float) -> tuple[Fits, Any]:
         """Stars are told from other peaks by the fit, which, unlike a shape cut, knows phases."""
-        x, y = find_peaks(exposure, np.sqrt(np.prod(self._setup.fwhm)))
-        fits, flags = self._measure(exposure, x.astype(float), y.astype(float))
         poor = (flags & StarFlag.POOR_FIT != 0) & ~fits["saturated"]
-        keep = np.isfinite(fits["x"]) & ~(poor & (fits["sharpness"] > _TOO_SHARP))
+        keep = np.isfinite(fits["x"]) & ~(
+            poor & (fits["sharpness"] > 1.25 * sharpness + _TOO_SHARP)
+        )
         keep &= flags & StarFlag.LOW_SNR == 0
         fits, flags = fits[keep], flags[keep]
         keep = ~duplicates(fits["x"], fits["y"], fits["flux"], self._setup.resolution)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -57,15 +58,20 @@ def estimate_poisson(trials: Sequence[Trial]) -> float:
     return bisect_excess(excess, 1e-7 * highest, highest)
 
 
+def _excess_with(trials: Sequence[Trial], error: float) -> float:
+    return _excess_misfit(
+        [(replace(setup, model_error=error), stamps, x, y) for setup, stamps, x, y in trials]
+    )
+
+
 def estimate_model_error(trials: Sequence[Trial]) -> float:
     """The fractional error of the ePSF that explains the stars' residuals."""
-    return bisect_excess(
-        lambda error: _excess_misfit(
-            [(replace(setup, model_error=error), stamps, x, y) for setup, stamps, x, y in trials]
-        ),
-        1e-3,
-        1.0,
-    )
+    return bisect_excess(partial(_excess_with, trials), 1e-3, 3.0)
+
+
+def exceeds_allowance(trial: Trial, error: float) -> bool:
+    """Whether the residuals are more than this fractional error of the ePSF explains."""
+    return _excess_with([trial], error) > 0
 
 
 def lacks_gain(exposure: Exposure) -> bool:

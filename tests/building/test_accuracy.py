@@ -69,15 +69,15 @@ def test_the_change_of_flux_with_phase_is_removed(rich, results, method):
 
 def test_without_averaging_the_bias_stays(build, rich, monkeypatch):
     """The paper's iteration 2*: each image is sampled at its own fit, not at the mean."""
-    average = Field._average
+    average = Field._means
 
     def unaveraged(self, fits, flags, transforms):
-        state = average(self, fits, flags, transforms)
+        means = average(self, fits, flags, transforms)
         for name in ("x", "y", "flux"):
-            np.copyto(getattr(state.means, f"{name}_mean"), fits[name], where=state.means.used)
-        return state
+            np.copyto(getattr(means, f"{name}_mean"), fits[name], where=means.used)
+        return means
 
-    monkeypatch.setattr(Field, "_average", unaveraged)
+    monkeypatch.setattr(Field, "_means", unaveraged)
     result = build(rich, method="anderson_king", maxiters=5)
     assert rich.pixel_phase_error(result.epsf).max() > 0.02
 

@@ -1,6 +1,6 @@
 """A small correction to the ePSF for each exposure, for breathing, jitter or seeing."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -63,30 +63,54 @@ class Corrections:
         """The tables' half-width in pixels."""
         return table_radius(self.width, self.oversampling)
 
-    def step(self, samplings: Samplings, splines: Mapping[int, Spline], noise: Noise) -> None:
-        """Improve the amplitudes; ``splines`` include the corrections as they are now."""
-        systems = {
-            k: self._system(k, samplings[samplings.exposure == k], splines[k], noise)
-            for k in np.unique(samplings.exposure).tolist()
-        }
+    def step(
+        self,
+        samplings: Samplings,
+        shared: Sequence[Floats],
+        splines: Mapping[int, Spline],
+        noises: Mapping[int, Noise],
+    ) -> None:
+        """Improve the amplitudes.
+
+        ``shared`` is each filter's mean table, and ``splines`` include the present corrections.
+        """
+        systems = {}
+        for k in np.unique(samplings.exposure).tolist():
+            part = samplings[samplings.exposure == k]
+            systems[k] = self._system(k, part, shared[part.band[0]], splines[k], noises[k])
         self.strengths = strengths.tune(list(systems.values()), self.penalty, self.strengths)[0]
         sigma = self.penalty.sigma(self.strengths)
         for k, (matrix, side) in systems.items():
             self.amplitudes[k] = Posterior(matrix, sigma).solve(side) * (
                 self.basis.kind != Kind.GAUGE
             )
+        # What all share belongs to the ePSF itself, whose solve lets the stars move and knows what
+        # the dithers cannot see. Here it would grow unchecked.
+        for band in np.unique(samplings.band):
+            members = np.unique(samplings.exposure[samplings.band == band]).tolist()
+            common = np.median([self.amplitudes[k] for k in members], axis=0)
+            for k in members:
+                self.amplitudes[k] -= common
 
-    def _system(self, exposure: int, s: Samplings, spline: Spline, noise: Noise) -> System:
+    def _system(
+        self, exposure: int, s: Samplings, table: Floats, spline: Spline, noise: Noise
+    ) -> System:
         residual, weight = weigh(s, s.render_with(spline)[:, 0], noise, self.radius)
         flux, shape = s.flux[:, None, None], (self.width, self.oversampling)
-        coefficients = self.basis.coefficients
+        current = self.amplitudes.get(exposure, np.zeros(len(self.basis)))
+        # The transformation takes up a shift or scaling of this exposure's own ePSF. With those of
+        # the shared one, a much sharper exposure would overshoot.
+        own = table + np.tensordot(current, self.basis.tables, 1)
+        coefficients = self.basis.coefficients.copy()
+        coefficients[:, self.basis.kind == Kind.GAUGE] = gauge_basis(
+            own, self.oversampling
+        ).coefficients
         bands = gather_bands(weight * flux**2, s.dx, s.dy, np.ones((len(s), 1)), *shape)
         matrix = in_basis(bands[0], coefficients, coefficients)
         target = np.zeros(len(s), np.intp)
         gradient = _kernels.spread(
             (weight * residual * flux)[:, None], s.dx, s.dy, target, 1, *shape
         )
-        current = self.amplitudes.get(exposure, np.zeros(len(self.basis)))
         return matrix, gradient.ravel() @ coefficients + matrix @ current
 
 
@@ -94,15 +118,19 @@ def improvement(
     samplings: Samplings,
     before: Mapping[int, Spline],
     after: Mapping[int, Spline],
-    noise: Noise,
+    noises: Mapping[int, Noise],
     radius: float,
 ) -> float:
     """By how many standard errors the star images' chi-square falls, on average."""
     if len(samplings) < 8:
         return 0.0
-    (old, old_weight), (new, new_weight) = (
-        weigh(samplings, samplings.render(splines)[:, 0], noise, radius)
-        for splines in (before, after)
-    )
-    gain = np.sum((old * old - new * new) * (old_weight + new_weight), axis=(1, 2))
+    gain = np.empty(len(samplings))
+    for k in np.unique(samplings.exposure).tolist():
+        rows = samplings.exposure == k
+        part = samplings[rows]
+        (old, old_weight), (new, new_weight) = (
+            weigh(part, part.render_with(splines[k])[:, 0], noises[k], radius)
+            for splines in (before, after)
+        )
+        gain[rows] = np.sum((old * old - new * new) * (old_weight + new_weight), axis=(1, 2))
     return float(gain.mean() / gain.std() * np.sqrt(len(gain))) if gain.std() > 0 else 0.0

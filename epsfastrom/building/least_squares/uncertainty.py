@@ -23,10 +23,11 @@ def implied_bias(
     samplings: Samplings,
     bounds: tuple[float, float, float, float],
     aperture: float,
-) -> Floats:
+) -> tuple[Floats, float]:
     """The harmonics of the bias under each perturbation: (perturbations, 9 regions, 2 axes, 4).
 
-    A typical star is put at 5x5 phases in the middle of each region, and its fit is linearised.
+    Also the rms change of a flux with phase, as a fraction. A typical star is put at 5x5 phases in
+    the middle of each region, and its fit is linearised.
     """
     x_middle, y_middle = (
         np.round(np.linspace(*ends, 7)[1::2]) for ends in (bounds[:2], bounds[2:])
@@ -46,12 +47,13 @@ def implied_bias(
     weighted = (
         model * (taper / (np.median(samplings.base_variance[:, half, half]) + photons))[:, None]
     )
-    response = (np.linalg.pinv(weighted @ model.swapaxes(1, 2)) @ weighted)[:, 1:]
+    response = np.linalg.pinv(weighted @ model.swapaxes(1, 2)) @ weighted
 
     changes = [
         _kernels.render(change.spline(), *stars)[:, 0].reshape(len(row), -1)
         for change in perturbations
     ]
-    bias = np.einsum("nap,dnp->dna", response, changes).reshape(len(changes), 9, -1, 2)
+    errors = np.einsum("nap,dnp->dna", response, changes).reshape(len(changes), 9, -1, 3)
+    flux_bias, bias = float(np.sqrt(errors[..., 0].var(axis=2).mean())), errors[..., 1:]
     harmonics = waves(np.stack([x_phase, y_phase])[:, : bias.shape[2]])
-    return 2 * np.einsum("drna,ank->drak", bias, harmonics) / bias.shape[2]
+    return 2 * np.einsum("drna,ank->drak", bias, harmonics) / bias.shape[2], flux_bias
