@@ -5,7 +5,6 @@ import runpy
 import numpy as np
 from cases import quietly
 from reporting import print_row, real_files
-from scipy.stats import chi2
 
 import epsfastrom
 from epsfastrom._utils.robust import robust_rms
@@ -13,6 +12,7 @@ from epsfastrom._utils.robust import robust_rms
 _N_BRIGHTEST = 60
 _MIN_EXPOSURES = 4
 _OUTLIER_DISTANCE = 0.4
+_N_SPLITS = 8
 
 
 def lorri(options):
@@ -93,7 +93,7 @@ def _x_y_flux(rows):
 def omega_cen(options):
     """One WFPC2 exposure: peak-pixel fractions, and the uniformity of phases (chi-square / 8)."""
     for path in real_files(options, "wfpc2_omegacen/u40x010hm_c0f.fits"):
-        print_row("chip", "stars", "peak, middle", "peak, mean", "all stars", "left out", "p")
+        print_row("chip", "stars", "peak, middle", "peak, mean", "all stars", "left out", "worst split")
         for chip, name in enumerate(("PC", "WF2", "WF3", "WF4"), 1):
             result = quietly(epsfastrom.IterativeEPSFBuilder(), path, chip=chip)
             x, y = np.meshgrid(*[np.linspace(100, 750, 9)] * 2)
@@ -101,21 +101,24 @@ def omega_cen(options):
                 result.epsf.evaluate(a, b, 1, a, b) for a, b in zip(x.flat, y.flat, strict=True)
             ]
             stars = result.measurements
-            # A second build sees only half of the stars, and its ePSF then measures the others.
-            half = quietly(
-                epsfastrom.IterativeEPSFBuilder(), path, chip=chip, catalogs=[stars[::2]]
-            )
-            others = quietly(epsfastrom.StarFitter(half.epsf), path, stars, chip=chip)[1::2]
-            unseen = _phase_chi2(others[stars["selected"][1::2]])
+            unseen = [_left_out_chi2(path, chip, stars, seed) for seed in range(_N_SPLITS)]
             print_row(
                 name,
                 stars["selected"].sum(),
                 f"{peaks[40]:.2f}",
                 f"{np.mean(peaks):.2f}",
                 f"{_phase_chi2(stars[stars['selected']]) / 8:.2f}",
-                f"{unseen / 8:.2f}",
-                f"{chi2.sf(unseen, 8):.2f}",
+                f"{np.mean(unseen) / 8:.2f}",
+                f"{np.max(unseen) / 8:.2f}",
             )
+
+
+def _left_out_chi2(path, chip, stars, seed):
+    """A build sees a random half of the stars, and its ePSF then measures the others."""
+    seen = np.random.default_rng(seed).random(len(stars)) < 0.5
+    half = quietly(epsfastrom.IterativeEPSFBuilder(), path, chip=chip, catalogs=[stars[seen]])
+    fitted = quietly(epsfastrom.StarFitter(half.epsf), path, stars, chip=chip)
+    return _phase_chi2(fitted[~seen & stars["selected"]])
 
 
 def _phase_chi2(stars):

@@ -167,7 +167,7 @@ class Field:
         return State(fits, flags, means, state.dropped | twins | self._phantoms(fits, flags, means))
 
     def _phantoms(self, fits: Fits, flags: Ints, means: Averages) -> Bools:
-        """Chance meetings of cosmic rays or hot pixels: dark half the time, and otherwise misshapen."""
+        """Chance meetings of cosmic rays or hot pixels: dark half the time, or else misshapen."""
         visible = flags & (StarFlag.SATURATED | StarFlag.TOO_FEW_PIXELS | StarFlag.NO_SKY) == 0
         lit = visible & (fits["flux"] > 0.3 * means.flux_mean)
         poor = flags & StarFlag.POOR_FIT != 0
