@@ -93,7 +93,9 @@ def _x_y_flux(rows):
 def omega_cen(options):
     """One WFPC2 exposure: peak-pixel fractions, and the uniformity of phases (chi-square / 8)."""
     for path in real_files(options, "wfpc2_omegacen/u40x010hm_c0f.fits"):
-        print_row("chip", "stars", "peak, middle", "peak, mean", "all stars", "left out", "worst split")
+        print_row(
+            "chip", "stars", "peak, middle", "peak, mean", "all stars", "left out", "worst split"
+        )
         for chip, name in enumerate(("PC", "WF2", "WF3", "WF4"), 1):
             result = quietly(epsfastrom.IterativeEPSFBuilder(), path, chip=chip)
             x, y = np.meshgrid(*[np.linspace(100, 750, 9)] * 2)

@@ -1,7 +1,7 @@
 """How evenly offsets cover pixel phase, a square whose opposite edges are joined."""
 
 import numpy as np
-from scipy.spatial import KDTree, Voronoi
+import scipy
 
 from epsfastrom._utils.arrays import Floats
 
@@ -14,7 +14,9 @@ def largest_gap(offsets: Floats) -> float:
     phases = np.unique(np.round(offsets % 1, 9) % 1, axis=0)
     tiled = (phases + _NEIGHBORING_PIXELS[:, None]).reshape(-1, 2)
     # The farthest phase is equally far from three pointings: a vertex of the Voronoi diagram.
-    return float(KDTree(tiled).query(Voronoi(tiled).vertices % 1)[0].max())
+    return float(
+        scipy.spatial.KDTree(tiled).query(scipy.spatial.Voronoi(tiled).vertices % 1)[0].max()
+    )
 
 
 def harmonic_coverage(offsets: Floats, harmonic: int) -> Floats:

@@ -9,7 +9,7 @@ same fit as the preconditioner, take a few rounds that are each linear in the ro
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import MAX_DEGREE, term_powers
@@ -102,7 +102,7 @@ class Adjustment:
             # Residuals about a mean of n rows are correlated: they hold n - 1 of freedom.
             count = self.groups.count
             independent = 1 - 1 / np.mean(count[count > 1])
-            together = chdtrc(independent * freedom.sum(), independent * gain.sum())
-            if min(together, chdtrc(freedom, gain).min() * gain.size) < _FALSE_ALARM:
+            together = scipy.special.chdtrc(independent * freedom.sum(), independent * gain.sum())
+            if min(together, scipy.special.chdtrc(freedom, gain).min() * gain.size) < _FALSE_ALARM:
                 return label
         return None

@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure.geometry import Geometry
@@ -45,9 +45,11 @@ class Cloud:
         self.points = points
 
     @cached_property
-    def tree(self) -> KDTree:
+    def tree(self) -> "scipy.spatial.KDTree":
         """The search tree."""
-        return KDTree(to_real(self.points).T, balanced_tree=False, compact_nodes=False)
+        return scipy.spatial.KDTree(
+            to_real(self.points).T, balanced_tree=False, compact_nodes=False
+        )
 
     def nearest(self, points: Points, k: Any = 1, within: float = np.inf) -> tuple[Floats, Ints]:
         """Distances and indices of the nearest points; the distance is infinite if none is near."""

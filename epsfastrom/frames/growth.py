@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc
+import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import MAX_DEGREE, monomials, term_powers
@@ -215,6 +215,6 @@ def log_chance(
         # Real fields are not quite Poisson, so a slight excess among many is no evidence.
         clear = found > 3 * expected
         if clear.any():
-            tail = gammainc(found[clear], expected[clear]).min()
+            tail = scipy.special.gammainc(found[clear], expected[clear]).min()
             best = min(best, np.log(max(tail, 1e-300)) + cost + np.log(radii.size))
     return float(best)

@@ -7,7 +7,7 @@ the next. Here its weight falls smoothly from 1 at 3.5 sigma to 0 at 5 sigma.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.frames.groups import Groups
@@ -69,7 +69,7 @@ def judge(groups: Groups, values: Floats, variance: Floats) -> Verdict:
 
     keep, _ = weigh(chi2 / leniency)
     keep, typical = weigh(_chi2_against_others(groups, offsets, variance, weight * keep) / leniency)
-    excess = 1 + (leniency - 1) * _USUAL_CHI2 / chdtri(len(values), 0.5)
+    excess = 1 + (leniency - 1) * _USUAL_CHI2 / scipy.special.chdtri(len(values), 0.5)
     return Verdict(keep, keep * groups.spread(taper(typical)), excess)
 
 
@@ -98,7 +98,7 @@ def combine(
 
     chi2 = groups.sum(np.sum(weight * (values - groups.spread(mean)) ** 2, axis=0))
     freedom = len(values) * np.maximum(np.rint(groups.sum(keep)).astype(int) - 1, 1)
-    limits = chdtri(np.arange(1, freedom.max(initial=1) + 1), _FALSE_ALARM)
+    limits = scipy.special.chdtri(np.arange(1, freedom.max(initial=1) + 1), _FALSE_ALARM)
     scattered = chi2 > np.maximum(limits[freedom - 1], 2 * freedom)
     error *= np.sqrt(np.where(scattered, chi2 / freedom, 1))
     rejected = groups.sum((own_keep < 0.5).astype(float))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.frames.fields import Cloud, Points, to_real
@@ -129,7 +129,7 @@ def match_triangles(
     turn, place = factor / np.abs(factor), middle / (1.5 * np.std(source))
     maps = np.array([*to_real(turn), np.log(np.abs(factor)) + 100 * flip, *to_real(place)]).T
     likely = _in_crowded_cells(maps / (2 * _MAP_TOLERANCE))
-    tree = KDTree(maps, balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.KDTree(maps, balanced_tree=False, compact_nodes=False)
     clusters = [np.array(c) for c in tree.query_ball_point(maps[likely], _MAP_TOLERANCE)]
     # Triangles that share their stars are no independent votes, so count the stars.
     support = np.array([np.unique(corners[:, c]).size for c in clusters])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.tangent import TangentPlane
@@ -120,8 +120,8 @@ def _find_movers(ours: Floats, theirs: Floats, taken: Ints, far: float, window: 
     # Flux is a third coordinate, so that a star of another brightness does not hide the match.
     stretch = [1, 1, far / (2 * window)]
     first, second = ours[:, left].T * stretch, theirs[:, right].T * stretch
-    nearest = KDTree(second).query(first)[1]
-    mutual = KDTree(first).query(second[nearest])[1] == np.arange(left.size)
+    nearest = scipy.spatial.KDTree(second).query(first)[1]
+    mutual = scipy.spatial.KDTree(first).query(second[nearest])[1] == np.arange(left.size)
     pairs = np.array([left[mutual], right[nearest[mutual]]])
     found = ours[:, pairs[0]]
     dx, dy, change = found - theirs[:, pairs[1]]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
+import scipy
 
 from epsfastrom._utils.arrays import Floats
 
@@ -50,20 +50,26 @@ class Posterior:
         # The relative part covers the rounding of shapes that the stars absorb entirely.
         diagonal += 1 + 1e-13 * len(sigma) * np.abs(diagonal)
         self.sigma = sigma
-        self.factor = cholesky(scaled.T, lower=True, overwrite_a=True, check_finite=False)
+        self.factor = scipy.linalg.cholesky(
+            scaled.T, lower=True, overwrite_a=True, check_finite=False
+        )
 
     def solve(self, side: Floats) -> Floats:
         """The most probable amplitudes, for this right-hand side."""
-        return self.sigma * cho_solve((self.factor, True), self.sigma * side, check_finite=False)
+        return self.sigma * scipy.linalg.cho_solve(
+            (self.factor, True), self.sigma * side, check_finite=False
+        )
 
     def draw_errors(self, count: int) -> Floats:
         """Random departures from them: shape (count, amplitudes)."""
         noise = np.random.default_rng(0).standard_normal((len(self.sigma), count))
-        return self.sigma * solve_triangular(self.factor, noise, trans="T", lower=True).T
+        return (
+            self.sigma * scipy.linalg.solve_triangular(self.factor, noise, trans="T", lower=True).T
+        )
 
     def covariance(self) -> Floats:
         """Its lower triangle, in units of the prior."""
-        return lapack.dpotri(self.factor, lower=True)[0]
+        return scipy.linalg.lapack.dpotri(self.factor, lower=True)[0]
 
 
 def _pull_of_conditions(rows: Floats, targets: Floats, sigma: Floats) -> Floats:
