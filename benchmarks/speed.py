@@ -8,9 +8,11 @@ Run it on an idle machine. `scaling` needs about 2 GB of memory and 1 GB of temp
 
 from reporting import make_parser, run_figures
 from speed_building import building, scaling
-from speed_fitting import command, fitting, model, threads
+from speed_fitting import command, fitting, frame, model, threads
 
-FIGURES = {run.__name__: run for run in (fitting, threads, model, building, command, scaling)}
+FIGURES = {
+    run.__name__: run for run in (fitting, threads, model, building, command, frame, scaling)
+}
 
 
 def main():

@@ -13,6 +13,7 @@ from reporting import print_row, real_files
 from timing import best_times, in_new_process, side_by_side
 
 import epsfastrom
+from epsfastrom.io import write_stars
 
 _STARS_FOR_SLOW_FITTER = 500
 _OMEGA_CEN = "wfpc2_omegacen/u40x010hm_c0f.fits"
@@ -84,6 +85,20 @@ def command(options):
         print_row("epsfastrom fit, whole process", f"{ours:.2f}")
         print_row("import photutils.psf", f"{theirs:.2f}")
         print_row("ratio", f"{ours / theirs:.2f}")
+
+
+def frame(options):
+    """One large file on one core: read it, find and fit its stars, and write them as FITS."""
+    sim, epsf, _ = _field(options, side=4096, n_stars=30_000)
+    fitter = epsfastrom.StarFitter(epsf, n_threads=1)
+    with tempfile.TemporaryDirectory() as folder:
+        path, output = sim.write(folder)[0], f"{folder}/stars.fits"
+        (elapsed,) = best_times(
+            lambda: write_stars(fitter(path), output, overwrite=True), repeats=options.repeats
+        )
+        n_stars = len(Table.read(output))
+    print_row("", "stars", "seconds")
+    print_row("from file to file", n_stars, f"{elapsed:.2f}")
 
 
 def _field(options, **settings):
