@@ -76,13 +76,15 @@ def region_panels(
     figure: Canvas, label: str, limits: tuple[float, float], span: tuple[float, float] = (0, 1)
 ) -> list["Axes"]:
     """Nine panels against phase, laid out like the field and listed as ``3 * iy + ix``."""
+    from matplotlib.ticker import MaxNLocator
+
+    # A label at a panel's edge would run into that of the next panel.
+    low, high = limits + 0.07 * np.ptp(limits) * np.array([1, -1])
+    ticks = [tick for tick in MaxNLocator(4).tick_values(low, high) if low <= tick <= high]
     axes = panels(figure, 3, 3, gaps=(0.08, 0.08), span=span)[::-1]
     for (iy, ix), ax in np.ndenumerate(axes):
         ax.set(xlim=(-0.5, 0.5), ylim=limits, xticks=[-0.3, 0, 0.3] if iy == 0 else [])
-        if ix:
-            ax.set_yticks([])
-        else:
-            ax.locator_params(axis="y", nbins=4, prune="both")
+        ax.set_yticks([] if ix else ticks)
     axes[0, 1].set_xlabel(PHASE_LABEL)
     axes[1, 0].set_ylabel(label)
     return list(axes.ravel())

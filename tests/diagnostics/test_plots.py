@@ -7,7 +7,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose
 
 from epsfastrom import EPSFGrid, InputError, diagnostics
-from epsfastrom.diagnostics.canvas import binned_mean
+from epsfastrom.diagnostics.canvas import binned_mean, new_canvas, region_panels
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 
@@ -80,6 +80,14 @@ def test_phases_of_each_camera():
 def test_bad_dither_input_is_named(columns, scales, message):
     with pytest.raises(InputError, match=message):
         diagnostics.plot_dithers(Table(columns), scales)
+
+
+@pytest.mark.parametrize("limits", [(-0.101, 0.101), (-0.052, 0.052), (-0.03, 0.03), (0, 2.9)])
+def test_tick_labels_of_stacked_panels_stay_apart(limits):
+    ticks = region_panels(new_canvas(None, (9, 6)), "bias", limits)[0].get_yticks()
+    places = (ticks - limits[0]) / np.ptp(limits)
+    assert len(ticks) >= 2
+    assert 0.05 < places.min() < places.max() < 0.95
 
 
 def test_binned_means_match_plain_numpy():
