@@ -152,6 +152,21 @@ def test_the_degree_follows_the_distortion(make_sky, pointings, lowest):
     assert np.abs(third.x_mean - second.x_mean).max() < 1e-4
 
 
+def test_sixty_stars_still_reveal_a_distortion(make_sky):
+    rows, transforms = make_sky(60).measure([{}, {"angle": 30}, {"angle": 90}], distortion=2)
+    assert average_frames(rows, transforms, 60).transforms[1].degree >= 3
+
+
+def test_a_reference_with_few_stars_does_not_bend_the_catalogue(make_sky):
+    sky = make_sky(500)
+    # The last exposure makes the degree rise, and ten stars cannot hold what the others share.
+    rows, transforms = sky.measure([*dithers(5), {"shift": 40, "distortion": 0.3}])
+    rows = rows._replace(usable=(rows.exposure > 0) | (rows.star < 10))
+    averages = average_frames(rows, transforms, 500)
+    assert averages.transforms[-1].degree >= 3
+    assert robust_rms(pulls(sky, averages)[0]) < 1.5
+
+
 def test_a_reference_that_overlaps_a_corner_does_not_shrink_the_rest(make_sky):
     sky = make_sky(3000, margin=600)
     pointings = [{}] + [{"shift": 600 + 600j + 3 * k, "angle": 20 * (k % 2)} for k in range(12)]
