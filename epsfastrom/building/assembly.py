@@ -9,6 +9,7 @@ import numpy as np
 from astropy.nddata import NDData
 
 from epsfastrom._utils.arrays import Ints
+from epsfastrom._utils.blas import single_threaded_blas
 from epsfastrom.building import tables
 from epsfastrom.building.gathering import Listed, gather_field
 from epsfastrom.building.loop import Solution, iterate
@@ -66,6 +67,7 @@ def _bands(filters: Any, count: int) -> tuple[list[str], Ints]:
     return labels, np.array([labels.index(name) for name in names])
 
 
+@single_threaded_blas()
 def build(
     images: Any, catalogs: Any, filters: Any, chip: int | None, options: Options
 ) -> BuildResult:

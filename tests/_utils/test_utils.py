@@ -2,6 +2,7 @@ import time
 
 import pytest
 
+from epsfastrom._utils.blas import single_threaded_blas, thread_controls
 from epsfastrom._utils.files import atomic_path
 from epsfastrom._utils.optional import require
 from epsfastrom._utils.threads import chunks, thread_map
@@ -34,3 +35,18 @@ def test_threads_keep_the_order():
 def test_a_missing_extra_is_named():
     with pytest.raises(ImportError, match=r"plotting needs no_such.*\[plot\]"):
         require("no_such.module", extra="plot", purpose="plotting")
+
+
+def test_blas_threads_return_when_the_last_of_overlapping_blocks_ends():
+    if not thread_controls():
+        pytest.skip("NumPy and SciPy do not use OpenBLAS")
+    get_count, set_count = thread_controls()[0]
+    first, second = single_threaded_blas(), single_threaded_blas()
+    with single_threaded_blas():  # Puts back whatever the test run had.
+        set_count(2)
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert get_count() == 1
+        second.__exit__(None, None, None)
+        assert get_count() == 2
