@@ -62,20 +62,32 @@ def render(
     return result
 
 
+cdef struct Placement:
+    Blend blend
+    Axis x, y
+
+
+cdef inline Placement place_star(
+    const Grid* grid, double x, double y, double x_corner, double y_corner
+) noexcept nogil:
+    """The weights of a star at (x, y), for an image whose pixel (0, 0) lies at the corner."""
+    cdef Placement star
+    locate(grid, x, y, &star.blend)
+    place(x_corner - x, grid.nx, grid.oversampling, &star.x)
+    place(y_corner - y, grid.ny, grid.oversampling, &star.y)
+    return star
+
+
 cdef cloned render_star(
     const Grid* grid, double x, double y, double x_corner, double y_corner, Py_ssize_t size,
     double* out,
 ) noexcept nogil:
     cdef Py_ssize_t i, j, term
-    cdef Blend blend
-    cdef Axis x_axis, y_axis
     cdef double value[3]
-    locate(grid, x, y, &blend)
-    place(x_corner - x, grid.nx, grid.oversampling, &x_axis)
-    place(y_corner - y, grid.ny, grid.oversampling, &y_axis)
+    cdef Placement star = place_star(grid, x, y, x_corner, y_corner)
     for j in range(size):
         for i in range(size):
-            sample(grid, &blend, &x_axis, &y_axis, i, j, value)
+            sample(grid, &star.blend, &star.x, &star.y, i, j, value)
             for term in range(3):
                 out[(term * size + j) * size + i] = value[term]
 
@@ -85,15 +97,11 @@ cdef cloned add_star(
     Py_ssize_t nx, Py_ssize_t ny, double* image,
 ) noexcept nogil:
     cdef Py_ssize_t i, j
-    cdef Blend blend
-    cdef Axis x_axis, y_axis
     cdef double value[3]
-    locate(grid, x, y, &blend)
-    place(x_corner - x, grid.nx, grid.oversampling, &x_axis)
-    place(y_corner - y, grid.ny, grid.oversampling, &y_axis)
-    for j in range(max(y_axis.first, 0), min(y_axis.last + 1, ny)):
-        for i in range(max(x_axis.first, 0), min(x_axis.last + 1, nx)):
-            sample(grid, &blend, &x_axis, &y_axis, i, j, value)
+    cdef Placement star = place_star(grid, x, y, x_corner, y_corner)
+    for j in range(max(star.y.first, 0), min(star.y.last + 1, ny)):
+        for i in range(max(star.x.first, 0), min(star.x.last + 1, nx)):
+            sample(grid, &star.blend, &star.x, &star.y, i, j, value)
             image[j * nx + i] += flux * value[0]
 
 

@@ -23,7 +23,7 @@ def thread_count(n_threads: int | None) -> int:
 
 
 def chunks(length: int, size: int) -> list[slice]:
-    """Consecutive slices. Their size is fixed, so that sums do not depend on the threads."""
+    """Consecutive slices. For sums, a fixed size keeps the result independent of the threads."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 

@@ -58,10 +58,11 @@ def iterate(field: Field, options: Options) -> Solution:
         adapting = iteration <= last_trial and (not progress.settled or check is not None)
 
         method.solve(field, state, selection.training, settled=progress.settled)  # Stage 1
-        if adapting:
-            field = with_gain(field, method.setups(), state, selection.selected)
-            method.allowances = find_allowances(field, method.setups(), state, selection.selected)
         setups = method.setups()
+        if adapting:
+            field = with_gain(field, setups, state, selection.selected)
+            method.allowances = find_allowances(field, setups, state, selection.selected)
+            setups = method.setups()  # with the new allowances
         fits, flags = field.fit_stars(setups, state)  # Stage 2
         resolution = min(setup.resolution for setup in setups.values())
         state = field.average(fits, flags, state, resolution)  # Stage 3
