@@ -19,13 +19,13 @@ from epsfastrom.building.survey import (
     cut_stars,
     name_exposures,
     survey_exposure,
-    typical_fwhm,
 )
 from epsfastrom.building.workers import is_path, map_exposures
 from epsfastrom.exceptions import InputError
 from epsfastrom.frames import Matching, StarList, match_exposures
 from epsfastrom.measuring.apertures import PAPER_APERTURE, TAPER
 from epsfastrom.measuring.centroids import Centroids, window_sigma
+from epsfastrom.measuring.finding import typical_fwhm
 from epsfastrom.measuring.neighbors import close_pairs
 from epsfastrom.measuring.stamps import on_image
 

@@ -14,24 +14,21 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exposure import Exposure, load_exposure
 from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.measuring.centroids import Centroids, measure_centroids, window_sigma
-from epsfastrom.measuring.detection import Finder, duplicates, find_peaks, run_finder
+from epsfastrom.measuring.centroids import Centroids
+from epsfastrom.measuring.detection import Finder
+from epsfastrom.measuring.finding import find_sources
 from epsfastrom.measuring.noise import lacks_gain
 from epsfastrom.measuring.stamps import (
     Stamps,
     detector_offset,
     measure_sky,
     nearest_pixel,
-    on_image,
 )
 
 # Neither wcslib nor the warning filters that reading sets are safe on several threads.
 _READING = threading.Lock()
 
 FEWEST_STARS = 3
-
-_FIRST_FWHM = 1.6
-_NARROWEST_FWHM, _WIDEST_FWHM = 0.7, 20.0
 
 
 class Source(NamedTuple):
@@ -84,27 +81,7 @@ def survey_exposure(
 ) -> Survey:
     """Centroid the listed stars, or those found. Without ``fwhm``, measure that too."""
     exposure = source.load()
-    if listed is None and finder is not None:
-        listed = run_finder(finder, exposure)
-    if listed is not None:
-        inside = on_image(*listed, exposure.data.shape)
-        listed = listed[0][inside], listed[1][inside]
-
-    def find(width: float) -> Centroids:
-        x, y = listed or find_peaks(exposure, width)
-        found = measure_centroids(exposure, x.astype(float), y.astype(float), width)
-        found = found.rows((found.flux > 0) & on_image(found.x, found.y, exposure.data.shape))
-        return found.rows(~duplicates(found.x, found.y, found.flux, max(1.2, 0.8 * width)))
-
-    width = fwhm or _FIRST_FWHM
-    sources = find(width)
-    while fwhm is None and width < _WIDEST_FWHM:
-        measured = np.sqrt(np.prod(typical_fwhm(sources)))
-        if not window_sigma(measured) > 1.2 * window_sigma(width):
-            break
-        width = min(measured, 2 * width)
-        sources = find(width)
-
+    sources, width = find_sources(exposure, finder, listed, fwhm)
     with _READING:
         geometry = Geometry.from_exposure(exposure)
     return Survey(
@@ -120,18 +97,6 @@ def survey_exposure(
         exposure.notes,
         lacks_gain(exposure),
     )
-
-
-def typical_fwhm(sources: Centroids) -> tuple[float, float]:
-    """The minor and major FWHM of the brighter stars; NaN if there are none."""
-    stars = sources.rows(~sources.thin & ~sources.saturated & np.isfinite(sources.minor))
-    if not len(stars.x):
-        return np.nan, np.nan
-    bright = stars.snr >= min(30, 0.5 * float(np.quantile(stars.snr, 0.9)))
-    minor, major = (
-        max(_NARROWEST_FWHM, float(np.median(w[bright]))) for w in (stars.minor, stars.major)
-    )
-    return minor, major
 
 
 def _lit_bounds(exposure: Exposure) -> tuple[int, int, int, int]:

@@ -27,6 +27,7 @@ from epsfastrom.exposure.noise import (
 )
 from epsfastrom.exposure.saturation import estimate_saturation
 from epsfastrom.exposure.units import electrons_per_unit, gain_value, read_noise_value
+from epsfastrom.exposure.world import checked_wcs
 
 
 def load_exposure(
@@ -65,10 +66,9 @@ def _convert(image: Any, name: str, gain: Any, read_noise: Any) -> Exposure:
     if is_nddata:
         mask, unit, given, wcs = image.mask, image.unit, image.meta, image.wcs
         variance = variance_of(image, unit)
-        # NDData wraps a WCS that has only the low-level interface.
-        wcs = wcs if hasattr(wcs, "pixel_to_world_values") else getattr(wcs, "low_level_wcs", wcs)
     meta = standard_meta(given, unit)
-    notes = list(given.get("reading_notes", ()))
+    wcs, world_notes = checked_wcs(wcs, given, data.shape)
+    notes = [*given.get("reading_notes", ()), *world_notes]
     if given and is_resampled(Keywords(given)):
         notes.append(RESAMPLED_NOTE)
 
