@@ -6,12 +6,13 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import NDData, VarianceUncertainty
+from astropy.nddata import NDData, NDUncertainty, VarianceUncertainty
 
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.limits import MAX_IMAGE_PIXELS
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.noise import model_errors
+from epsfastrom.exposure.units import in_data_unit
 
 MIN_IMAGE_SIDE = 5
 
@@ -57,7 +58,29 @@ def split_array(array: Any) -> tuple[Floats, Any, u.UnitBase | None]:
 
 def as_mask(mask: Any, shape: tuple[int, ...], what: str = "mask") -> Bools:
     """True where ``mask`` is not zero. A single value stands for every pixel."""
-    return _matching(np.asarray(mask).astype(bool, copy=False), shape, what)
+    return _matching(_numbers(mask, what, "biuf").astype(bool, copy=False), shape, what)
+
+
+def variance_from_error(error: Any, shape: tuple[int, ...], unit: u.UnitBase | None) -> Floats:
+    """The variance that standard deviations give. Plain numbers are in the data's unit."""
+    if isinstance(error, NDUncertainty):
+        raise InputError("error must be an array of standard deviations, not an NDUncertainty")
+    values = _matching(_numbers(error, "error", "iuf").astype(float), shape, "error")
+    if isinstance(error, np.ma.MaskedArray):
+        values, error = np.where(error.mask, np.nan, values), error.data
+    values = values * in_data_unit("error", getattr(error, "unit", None), unit)
+    return values * np.abs(values)
+
+
+def _numbers(array: Any, what: str, kinds: str) -> np.ndarray:
+    try:
+        values = np.asarray(array)
+    except ValueError as error:
+        raise InputError(f"the {what} is not a rectangular array") from error
+    if values.dtype.kind not in kinds:
+        found = type(array).__name__ if values.dtype == object else values.dtype
+        raise InputError(f"the {what} must be an array of numbers, not {found}")
+    return values
 
 
 def _is_modelled(image: NDData) -> bool:

@@ -14,7 +14,7 @@ from astropy.units import Quantity, UnitBase
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.checks import check_number
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure.arrays import as_mask, split_array, variance_of
+from epsfastrom.exposure.arrays import as_mask, split_array, variance_from_error, variance_of
 from epsfastrom.exposure.container import BAD, SATURATED, Exposure, NoiseSource
 from epsfastrom.exposure.keywords import RESAMPLED_NOTE, Keywords, is_resampled, standard_meta
 from epsfastrom.exposure.noise import (
@@ -26,12 +26,25 @@ from epsfastrom.exposure.noise import (
     noise_from_variance,
 )
 from epsfastrom.exposure.saturation import estimate_saturation
-from epsfastrom.exposure.units import electrons_per_unit, gain_value, read_noise_value
+from epsfastrom.exposure.units import (
+    electrons_per_unit,
+    gain_value,
+    read_noise_value,
+    saturation_value,
+)
 from epsfastrom.exposure.world import checked_wcs
 
 
 def load_exposure(
-    image: Any, *, name: str, chip: int | None = None, gain: Any = None, read_noise: Any = None
+    image: Any,
+    *,
+    name: str,
+    chip: int | None = None,
+    gain: Any = None,
+    read_noise: Any = None,
+    mask: Any = None,
+    error: Any = None,
+    saturation: Any = None,
 ) -> Exposure:
     """Check an image and work out its mask and noise model. Nothing is warned of here.
 
@@ -46,26 +59,41 @@ def load_exposure(
     gain, read_noise : float or Quantity, optional
         In electrons per unit of the data, and electrons. They win over the header, and an
         uncertainty array wins over them.
+    mask : array, optional
+        True for pixels that are bad, besides those of the image's own mask.
+    error : array or Quantity, optional
+        The standard deviation of each pixel, in place of the image's own uncertainty.
+    saturation : float or Quantity, optional
+        The level from which pixels are saturated, besides any that are flagged. It wins over the
+        header, and infinity turns off the search for a level.
     """
     if isinstance(image, Exposure):
+        if not (mask is None and error is None and saturation is None):
+            raise InputError(f"{image.name}: give mask, error and saturation when it is loaded")
         return image
     if isinstance(image, str | os.PathLike):
         name = Path(image).name
         image = registry.get_reader("fits", Exposure)(image, chip)
     try:
-        return _convert(image, name, gain, read_noise)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        return _convert(image, name, gain, read_noise, mask, error, saturation)
+    except InputError as problem:
+        raise InputError(f"{name}: {problem}") from None
 
 
-def _convert(image: Any, name: str, gain: Any, read_noise: Any) -> Exposure:
+def _convert(
+    image: Any, name: str, gain: Any, read_noise: Any, extra_mask: Any, error: Any, saturation: Any
+) -> Exposure:
     is_nddata = isinstance(image, NDData)
     data, mask, unit = split_array(image.data if is_nddata else image)
     given: Mapping[Any, Any] = {}
     variance = wcs = None
     if is_nddata:
         mask, unit, given, wcs = image.mask, image.unit, image.meta, image.wcs
-        variance = variance_of(image, unit)
+        variance = variance_of(image, unit) if error is None else None
+    if error is not None:
+        variance = variance_from_error(error, data.shape, unit)
+    if extra_mask is not None:
+        mask = as_mask(extra_mask, data.shape) | (mask is not None and as_mask(mask, data.shape))
     meta = standard_meta(given, unit)
     wcs, world_notes = checked_wcs(wcs, given, data.shape)
     notes = [*given.get("reading_notes", ()), *world_notes]
@@ -76,6 +104,10 @@ def _convert(image: Any, name: str, gain: Any, read_noise: Any) -> Exposure:
     background = measure_background(data, good)
     peak = _highest(data, good)
     flagged = _own_flags(given, data.shape, meta, notes)
+    if saturation is not None:
+        level = meta["saturation"] = saturation_value(saturation, unit)
+        reached = good & (data >= level)
+        flagged = None if flagged is None else as_mask(flagged, data.shape) | reached
     saturated = _saturated_pixels(data, good, peak, background, meta, flagged, notes)
     bits = np.ascontiguousarray(~good).view(np.uint8)
     if saturated is not None:

@@ -1,5 +1,6 @@
 """Units of pixel values, gain and read noise."""
 
+import math
 from typing import Any
 
 import astropy.units as u
@@ -51,6 +52,26 @@ def read_noise_value(read_noise: Any, gain: float | None) -> float | None:
     if unit in _COUNTS:
         return None if gain is None else value * gain
     raise InputError(f"read_noise must be in electrons or DN, not in {unit}")
+
+
+def in_data_unit(what: str, own: u.UnitBase | None, unit: u.UnitBase | None) -> float:
+    """The factor that takes a value from its ``own`` unit, if it has one, to the data's."""
+    if own in (None, u.one) or (own in _COUNTS and unit in _COUNTS):
+        return 1.0
+    if unit is None:
+        raise InputError(f"{what} is in {own}, but the image has no unit; give both one or neither")
+    try:
+        return float(u.Unit(own).to(unit))
+    except u.UnitsError:
+        raise InputError(f"{what} is in {own}, which does not suit data in {unit}") from None
+
+
+def saturation_value(level: Any, unit: u.UnitBase | None) -> float:
+    """A saturation level in the unit of the data; infinity stands for none."""
+    if isinstance(level, u.Quantity):
+        level = level.value * in_data_unit("saturation", level.unit, unit or level.unit)
+    is_infinite = isinstance(level, float) and level == math.inf
+    return math.inf if is_infinite else check_number("saturation", level)
 
 
 def electrons_per_unit(

@@ -111,6 +111,34 @@ def test_every_uncertainty_type_wins_over_settings(make):
     assert exposure.base_variance == pytest.approx(SKY_VARIANCE, rel=0.02)
 
 
+def test_mask_error_and_saturation_at_the_call():
+    own, extra = np.random.default_rng(0).random((2, *FIELD.shape)) < 0.02
+    errors = np.sqrt(BASE + FIELD / GAIN)
+    image = NDData(FIELD, StdDevUncertainty(3 * errors), own, unit="Jy", meta={"SATURATE": 200})
+    exposure = load(image, mask=extra, error=1000 * errors * u.mJy, saturation=0.4 * u.kJy)
+    assert_array_equal(exposure.mask == BAD, own | extra)
+    assert_array_equal(exposure.mask == SATURATED, (FIELD >= 400) & ~own & ~extra)
+    assert_allclose(exposure.variance, errors**2)
+    assert not load(FIELD.clip(max=300), saturation=np.inf).mask.any()
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ({"mask": np.zeros((3, 3))}, "mask has shape"),
+        ({"mask": "all"}, "mask must be an array"),
+        ({"error": np.ones(200)}, "error has shape"),
+        ({"error": np.ones(FIELD.shape) * u.m}, "error is in m"),
+        ({"error": StdDevUncertainty(FIELD)}, "standard deviations"),
+        ({"saturation": -1}, "saturation must be"),
+        ({"saturation": 3 * u.s}, "saturation is in s"),
+    ],
+)
+def test_bad_arguments_are_named(setting, cause):
+    with pytest.raises(InputError, match=f"^frame: .*{cause}"):
+        load(FIELD * u.adu, **setting)
+
+
 def test_unusable_uncertainties_mark_bad_pixels():
     errors = np.ones(FIELD.shape)
     errors[0, :4] = 0, -1, np.nan, np.inf
