@@ -77,7 +77,7 @@ def build(
         # A worker may have another working directory.
         images = [Path(os.fspath(i)).expanduser().absolute() if is_path(i) else i for i in images]
     sources = [
-        Source(image, f"exposure {k}", chip, options.gain, options.read_noise)
+        Source(image, f"exposure {k}", chip, options.gain, options.read_noise, options.saturation)
         for k, image in enumerate(images)
     ]
     listed: list[Listed] = [None] * len(sources)

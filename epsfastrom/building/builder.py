@@ -38,6 +38,8 @@ class IterativeEPSFBuilder:
     read_noise : float or `~astropy.units.Quantity`, optional
         In electrons. An uncertainty array wins over ``gain`` and ``read_noise``, which win over
         the header. With none of them the noise is estimated, with a warning.
+    saturation : float, optional
+        The level, in the unit of the data, from which pixels are left out. It wins over the header.
     finder : callable, optional
         A photutils finder, in place of the built-in detection. It gets each image less its median.
     grid_shape : (int, int), optional
@@ -85,6 +87,7 @@ class IterativeEPSFBuilder:
         method: str = "least_squares",
         gain: float | u.Quantity | None = None,
         read_noise: float | u.Quantity | None = None,
+        saturation: float | None = None,
         finder: Finder | None = None,
         grid_shape: tuple[int, int] | None = None,
         oversampling: int | None = None,
@@ -105,6 +108,7 @@ class IterativeEPSFBuilder:
             method=method,
             gain=gain,
             read_noise=read_noise,
+            saturation=saturation,
             finder=finder,
             grid_shape=grid_shape,
             oversampling=oversampling,
@@ -207,6 +211,7 @@ def measure_exposures(
     chip: int | None = None,
     gain: float | u.Quantity | None = None,
     read_noise: float | u.Quantity | None = None,
+    saturation: float | None = None,
     finder: Finder | None = None,
     aperture: float | None = None,
     sky_annulus: tuple[float, float] | None = None,
@@ -221,7 +226,7 @@ def measure_exposures(
         A library's, or another epoch's.
     images, catalogs, chip
         As when `IterativeEPSFBuilder` is called.
-    gain, read_noise, finder, aperture, sky_annulus, n_threads, executor
+    gain, read_noise, saturation, finder, aperture, sky_annulus, n_threads, executor
         As for `IterativeEPSFBuilder`.
 
     Returns
@@ -243,6 +248,7 @@ def measure_exposures(
         prior=check_epsf("epsf", epsf),
         gain=gain,
         read_noise=read_noise,
+        saturation=saturation,
         finder=finder,
         aperture=aperture,
         sky_annulus=sky_annulus,

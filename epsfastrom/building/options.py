@@ -39,6 +39,7 @@ class Options:
     method: str = METHODS[0]
     gain: Any = None
     read_noise: Any = None
+    saturation: Any = None
     finder: Finder | None = None
     grid_shape: tuple[int, int] | None = None
     oversampling: int | None = None

@@ -39,6 +39,7 @@ class Source(NamedTuple):
     chip: int | None
     gain: Any
     read_noise: Any
+    saturation: Any
 
     def load(self) -> Exposure:
         """Read and check it."""
@@ -49,6 +50,7 @@ class Source(NamedTuple):
                 chip=self.chip,
                 gain=self.gain,
                 read_noise=self.read_noise,
+                saturation=self.saturation,
             )
 
 

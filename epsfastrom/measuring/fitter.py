@@ -57,6 +57,8 @@ class StarFitter:
     read_noise : float or `~astropy.units.Quantity`, optional
         In electrons. An uncertainty array wins over ``gain`` and ``read_noise``, which win over
         the header. With none of them the noise is estimated, with a warning.
+    saturation : float, optional
+        The level, in the unit of the data, from which pixels are left out. It wins over the header.
     finder : callable, optional
         A photutils finder, used when no stars are given. It gets the image less its median.
     aperture : float, optional
@@ -86,13 +88,18 @@ class StarFitter:
         *,
         gain: float | u.Quantity | None = None,
         read_noise: float | u.Quantity | None = None,
+        saturation: float | None = None,
         finder: Finder | None = None,
         aperture: float | None = None,
         sky_annulus: tuple[float, float] | None = None,
         n_threads: int | None = None,
     ) -> None:
         check_noise_settings(gain, read_noise)
-        self._noise: dict[str, Any] = {"gain": gain, "read_noise": read_noise}
+        self._noise: dict[str, Any] = {
+            "gain": gain,
+            "read_noise": read_noise,
+            "saturation": saturation,
+        }
         self._finder = check_finder(finder)
         self._n_threads = thread_count(n_threads)
         self._setup = FitSetup.from_epsf(
