@@ -3,16 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.threads import thread_map
+from epsfastrom.building.averages import Averages
 from epsfastrom.building.options import Sizes
 from epsfastrom.building.survey import Survey
 from epsfastrom.diagnostics.pixel_phase import Residuals
-from epsfastrom.frames import Averages, Matching, Measurements, average_frames
+from epsfastrom.frames import FrameSolution, Matching, Measurements, solve_frames
 from epsfastrom.measuring.apertures import FitSetup
 from epsfastrom.measuring.detection import duplicates
 from epsfastrom.measuring.fits import Fits, blank_fits, fit_stamps, flag_fits, reject_wanderers
@@ -125,7 +125,7 @@ class Field:
             fits["flux_err"][rows] = flux * np.hypot(1 / found.snr, 0.01)
             fits["sharpness"][rows] = -np.log(found.minor * found.major)
             flags[rows] = found.saturated * StarFlag.SATURATED + found.thin * StarFlag.POOR_FIT
-        means = self._means(fits, flags, self.matching.transforms)
+        means = self._means(fits, flags, FrameSolution.start(self.matching.transforms, self.bands))
         return State(fits, flags, means, np.zeros(self.n_stars, bool))
 
     def isolated_stamps(
@@ -161,7 +161,7 @@ class Field:
     def average(self, fits: Fits, flags: Ints, state: State, resolution: float) -> State:
         """Stage 3: refit the transformations, average, and carry the means back."""
         fits[state.dropped[self.star]] = blank_fits(1)
-        means = self._means(fits, flags, state.means.transforms)
+        means = self._means(fits, flags, state.means.frames)
         # A saturated or blended star may have been detected as several.
         twins = duplicates(means.x, means.y, means.n_used.astype(float), resolution)
         return State(fits, flags, means, state.dropped | twins | self._phantoms(fits, flags, means))
@@ -173,15 +173,17 @@ class Field:
         poor = flags & StarFlag.POOR_FIT != 0
         return (self.star_mean(lit, visible) <= 0.5) & (self.star_mean(poor, lit) > 0.5)
 
-    def _means(self, fits: Fits, flags: Ints, transforms: Any) -> Averages:
+    def _means(self, fits: Fits, flags: Ints, frames: FrameSolution) -> Averages:
         fitted = np.isfinite(fits["x"] + fits["x_err"] + fits["y_err"] + fits["flux_err"])
         clean = fitted & (flags & (StarFlag.SATURATED | StarFlag.POOR_FIT) == 0)
         # A cosmic ray spoils one measurement; a blend spoils all, and still deserves a mean.
         usable = clean | (fitted & (self.star_mean(clean, fitted) < 0.5)[self.star])
         names = ("x", "y", "flux", "x_err", "y_err", "flux_err")
         columns = {name: fits[name].copy() for name in names}
-        measurements = Measurements(self.exposure, self.star, usable=usable, **columns)
-        return average_frames(measurements, transforms, self.n_stars, bands=self.bands)
+        measurements = Measurements(
+            self.exposure, self.star, usable=usable, forced=np.zeros_like(usable), **columns
+        )
+        return Averages(measurements, *solve_frames(measurements, frames, self.n_stars))
 
     def residuals(self, state: State, stars: Bools) -> tuple[Residuals, Ints]:
         """The averaged measurements of some stars against their means, and their rows."""

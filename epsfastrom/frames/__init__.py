@@ -5,18 +5,21 @@ removed. Inside this package points have shape (2, n), or are complex numbers x 
 rotations matter.
 """
 
-from epsfastrom.frames.averaging import Averages, Measurements, average_frames
+from epsfastrom.frames.averaging import Means, Measurements, solve_frames
 from epsfastrom.frames.fields import StarList
-from epsfastrom.frames.matching import Matching, match_exposures
+from epsfastrom.frames.matching import Matching, match_exposures, same_star_radius
+from epsfastrom.frames.solution import FrameSolution
 from epsfastrom.frames.transform import FrameTransform, reference_wcs
 
 __all__ = [
-    "Averages",
+    "FrameSolution",
     "FrameTransform",
     "Matching",
+    "Means",
     "Measurements",
     "StarList",
-    "average_frames",
     "match_exposures",
     "reference_wcs",
+    "same_star_radius",
+    "solve_frames",
 ]

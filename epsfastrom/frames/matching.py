@@ -46,6 +46,15 @@ class Matching:
     notes: list[str]
 
 
+def same_star_radius(fwhm: float) -> float:
+    """The distance within which two detections are one star.
+
+    Two equal Gaussians show one peak up to 0.85 FWHM apart, so no list holds a closer pair. The
+    peaks of an undersampled image are at least two pixels apart, and their centroids over one.
+    """
+    return max(1.2, 0.8 * fwhm)
+
+
 def match_exposures(
     lists: Sequence[StarList], geometries: Sequence[Geometry], names: Sequence[str], *, fwhm: float
 ) -> Matching:
@@ -60,7 +69,7 @@ def match_exposures(
     InputError
         If there are no stars, or several exposures of which no two overlap.
     """
-    sigma, radius = max(0.2, 0.08 * fwhm), max(1.0, 0.5 * fwhm)
+    sigma, radius = max(0.2, 0.08 * fwhm), same_star_radius(fwhm)
     fields = [Field.from_list(s, g, sigma) for s, g in zip(lists, geometries, strict=True)]
     mosaic = _choose_exposures(fields, names)
     kept = sorted(mosaic.members)
@@ -69,7 +78,7 @@ def match_exposures(
     exposure = np.repeat(kept, [len(fields[k]) for k in kept])
     points = np.hstack([transforms[k].polynomial(fields[k].flat) for k in kept])
     star = np.concatenate([catalog.star[k] for k in kept])
-    star = _merge_split_stars(exposure, star, points, 1.5 * radius)
+    star = _merge_split_stars(exposure, star, points, radius)
     count = np.bincount(star)
     x, y = _means(star, points)
 

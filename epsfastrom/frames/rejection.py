@@ -1,7 +1,7 @@
 """Means per star that ignore outliers, and vary continuously with the measurements.
 
 A hard threshold would let a measurement drop in and out from one iteration of the builder to
-the next. Here its weight falls smoothly from 1 at 3.5 sigma to 0 at 5 sigma.
+the next. Here its weight falls smoothly from 1 at 3 sigma to 0 at 5 sigma.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,9 @@ import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.robust import robust_weight
 from epsfastrom.frames.groups import Groups
 
-_FULL_WEIGHT, _NO_WEIGHT = 3.5**2, 5.0**2
 _TRACE_WEIGHT = 1e-9
 """What a rejected measurement keeps, so that no star is left without a mean."""
 
@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 
 def taper(chi2: Floats) -> Floats:
     """The weight of a measurement that lies ``chi2`` from where it should."""
-    return np.clip((_NO_WEIGHT - chi2) / (_NO_WEIGHT - _FULL_WEIGHT), _TRACE_WEIGHT, 1)
+    return np.maximum(robust_weight(chi2), _TRACE_WEIGHT)
 
 
 def judge(groups: Groups, values: Floats, variance: Floats) -> Verdict:

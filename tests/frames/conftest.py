@@ -80,6 +80,7 @@ class Sky:
                     relative,
                     flux * relative,
                     np.ones(z.size, bool),
+                    np.zeros(z.size, bool),
                 )
             )
             ideal = self.project(**pointings[0])[seen] if common else reference[seen]

@@ -2,15 +2,21 @@ import numpy as np
 import pytest
 
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.averages import Averages
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import (
+    FrameSolution,
     FrameTransform,
     Measurements,
     StarList,
-    average_frames,
     match_exposures,
+    solve_frames,
 )
+
+
+def average_frames(rows, transforms, n_stars, bands=None):
+    return Averages(rows, *solve_frames(rows, FrameSolution.start(transforms, bands), n_stars))
 
 
 def dithers(n):
@@ -99,6 +105,7 @@ def test_the_noise_model_is_recovered(make_sky, scale, floor):
         rows.flux * (1 + extra[2]),
         *(error / scale for error in rows[5:8]),
         rows.usable,
+        rows.forced,
     )
     averages = average_frames(rows, transforms, 3000)
     assert averages.error_scale == pytest.approx(scale, rel=0.06)
@@ -241,7 +248,7 @@ def test_tiny_and_noise_free_sets(n_stars, n_exposures):
     exposure, star = np.divmod(np.arange(n_stars * n_exposures), n_stars)
     zero = np.zeros(star.size)
     rows = Measurements(
-        exposure, star, x[star] - exposure, y[star], zero + 9, *[zero] * 3, zero == 0
+        exposure, star, x[star] - exposure, y[star], zero + 9, *[zero] * 3, zero == 0, zero != 0
     )
     geometry = Geometry((100, 100))
     transforms = [FrameTransform.linear(geometry, offset=(1.1 * k, 0)) for k in range(n_exposures)]
@@ -274,7 +281,16 @@ def test_hst1pass_catalogs_reproduce_the_collated_list(real_data):
     exposure = np.repeat(np.arange(4), [stars.x.size for stars in lists])
     error = flux**-0.5
     rows = Measurements(
-        exposure, np.concatenate(matching.star), x, y, flux, error, error, flux * error, flux > 0
+        exposure,
+        np.concatenate(matching.star),
+        x,
+        y,
+        flux,
+        error,
+        error,
+        flux * error,
+        flux > 0,
+        flux < 0,
     )
     averages = average_frames(rows, matching.transforms, matching.x.size)
 
@@ -286,3 +302,17 @@ def test_hst1pass_catalogs_reproduce_the_collated_list(real_data):
     design = np.c_[theirs.real, theirs.imag, np.ones(theirs.size)]
     difference = np.median(np.abs(ours - design @ np.linalg.lstsq(design, ours, rcond=None)[0]))
     assert difference <= 0.007
+
+
+def test_forced_rows_count_for_the_flux_alone(make_sky):
+    sky = make_sky(300, margin=-20)
+    rows, transforms = sky.measure(dithers(4))
+    forced = (rows.star == 0) | ((rows.star == 1) & (rows.exposure > 1))
+    rows.x[forced] += 0.5
+    rows.x_err[forced] = rows.y_err[forced] = np.nan
+    rows.flux[rows.star == 0], rows.flux_err[rows.star == 0] = [-30, 10, -20, 0], 20
+    _, means = solve_frames(rows._replace(forced=forced), FrameSolution.start(transforms), 300)
+    assert np.isnan(means.x[0])
+    assert (means.flux[0, 0], means.flux_err[0, 0]) == pytest.approx((-10, 10), rel=0.02)
+    assert means.n_used[:2].tolist() == [4, 4]
+    assert means.x[1] == pytest.approx(sky.points[1].real, abs=4 * means.x_err[1])

@@ -1,0 +1,92 @@
+"""Where every exposure lies in the reference frame, and how well its stars are measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.polynomial import invert_2x2
+from epsfastrom.exceptions import InputError
+from epsfastrom.frames.transform import FrameTransform
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """True error = ``hypot(scale * formal error, floor) * excess[exposure]``.
+
+    The floor is in pixels, or a fraction of the flux. The excess is above 1 only in an exposure
+    that is far worse than most.
+    """
+
+    scale: float
+    floor: float
+    excess: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FrameSolution:
+    """The transformations of all exposures, as `solve_frames` refines them.
+
+    Attributes
+    ----------
+    transforms : list
+        A `FrameTransform` per exposure, None where it is left out.
+    bands : ndarray
+        The index of each exposure's filter. Positions are shared; fluxes are per filter.
+    position_scatter, flux_scatter : Scatter
+        How the true errors follow from the formal ones.
+    notes, warnings : tuple of str
+        What the user should know.
+    """
+
+    transforms: list[FrameTransform | None]
+    bands: Ints
+    position_scatter: Scatter
+    flux_scatter: Scatter
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def start(
+        cls, transforms: Sequence[FrameTransform | None], bands: ArrayLike | None = None
+    ) -> "FrameSolution":
+        """The solution that matching gives. The first transformation defines the frame."""
+        if all(transform is None for transform in transforms):
+            raise InputError("no exposure has a transformation")
+        n = len(transforms)
+        formal = Scatter(1.0, 0.0, np.ones(n))
+        filters = np.zeros(n, dtype=int) if bands is None else np.asarray(bands, dtype=int)
+        return cls(list(transforms), filters, formal, formal)
+
+    def predict(
+        self, exposure: int, x: Floats, y: Floats, flux: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Raw pixel positions of reference positions, and d(pixel)/d(reference) as (n, 2, 2)."""
+        transform = self._transform(exposure)
+        flat = transform.polynomial.inverse(np.array([x, y], dtype=float))
+        points = transform.geometry.unflatten(flat)
+        jacobian = np.broadcast_to(invert_2x2(transform.slopes(points, flat)), (2, 2, len(x)))
+        return points[0], points[1], jacobian.transpose(2, 0, 1).copy()
+
+    def to_reference(
+        self, exposure: int, x: Floats, y: Floats, flux: Floats
+    ) -> tuple[Floats, Floats]:
+        """Reference positions of stars at raw pixel positions."""
+        return self._transform(exposure)(x, y)
+
+    def position_error(self, formal: Floats, exposure: int | Ints) -> Floats:
+        """The true error of a position along one axis, from the formal one."""
+        scatter = self.position_scatter
+        return np.hypot(scatter.scale * formal, scatter.floor) * scatter.excess[exposure]
+
+    def flux_error(self, formal: Floats, flux: Floats, exposure: int | Ints) -> Floats:
+        """The true error of a flux, from the formal one."""
+        scatter = self.flux_scatter
+        return np.hypot(scatter.scale * formal, scatter.floor * flux) * scatter.excess[exposure]
+
+    def _transform(self, exposure: int) -> FrameTransform:
+        if (transform := self.transforms[exposure]) is None:
+            raise InputError(f"exposure {exposure} has no transformation")
+        return transform
