@@ -1,6 +1,7 @@
 """Finding sources without an ePSF, with thresholds that follow the noise."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,9 @@ Finder: TypeAlias = Callable[..., Any]
 
 THRESHOLD = 5.0
 """Of the smoothed image above the local sky, in units of its noise."""
+
+SMOOTH_FWHM = 3.0
+"""In a star this wide no pixel passes 1.4 times the median of the 3 x 3 around it."""
 
 _AROUND = [(dx, dy) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dx or dy]
 
@@ -46,6 +50,33 @@ def run_finder(finder: Finder, exposure: Exposure) -> tuple[Floats, Floats]:
     if table is None or not len(table):
         return np.empty(0), np.empty(0)
     return starting_positions(table, f"the finder's table for {exposure.name}")[:2]
+
+
+def without_spikes(exposure: Exposure) -> Exposure:
+    """The image with hot pixels and thin tracks levelled, for stars of `SMOOTH_FWHM` or more.
+
+    Smoothed to their width, a spike would pass for one of them. It is a pixel with significantly
+    more than twice the light of the median of the 3 x 3 around it, and it takes that median.
+    """
+    level = background_level(exposure)
+    data, margin = exposure.data, THRESHOLD * _noise(exposure, level)
+    y, x = np.divmod(np.flatnonzero(data > level + margin), data.shape[1])
+
+    def light(dx: int, dy: int) -> Floats:
+        at = np.clip(y + dy, 0, data.shape[0] - 1), np.clip(x + dx, 0, data.shape[1] - 1)
+        return np.where(exposure.mask[at] == 0, data[at], data[y, x]) - level
+
+    # Most bright pixels belong to stars, and four neighbours are enough to clear them.
+    lowest = np.min([light(dx, dy) for dx, dy in _AROUND if not (dx and dy)], axis=0)
+    suspect = (exposure.mask[y, x] == 0) & (data[y, x] - level > 2 * lowest + margin)
+    y, x = y[suspect], x[suspect]
+    median = np.median([light(dx, dy) for dx, dy in [(0, 0), *_AROUND]], axis=0)
+    spike = data[y, x] - level > 2 * np.maximum(median, 0) + margin
+    if not spike.any():
+        return exposure
+    data = data.copy()
+    data[y[spike], x[spike]] = level + median[spike]
+    return replace(exposure, data=data)
 
 
 def _padded(exposure: Exposure, level: float, margin: int) -> Floats:
@@ -83,6 +114,8 @@ def find_peaks(exposure: Exposure, fwhm: float) -> tuple[Ints, Ints]:
 
     No cut is made on shape, since an undersampled star's shape depends on its pixel phase.
     """
+    if fwhm >= SMOOTH_FWHM:
+        exposure = without_spikes(exposure)
     # Narrower than a matched filter: that costs a little depth, and keeps close pairs apart.
     sigma = max(0.5, 0.32 * fwhm)
     reach, ring = round(2.2 * sigma), round(2 * fwhm)
