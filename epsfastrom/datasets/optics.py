@@ -85,8 +85,13 @@ def optical_modes(camera: Camera) -> tuple[Floats, Floats, int]:
         for u in FIELD_NODES
     ]
     modes, loadings = principal_modes(np.array(tables))
-    inside = (radius - np.hypot(offsets, offsets[:, None])) / (_TAPER_FRACTION * radius)
-    return modes * np.sin(np.pi / 2 * np.clip(inside, 0, 1)) ** 2, loadings, oversampling
+    return modes * edge_taper(np.hypot(offsets, offsets[:, None]), radius), loadings, oversampling
+
+
+def edge_taper(r: Floats, radius: int) -> Floats:
+    """A factor that falls smoothly from 1 to 0 over the outer part of a table."""
+    inside = (radius - r) / (_TAPER_FRACTION * radius)
+    return np.sin(np.pi / 2 * np.clip(inside, 0, 1)) ** 2
 
 
 def pupil_samples(camera: Camera, radius: int) -> int:

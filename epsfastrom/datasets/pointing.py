@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom.datasets.chips import Chip
+from epsfastrom.exceptions import InputError
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 _FIELD_CENTER = (6.02, -72.08)  # Degrees; 47 Tucanae, the field of Anderson & King (2000).
+_ORIENTATIONS = (0.0, 90.0, 35.0)  # Degrees. A right angle shows skew best.
+_N_WIDE_DITHERS = 12
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Pointing:
     scale: float = 1.0
     distortion: float = 0.0
     """Pixels by which the radial cubic term displaces the corners."""
+    chip: Chip | None = None
+    """A further distortion, which no WCS describes."""
 
     def to_pixels(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Carry positions from the sky frame into the exposure."""
@@ -36,13 +42,21 @@ class Pointing:
         shrink = np.ones_like(bend)
         for _ in range(30 if self.distortion else 0):
             shrink -= (shrink + bend * shrink**3 - 1) / (1 + 3 * bend * shrink**2)
-        pixel = ideal * shrink + self._center
+        focal = ideal * shrink
+        pixel = (focal if self.chip is None else self.chip.to_pixels(focal)) + self._center
         return pixel.real, pixel.imag
+
+    def to_sky(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """The inverse of `to_pixels`, for a pointing without distortion."""
+        sky = (x + 1j * y - self._center - complex(self.dx, self.dy)) / self._turn + self._center
+        return sky.real, sky.imag
 
     def wcs(self, pixel_scale: float) -> "WCS":
         """The exact WCS of the exposure, for a sky frame of ``pixel_scale`` arcsec per pixel."""
         from astropy.wcs import Sip
 
+        if self.chip is not None:
+            raise InputError("the exposures of this scene have no wcs: none holds their distortion")
         step = pixel_scale / 3600
         sky_frame = self._tangent_plane(_FIELD_CENTER, np.diag([-step, step]))
         # North turns from place to place, so measure the axes in the exposure's own plane.
@@ -91,3 +105,13 @@ def spread_dithers(n: int, rng: np.random.Generator) -> Floats:
     whole = rng.integers(0, 5, (n, 2))
     whole[0] = 0
     return phases + whole
+
+
+def wide_dithers(reach: float, rng: np.random.Generator) -> Floats:
+    """Rows of (dx, dy, rotation) along a spiral, which spreads offsets of every size evenly."""
+    k = np.arange(_N_WIDE_DITHERS)
+    golden_angle = math.pi * (3 - math.sqrt(5))
+    offsets = (
+        reach * np.sqrt(k / k[-1]) * np.exp(1j * (golden_angle * k + rng.uniform(0, math.tau)))
+    )
+    return np.column_stack([offsets.real, offsets.imag, np.resize(_ORIENTATIONS, len(k))])

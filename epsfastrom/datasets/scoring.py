@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.datasets.truth import TruePSF
+from epsfastrom.datasets.wings import AnyPSF
 from epsfastrom.exceptions import EPSFWarning, InputError
 
 _TEST_FLUX = 1500.0
@@ -19,7 +19,7 @@ _MIN_FITTED_FRACTION = 0.9
 
 
 def fit_isolated_stars(
-    fitter: Callable[..., Any], psf: TruePSF, shape: tuple[int, int], sky: float, n_stars: int
+    fitter: Callable[..., Any], psf: AnyPSF, shape: tuple[int, int], sky: float, n_stars: int
 ) -> Table:
     """Fit noise-free stars at random phases: a table of ``x, y, flux`` and the fitted values."""
     spacing = max(2 * psf.radius + 1, 25)
@@ -75,7 +75,7 @@ def _harmonics(position: Floats) -> Floats:
 
 
 def cramer_rao_bounds(
-    psf: TruePSF, x: Floats, y: Floats, flux: Floats, base_variance: float, gain: float
+    psf: AnyPSF, x: Floats, y: Floats, flux: Floats, base_variance: float, gain: float
 ) -> Floats:
     """The least possible errors (n, 3) of x, y and flux, for lone stars on a known sky."""
     step = 0.005

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.checks import check_integer, check_number
 from epsfastrom._utils.limits import MAX_IMAGE_PIXELS
+from epsfastrom.datasets.detector import with_noise
 from epsfastrom.datasets.pointing import Pointing, spread_dithers
 from epsfastrom.datasets.psfs import true_psf
-from epsfastrom.datasets.scene import add_cosmic_rays, random_hot_pixels, random_stars
 from epsfastrom.datasets.simulation import Simulation
+from epsfastrom.datasets.sources import add_cosmic_rays, random_hot_pixels, random_stars
 from epsfastrom.exceptions import InputError
 
 if TYPE_CHECKING:
@@ -117,7 +118,7 @@ def simulate_exposures(
     seeded = np.random.default_rng(check_integer("seed", seed, low=0))
     star_rng, pointing_rng, hot_rng, noise_rng, ray_rng = seeded.spawn(5)
 
-    pointings = _pointings(shape, dithers, rotations, scales, distortion, pointing_rng)
+    pointings = make_pointings(shape, dithers, rotations, scales, distortion, pointing_rng)
     if stars is None:
         n_stars = round(_STARS_PER_PIXEL * area) if n_stars is None else n_stars
         n_stars = check_integer("n_stars", n_stars, low=0, high=area)
@@ -132,18 +133,17 @@ def simulate_exposures(
 
     sim = Simulation([], gain, read_noise, sky, truth, star_tables, pointings, stretches)
     hot, dark_signal = random_hot_pixels(hot_pixels, shape, hot_rng)
-    for k, table in enumerate(star_tables):
-        image = sim._psf_of(k).draw(shape, *sim.positions(k), np.asarray(table["flux"])) + sky
+    for k in range(len(pointings)):
+        image = sim._starlight(k) + sky
         image[hot] += dark_signal
         if noise:
-            electrons = noise_rng.poisson(np.maximum(image, 0) * gain)
-            image = (electrons + noise_rng.normal(0, read_noise, shape)) / gain
+            image = with_noise(image, gain, read_noise, noise_rng)
         add_cosmic_rays(image, cosmic_rays, ray_rng)
         sim.images.append(image.astype(np.float32) if noise else image)
     return sim
 
 
-def _pointings(
+def make_pointings(
     shape: tuple[int, int],
     dithers: Any,
     rotations: ArrayLike | None,
@@ -151,6 +151,7 @@ def _pointings(
     distortion: float,
     rng: np.random.Generator,
 ) -> list[Pointing]:
+    """Check the arguments of `simulate_exposures` that place the exposures, and place them."""
     offsets = _offsets(dithers, rng)
     n = len(offsets)
     jitter = rng.normal(size=(2, n)) * (np.arange(n) > 0)

@@ -16,7 +16,9 @@ from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.limits import MAX_FIDUCIALS_PER_AXIS, MAX_OVERSAMPLING
 from epsfastrom.datasets.pointing import Pointing
 from epsfastrom.datasets.scoring import cramer_rao_bounds, fit_isolated_stars, regional_amplitudes
-from epsfastrom.datasets.truth import TruePSF, table_offsets
+from epsfastrom.datasets.sources import BRIGHT_FLUXES
+from epsfastrom.datasets.truth import table_offsets
+from epsfastrom.datasets.wings import AnyPSF
 from epsfastrom.exceptions import InputError
 
 if TYPE_CHECKING:
@@ -30,14 +32,17 @@ _STARS_PER_BATCH = 2000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """What `simulate_exposures` returns: images, and the truth to test results against.
+    """What `simulate_exposures` and `simulate_scene` return: images, and the truth.
 
     Attributes
     ----------
     images : list of `~numpy.ndarray`
-        The exposures, in DN.
+        The exposures, in DN; of a mosaic, each exposure's chips in turn. The ``exposure`` that
+        the methods take is an index into this list.
     gain, read_noise, sky : float
         In electrons per DN, electrons, and DN per pixel.
+    saturation : float or None
+        The DN above which charge bleeds, if it does.
 
     Examples
     --------
@@ -55,10 +60,14 @@ class Simulation:
     gain: float
     read_noise: float
     sky: float
-    psf: TruePSF
+    psf: AnyPSF
     _star_tables: list[Table]
     _pointings: list[Pointing]
     _widths: Floats
+    saturation: float | None = None
+    _n_chips: int = 1
+    _charge_loss: float = 0.0
+    """Pixels by which the faintest field star moves away from the readout, in the last row."""
 
     def __repr__(self) -> str:
         ny, nx = self.shape
@@ -75,9 +84,16 @@ class Simulation:
         return self._star_tables[0]
 
     def positions(self, exposure: int = 0) -> tuple[Floats, Floats]:
-        """True (x, y) of every star in an exposure, also of those that fall outside it."""
+        """True (x, y) of every star in an exposure, also of those that fall outside it.
+
+        They are where the light is recorded, so they include any shift by charge loss.
+        """
         stars = self._star_tables[self._index(exposure)]
-        return self._pointings[exposure].to_pixels(np.asarray(stars["x"]), np.asarray(stars["y"]))
+        x, y = self._pointings[exposure].to_pixels(np.asarray(stars["x"]), np.asarray(stars["y"]))
+        if self._charge_loss:
+            faintness = np.sqrt(BRIGHT_FLUXES[0] / np.asarray(stars["flux"]))
+            y = y + self._charge_loss * faintness * y / (self.shape[0] - 1)
+        return x, y
 
     def wcs(self, exposure: int | None = None, *, pixel_scale: float = 0.0996) -> "WCS":
         """The exact WCS of an exposure, distortion included, or by default of the sky frame.
@@ -200,6 +216,8 @@ class Simulation:
     ) -> list[Path]:
         """Write one FITS file per exposure, with its gain, read noise, date and filter.
 
+        ``SATURATE`` gives any saturation level. A mosaic has a ``SCI`` extension for each chip.
+
         Parameters
         ----------
         directory : path
@@ -224,8 +242,9 @@ class Simulation:
         mjd = check_number("mjd", mjd)
         folder = Path(directory).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        digits = max(2, len(str(len(self.images) - 1)))
-        paths = [folder / f"{prefix}_{k:0{digits}}.fits" for k in range(len(self.images))]
+        n_files = len(self.images) // self._n_chips
+        digits = max(2, len(str(n_files - 1)))
+        paths = [folder / f"{prefix}_{k:0{digits}}.fits" for k in range(n_files)]
         if not overwrite and (taken := next(filter(Path.exists, paths), None)):
             raise FileExistsError(f"{taken} already exists; pass overwrite=True to replace it")
         for k, path in enumerate(paths):
@@ -237,11 +256,24 @@ class Simulation:
             header["RDNOISE"] = (self.read_noise, "electrons")
             header["MJD-OBS"] = mjd + k * _DAYS_BETWEEN_EXPOSURES
             header["FILTER"] = filter_name
+            if self.saturation is not None:
+                header["SATURATE"] = (self.saturation, "DN")
             with atomic_path(path, overwrite=overwrite) as draft:
-                fits.writeto(draft, self.images[k], header)
+                self._hdus(k, header).writeto(draft)
         return paths
 
-    def _psf_of(self, exposure: int) -> TruePSF:
+    def _hdus(self, file: int, header: fits.Header) -> fits.HDUList:
+        if self._n_chips == 1:
+            return fits.HDUList(fits.PrimaryHDU(self.images[file], header))
+        images = self.images[file * self._n_chips : (file + 1) * self._n_chips]
+        chips = [fits.ImageHDU(image, name="SCI", ver=n) for n, image in enumerate(images, 1)]
+        return fits.HDUList([fits.PrimaryHDU(header=header), *chips])
+
+    def _starlight(self, exposure: int) -> Floats:
+        flux = np.asarray(self._star_tables[exposure]["flux"])
+        return self._psf_of(exposure).draw(self.shape, *self.positions(exposure), flux)
+
+    def _psf_of(self, exposure: int) -> AnyPSF:
         return self.psf.stretched(float(self._widths[self._index(exposure)]))
 
     def _index(self, exposure: int) -> int:

@@ -16,7 +16,7 @@ from scipy import fft
 
 from epsfastrom._utils.arrays import Floats, Ints
 
-_TAPS = np.arange(-1, 3)
+TAPS = np.arange(-1, 3)
 """Table points that enter an interpolated value, counted from the one below it."""
 
 _MODE_TOLERANCE = 1e-5
@@ -91,7 +91,7 @@ class TruePSF:
         column, weights_x = self._taps(np.rint(x) - x - shift[0])
         row, weights_y = self._taps(np.rint(y) - y - shift[1])
         mix = self.node_weights(x, y) @ self.loadings
-        n_taps, width = len(_TAPS), 2 * self.radius + 1
+        n_taps, width = len(TAPS), 2 * self.radius + 1
         weights = np.einsum("ni,nj,nm->injm", weights_y, weights_x, mix).astype(np.float32)
         weights = weights.reshape(n_taps, len(x), n_taps * len(self.modes))
 
@@ -126,7 +126,7 @@ class TruePSF:
     @property
     def _reach(self) -> int:
         """Table steps from the centre that interpolation at any pixel phase can need."""
-        return self.oversampling // 2 + len(_TAPS)
+        return self.oversampling // 2 + len(TAPS)
 
     @cached_property
     def _by_phase(self) -> Floats:
@@ -141,12 +141,12 @@ class TruePSF:
     def _taps(self, offset: Floats) -> tuple[Ints, Floats]:
         """The first index into `_by_phase`, and the weights, for offsets within a pixel."""
         below, fraction = np.divmod(offset * self.oversampling, 1)
-        return below.astype(int) + self._reach + _TAPS[0], lagrange_weights(_TAPS, fraction)
+        return below.astype(int) + self._reach + TAPS[0], lagrange_weights(TAPS, fraction)
 
     def _resampling_matrix(self, offsets: Floats) -> Floats:
         below, fraction = np.divmod((offsets + self.radius) * self.oversampling, 1)
-        taps = (below[:, None] + _TAPS)[..., None] == np.arange(self.modes.shape[-1])
-        return np.einsum("nt,ntp->np", lagrange_weights(_TAPS, fraction), taps.astype(float))
+        taps = (below[:, None] + TAPS)[..., None] == np.arange(self.modes.shape[-1])
+        return np.einsum("nt,ntp->np", lagrange_weights(TAPS, fraction), taps.astype(float))
 
 
 def principal_modes(tables: Floats) -> tuple[Floats, Floats]:
