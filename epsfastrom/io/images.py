@@ -1,11 +1,13 @@
-"""Reading exposures from FITS files."""
+"""Reading exposures from FITS and ASDF files."""
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Literal, Never
 
+import astropy.units as u
 from astropy.io import registry
 from astropy.nddata import NDData, StdDevUncertainty
+from astropy.wcs.wcsapi import BaseLowLevelWCS
 
 from epsfastrom._utils.files import PathLike
 from epsfastrom.exceptions import EPSFWarning
@@ -18,25 +20,84 @@ from epsfastrom.io.instruments import find_instrument
 __all__ = ["list_chips", "read_exposure"]
 
 
-def read_exposure(path: PathLike, chip: int | None = None, **overrides: Any) -> NDData:
-    """Read one chip of a FITS file, ready for measuring.
+def read_exposure(
+    path: PathLike,
+    chip: int | None = None,
+    *,
+    instrument: str | None = None,
+    unit: str | u.UnitBase | None = None,
+    gain: float | u.Quantity | None = None,
+    read_noise: float | u.Quantity | None = None,
+    saturation: float | None = None,
+    exptime: float | u.Quantity | None = None,
+    mjd: float | None = None,
+    filter: str | None = None,
+    detector_offset: tuple[float, float] | None = None,
+    use_errors: bool | None = None,
+    quality: PathLike | Literal[False] | None = None,
+    bad_bits: int | None = None,
+    saturated_bits: int | None = None,
+    mask_border: bool | None = None,
+    wcs: BaseLowLevelWCS | Literal["header", False] | None = None,
+    pixel_area: bool | None = None,
+    row_correction: bool | None = None,
+    cte_ramp: tuple[float, float] | None = None,
+    bayer: bool | None = None,
+    **unknown: Never,
+) -> NDData:
+    """Read one chip of an image file, ready for measuring.
 
-    WFPC2, ACS/WFC, WFC3, JWST and LORRI files are recognised from their headers, and their
-    pixels are corrected for their areas. Any other FITS image is read by the usual keywords.
+    Files of Hubble's cameras, JWST, Roman, Euclid VIS, Kepler, TESS and LORRI are recognised from
+    their headers; see :ref:`instruments`. Any other FITS image is read by the usual keywords.
+    A keyword that is left out, or None, leaves its choice to the file.
 
     Parameters
     ----------
     path : str or path-like
-        The file, which may be packed with gzip, bzip2 or xz, or tile-compressed.
+        A FITS file, which may be packed with gzip, bzip2 or xz, or tile-compressed; or a Roman
+        ASDF file, which needs the ``roman`` extra.
     chip : int, optional
         The version of the ``SCI`` extension or, failing that, the number of the image in the
         file, from 1. Needed if there are several.
-    **overrides
-        Choices to make instead of the header: ``instrument``, ``unit``, ``gain``,
-        ``read_noise``, ``saturation``, ``exptime``, ``mjd``, ``filter``, ``detector_offset``,
-        ``use_errors``, ``quality``, ``bad_bits``, ``saturated_bits``, ``mask_border``, ``wcs``,
-        ``pixel_area``, ``row_correction``, ``cte_ramp`` and ``bayer``. The manual's page on
-        instruments describes each.
+    instrument : str, optional
+        Read the file as this camera's: "WFPC2", "ACS/WFC", "WFC3/UVIS", "WFC3/IR", "NICMOS",
+        "STIS", "JWST", "Roman/WFI", "Euclid/VIS", "Kepler", "TESS", "LORRI" or "generic".
+    unit : str or `~astropy.units.Unit`, optional
+        The unit of the pixel values, which are not converted.
+    gain, read_noise : float or `~astropy.units.Quantity`, optional
+        Electrons per unit of the data, and electrons. Add ``use_errors=False`` to use them in
+        place of an error extension.
+    saturation : float, optional
+        The level, in the file's values, from which pixels count as saturated besides those
+        flagged. ``numpy.inf`` turns off the level and its estimate.
+    exptime : float or `~astropy.units.Quantity`, optional
+        The exposure time, in seconds.
+    mjd : float, optional
+        The modified Julian date of the middle of the exposure.
+    filter : str, optional
+        The name of the filter.
+    detector_offset : tuple of float, optional
+        The (x, y) of the first pixel on the full chip, from 0.
+    use_errors : bool, optional
+        Whether to use the error extension.
+    quality : path-like or False, optional
+        A file of quality flags that is laid out like the image's, or False to ignore the flags.
+    bad_bits, saturated_bits : int, optional
+        The sums of the flags that mark bad and saturated pixels.
+    mask_border : bool, optional
+        False keeps the unlit border of a WFPC2, Kepler or TESS chip.
+    wcs : `~astropy.wcs.WCS`, "header" or False, optional
+        A WCS of two axes, the FITS header's as it stands, or none.
+    pixel_area : bool, optional
+        Whether to multiply each pixel by its relative area.
+    row_correction : bool, optional
+        Whether to correct for WFPC2's narrow 34th rows.
+    cte_ramp : tuple of float, optional
+        The fractions of the charge that are lost in 800 transfers along x and y, to be restored.
+    bayer : bool, optional
+        False reads a colour mosaic whole.
+    **unknown
+        Any other keyword raises a `TypeError` that lists the right ones.
 
     Returns
     -------
@@ -69,7 +130,29 @@ def read_exposure(path: PathLike, chip: int | None = None, **overrides: Any) -> 
     >>> image.meta["gain"], round(float(np.median(image.uncertainty.array)), 1)
     (2.0, 7.5)
     """
-    image = read_image(path, chip, Overrides.from_keywords(overrides))
+    Overrides.refuse_unknown(unknown)
+    overrides = Overrides(
+        instrument=instrument,
+        unit=unit,
+        gain=gain,
+        read_noise=read_noise,
+        saturation=saturation,
+        exptime=exptime,
+        mjd=mjd,
+        filter=filter,
+        detector_offset=detector_offset,
+        use_errors=use_errors,
+        quality=quality,
+        bad_bits=bad_bits,
+        saturated_bits=saturated_bits,
+        mask_border=mask_border,
+        wcs=wcs,
+        pixel_area=pixel_area,
+        row_correction=row_correction,
+        cte_ramp=cte_ramp,
+        bayer=bayer,
+    )
+    image = read_image(path, chip, overrides)
     exposure = load_exposure(image, name=Path(path).name)
     image.mask = exposure.mask != 0
     image.meta |= exposure.meta | {"saturated_pixels": exposure.mask & SATURATED != 0}
@@ -114,7 +197,7 @@ def list_chips(path: PathLike) -> list[int]:
     ...     list_chips(f"{folder}/mosaic.fits")
     [1, 2]
     """
-    with opened(path) as (_, hdus):
+    with opened(path, asdf=True) as (_, hdus):
         return find_instrument(hdus, None).layout(hdus).chips()
 
 

@@ -1,8 +1,11 @@
 """FITS images of no known instrument."""
 
 import bz2
+import dataclasses
 import gzip
+import inspect
 import lzma
+import re
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import BAD, SATURATED, load_exposure
+from epsfastrom.io.fits_image.overrides import Overrides
 from epsfastrom.io.images import list_chips, read_exposure
 
 PIXELS = np.random.default_rng(0).normal(100, 7.5, (40, 60)).round()
@@ -358,3 +362,39 @@ def test_threads_leave_the_warning_filters_alone(clean):
     with ThreadPoolExecutor(4) as pool:
         assert all(image.data[20, 30] == 40000 for image in pool.map(read_exposure, [clean] * 12))
     assert warnings.filters == before
+
+
+@pytest.mark.parametrize(
+    ("cards", "colours"),
+    [
+        ({"FILTER": "rggb"}, "RGGB"),
+        ({"BAYER": True, "COLORTYP": "GBRG"}, "GBRG"),
+        ({"CFA": "BayerBG"}, "BGGR"),
+        ({"HIERARCH CFA_PATTERN": "GR/BG"}, "GRBG"),
+        ({"BAYERPAT": "RGGB", "XBAYROFF": 1}, "GRBG"),
+        ({"BAYERPAT": "RGGB", "YBAYROFF": 1}, "GBRG"),
+        ({"BAYERPAT": "CMYG"}, "CMYG"),
+        ({"BAYERPAT": "VALID", "COLORTYP": 2}, r"\?\?\?\?"),
+        ({"BAYERPAT": "GGRGGBGGBGGRBRGRBGGGBGGRGGRGGBRBGBRG"}, "larger than 2x2"),
+    ],
+)
+def test_other_spellings_of_a_colour_mosaic(tmp_path, cards, colours):
+    path = write(tmp_path / "a.fits", primary(**cards))
+    with pytest.raises(InputError, match=f"mosaic.*{colours}"):
+        read_exposure(path)
+    assert_array_equal(read_exposure(path, bayer=False).data, PIXELS)
+
+
+@pytest.mark.parametrize(
+    "cards", [{"FILTER": "RG610"}, {"FILTER": "RGB"}, {"BAYER": False}, {"BAYERPAT": "INVALID"}]
+)
+def test_cards_that_name_no_mosaic(tmp_path, cards):
+    assert list_chips(write(tmp_path / "a.fits", primary(**cards))) == [1]
+
+
+def test_every_override_is_a_documented_keyword():
+    parameters = inspect.signature(read_exposure).parameters.values()
+    names = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    assert names == [field.name for field in dataclasses.fields(Overrides)]
+    headings = re.findall(r"^ *([\w, ]+) : ", read_exposure.__doc__, re.MULTILINE)
+    assert set(names) <= set(", ".join(headings).split(", "))

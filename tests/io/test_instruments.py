@@ -185,15 +185,17 @@ def test_a_drizzled_wfpc2_image_gets_no_detector_corrections(tmp_path):
     [
         (
             {"INSTRUME": "ACS", "DETECTOR": "WFC"},
-            {1, 2, 4, 8, 16, 128, 512, 4096, 8192},
+            {1, 2, 4, 8, 16, 32, 128, 512, 1024, 4096, 8192},
             {256, 2048},
         ),
         (
             {"INSTRUME": "WFC3", "DETECTOR": "UVIS"},
-            {1, 2, 4, 8, 16, 128, 512, 1024, 4096, 8192},
+            {1, 2, 4, 8, 16, 32, 128, 512, 1024, 4096, 8192},
             {256, 2048},
         ),
         ({"INSTRUME": "WFC3", "DETECTOR": "IR"}, {1, 2, 4, 8, 16, 32, 512}, {256}),
+        ({"INSTRUME": "NICMOS"}, {1, 16, 32, 128, 256}, {64}),
+        ({"INSTRUME": "STIS", "DETECTOR": "CCD"}, {1, 2, 4, 8, 16, 32, 512, 8192}, {256}),
         ({"TELESCOP": "JWST", "SUBSTRT1": 1, "SUBSTRT2": 1}, {1, 512}, {3}),
     ],
 )

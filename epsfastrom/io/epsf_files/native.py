@@ -7,6 +7,7 @@ from astropy.io import fits
 
 from epsfastrom._utils.files import PathLike
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.cameras import camera_name
 from epsfastrom.io.container import Container, opened_container, write_container
 from epsfastrom.io.stacking import is_chip
 from epsfastrom.model import EPSFGrid
@@ -62,4 +63,10 @@ def unpack_epsf(entry: dict[str, Any], file: Container) -> EPSFGrid:
         for name, unit in entry["units"].items()
     }
     keys = "x_fiducials y_fiducials oversampling normalization meta name fixed bounds"
-    return EPSFGrid(file.data(entry["hdu"]), **{key: entry[key] for key in keys.split()}, **values)
+    epsf = EPSFGrid(file.data(entry["hdu"]), **{key: entry[key] for key in keys.split()}, **values)
+    # The first release recorded the instrument as the image's header or the library spelt it.
+    if "instrument" in epsf.meta:
+        if epsf.meta["instrument"] == "VIS":
+            epsf.meta.pop("chip", None)  # It counted Euclid's flag maps among the chips.
+        epsf.meta["instrument"] = camera_name(epsf.meta)
+    return epsf

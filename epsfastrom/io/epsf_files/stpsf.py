@@ -10,6 +10,7 @@ from astropy.io import fits
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.limits import MAX_OVERSAMPLING
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure.cameras import camera_name
 from epsfastrom.io.epsf_files.planes import check_single_chip, read_planes
 from epsfastrom.io.fits_image.opening import damage_reported
 from epsfastrom.io.sources import opened_source
@@ -35,8 +36,8 @@ def read_stpsf(source: Any, *, chip: Any = None) -> EPSFGrid:
             if not is_stpsf(header):
                 raise InputError("this is not an STPSF grid: it has no DET_YX0 keyword")
             meta = {name: str(header[key]) for name, key in _META_KEYS.items() if key in header}
-            if meta.get("instrument", "").upper() in ("NIRCAM", "NIRISS", "MIRI", "FGS"):
-                meta["instrument"] = "JWST"  # As read_exposure names them.
+            if "instrument" in meta:
+                meta["instrument"] = camera_name(meta)
             check_single_chip(chip, meta.get("detector"))
             positions = _positions(header)
             nx, ny = (len(set(along)) for along in zip(*positions, strict=True))

@@ -46,12 +46,15 @@ class Chip:
 
     def companion(self, names: tuple[str, ...]) -> Any:
         """The image extension with one of the names that matches this chip, or None."""
+        # Beside an extension such as 1-1.E.SCI, its own have the same prefix, and any version.
+        prefix = name_of(self.hdu).removesuffix("SCI") if name_of(self.hdu).endswith(".SCI") else ""
+        names = tuple(prefix + name for name in names)
         named = [hdu for hdu in self.hdus if is_image(hdu) and name_of(hdu) in names]
         named.sort(key=lambda hdu: names.index(name_of(hdu)))
         is_numbered = name_of(self.hdu) == "SCI" or Keywords(self.hdu.header).get("EXTVER")
         version = version_of(self.hdu) if is_numbered else self.number
         for hdu in named:
-            if hdu is self.hdu or not (self.is_alone or version_of(hdu) == version):
+            if hdu is self.hdu or not (prefix or self.is_alone or version_of(hdu) == version):
                 continue
             if shape_of(hdu) == self.hdu.shape:
                 return hdu

@@ -30,9 +30,13 @@ class OpenChips:
         layout = instrument.layout(hdus)
         chips = [find_chip(file, hdus, instrument, layout, n) for n in numbers or layout.chips()]
         self._chips = {chip.number: chip for chip in chips}
+        has_several = len(layout.planes) > 1
         self.headers = Headers(
-            {chip.number: instrument.meta(chip) for chip in chips},
-            len(layout.planes) > 1,
+            {
+                chip.number: ({"chip": chip.number} if has_several else {}) | instrument.meta(chip)
+                for chip in chips
+            },
+            has_several,
             [file, *filter(None, [instrument.quality_file(chips[0])])],
         )
 
@@ -44,7 +48,7 @@ class OpenChips:
 @contextmanager
 def open_chips(path: Path, numbers: Sequence[int] | None) -> Iterator[OpenChips]:
     """Open these chips of a file, or else all of them."""
-    with opened(path) as (file, hdus):
+    with opened(path, asdf=True) as (file, hdus):
         yield OpenChips(file, hdus, numbers)
 
 

@@ -49,7 +49,7 @@ def correction_factors(
             factors["pixel_area"] = areas
         elif overrides.pixel_area:
             raise InputError("pixel_area needs an AREA extension or a WCS with distortion")
-        else:
+        elif instrument.has_uneven_pixels:
             chip.notes.append(
                 "there is no AREA extension or distortion to give the pixel areas, so fluxes "
                 "vary over the field by as much as the areas do"

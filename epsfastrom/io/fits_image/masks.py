@@ -4,14 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools
+from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.io.fits_image.chip import Chip
 from epsfastrom.io.fits_image.overrides import Overrides
+from epsfastrom.io.fits_image.source_flags import flags_on_stars
 from epsfastrom.io.instruments.base import Instrument, Offset
 
 
 def flagged_pixels(
-    instrument: Instrument, chip: Chip, overrides: Overrides
+    instrument: Instrument, chip: Chip, overrides: Overrides, data: Floats
 ) -> tuple[Bools, Bools | None]:
     """The bad pixels, and the saturated ones (None if the file does not flag them)."""
     flags = _read_flags(instrument, chip, overrides)
@@ -29,18 +30,47 @@ def flagged_pixels(
         bad_bits = instrument.bad_bits
     if saturated_bits is None:
         saturated_bits = instrument.saturated_bits
-    bad = flags != 0 if bad_bits is None else any_of(bad_bits)
-    if bad_bits is None and flags.max() > 1:
-        chip.notes.append(
-            "the meaning of the quality flags is unknown, so every flagged pixel counts as bad; "
-            "set bad_bits and saturated_bits to choose"
-        )
+    if bad_bits is None:
+        bad_bits, likely_saturated = _guess_bits(chip, flags, data)
+        if overrides.saturated_bits is None:
+            saturated_bits = likely_saturated
+    bad = any_of(bad_bits)
     if not saturated_bits and overrides.saturated_bits is None:
         return bad, None
     saturated = any_of(saturated_bits)
     if instrument.recovers_saturated and overrides.saturated_bits is None:
         saturated &= bad
     return bad, saturated
+
+
+def _guess_bits(chip: Chip, flags: np.ndarray, data: Floats) -> tuple[int, int]:
+    """The bad and the saturated bits of unknown flags. All are bad but those that mark stars."""
+    used = int(np.bitwise_or.reduce(flags, axis=None))
+    on_stars, saturated = flags_on_stars(data, flags) if used else (0, 0)
+    # A plain mask holds 1 or 255. It states what its maker wanted, so it is never overruled.
+    is_plain = used % 2 == 1 and bool(((flags == 0) | (flags == used)).all())
+    advice = "set bad_bits and saturated_bits to choose"
+    if is_plain and on_stars:
+        chip.notes.append(
+            "the quality mask covers the cores of most stars, which will be lost or poorly "
+            "measured; if it marks sources or good pixels, set quality=False in read_exposure"
+        )
+    elif on_stars:
+        sources = on_stars & ~saturated
+        meanings = {"a mark of sources and ignored": sources, "saturation": saturated}
+        chip.notes += [
+            f"the meaning of the quality flags is unknown; {bits} is set on the cores of most "
+            f"stars, so it is taken for {meaning}, and any other flag counts as bad; {advice}"
+            for meaning, bits in meanings.items()
+            if bits
+        ]
+        return used & ~sources, saturated
+    elif used > 1:
+        chip.notes.append(
+            "the meaning of the quality flags is unknown, so every flagged pixel counts as bad; "
+            + advice
+        )
+    return used, 0
 
 
 def _read_flags(instrument: Instrument, chip: Chip, overrides: Overrides) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -40,14 +41,11 @@ class Overrides:
     bayer: bool | None = None
 
     @classmethod
-    def from_keywords(cls, keywords: dict[str, Any]) -> "Overrides":
+    def refuse_unknown(cls, keywords: Iterable[str]) -> None:
         """Refuse a misspelt name with the list of the right ones."""
-        names = [field.name for field in fields(cls)]
-        if unknown := sorted(set(keywords) - set(names)):
-            raise TypeError(
-                f"read_exposure has no option {unknown[0]!r}; it has {', '.join(names)}"
-            )
-        return cls(**keywords)
+        if unknown := sorted(keywords):
+            names = ", ".join(field.name for field in fields(cls))
+            raise TypeError(f"read_exposure has no option {unknown[0]!r}; it has {names}")
 
     def __post_init__(self) -> None:
         check_noise_settings(self.gain, self.read_noise)

@@ -9,11 +9,12 @@ from astropy.io import fits
 
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.keywords import Keywords
+from epsfastrom.io.fits_image.bayer import bayer_pattern
 from epsfastrom.io.fits_image.opening import damage_reported, is_image
 
 _AUXILIARY = re.compile(
     r"\b(ERR|ERRORS?|UNCERT\w*|SIGMA|STDDEV|RMS|NOISE|VAR|VARIANCE|IVAR|INVVAR|WHT|WEIGHTS?|"
-    r"DQ|MASK|BPM|FLAGS?|QUALITY|CTX|CON|AREA|SAMP|TIME|PSF\w*|D2IMARR|WCSDVARR|VAR_\w+)\b"
+    r"DQ|MASK|BPM|FLAGS?|FLG|QUALITY|CTX|CON|AREA|SAMP|TIME|PSF\w*|D2IMARR|WCSDVARR|VAR_\w+)\b"
 )
 _MAX_PLANES = 10_000
 _MAX_LISTED = 8
@@ -62,7 +63,7 @@ def find_layout(hdus: fits.HDUList, *, bayer: bool) -> Layout:
     """The science images: the SCI extensions, or else those not named as errors or masks."""
     _refuse_epsf_file(hdus)
     images = [index for index, hdu in enumerate(hdus) if is_image(hdu)]
-    science = [index for index in images if name_of(hdus[index]) == "SCI"]
+    science = [index for index in images if name_of(hdus[index]).split(".")[-1] == "SCI"]
     if not science:
         images = [index for index in images if len(hdus[index].shape) >= 2]
         science = [i for i in images if not _AUXILIARY.search(name_of(hdus[i]))] or images
@@ -74,14 +75,15 @@ def find_layout(hdus: fits.HDUList, *, bayer: bool) -> Layout:
     numbered = dict(enumerate(planes, 1))
     if len(planes) > len(science):
         return Layout(numbered, f"the file is a cube of {len(planes)} images (colours or frames)")
-    if len(planes) == 1 and bayer and (pattern := _bayer_pattern(hdus, planes[0])):
+    header = Keywords(hdus[science[0]].header, hdus[0].header)
+    if len(planes) == 1 and bayer and (pattern := bayer_pattern(header)):
         return _bayer_layout(planes[0], pattern)
     names = [name_of(hdus[index]) for index in science]
     versions = [version_of(hdus[index]) for index in science]
     if set(names) == {"SCI"} and len(set(versions)) == len(versions):
         return Layout(dict(zip(versions, planes, strict=True)))
-    # Names such as CCD1 and CCD2 show a mosaic camera. Others might be anything.
-    stems = {name.rstrip("0123456789") for name in names}
+    # Names such as CCD1 and CCD2, or A.SCI and B.SCI, show a mosaic camera.
+    stems = {"SCI" if name.endswith(".SCI") else name.rstrip("0123456789") for name in names}
     if len(planes) == 1 or (len(stems) == 1 and stems != {""}):
         return Layout(numbered)
     return Layout(numbered, f"the file holds {len(planes)} images")
@@ -152,13 +154,12 @@ def _planes_of(hdus: fits.HDUList, index: int) -> list[Plane]:
     ]
 
 
-def _bayer_pattern(hdus: fits.HDUList, plane: Plane) -> str:
-    header = Keywords(hdus[plane.hdu].header, hdus[0].header)
-    pattern = header.text("BAYERPAT BAYER COLORTYP CFAPAT").upper()
-    return pattern if sorted(pattern) == sorted("RGGB") else ""
-
-
 def _bayer_layout(whole: Plane, pattern: str) -> Layout:
+    if len(pattern) != 4:
+        raise InputError(
+            "the image is a colour mosaic whose cell is larger than 2x2 pixels, so no colour lies "
+            "on a regular grid (read_exposure with bayer=False reads it whole)"
+        )
     planes = {
         number + 1: Plane(whole.hdu, f"the {colour} pixels", whole.layer, divmod(number, 2))
         for number, colour in enumerate(pattern)

@@ -14,7 +14,7 @@ from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.files import PathLike
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import check_shape, split_array
-from epsfastrom.exposure.keywords import RESAMPLED_NOTE, Keywords, is_resampled
+from epsfastrom.exposure.keywords import RESAMPLED_NOTE, Keywords
 from epsfastrom.exposure.units import electrons_per_unit, gain_value, read_noise_value
 from epsfastrom.io.fits_image.chip import Chip
 from epsfastrom.io.fits_image.corrections import correction_factors, row_shift
@@ -25,6 +25,7 @@ from epsfastrom.io.fits_image.planes import Layout, name_of, read_plane
 from epsfastrom.io.fits_image.world import header_wcs
 from epsfastrom.io.instruments import find_instrument
 from epsfastrom.io.instruments.base import Instrument, Offset
+from epsfastrom.io.instruments.roman import is_asdf, open_roman
 
 _UNCERTAINTY_TYPES = {
     **dict.fromkeys(("VAR", "VARIANCE", "VARIANCEUNCERTAINTY"), VarianceUncertainty),
@@ -33,14 +34,17 @@ _UNCERTAINTY_TYPES = {
 
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[tuple[Path, fits.HDUList]]:
-    """Yield the path and the open file, and put the file's name before every complaint."""
+def opened(path: PathLike, *, asdf: bool = False) -> Iterator[tuple[Path, fits.HDUList]]:
+    """Yield the path and the open file, and put the file's name before every complaint.
+
+    With ``asdf``, a Roman file is taken too.
+    """
     try:
         file = Path(path).expanduser()
     except TypeError:
         raise InputError(f"path must be a file name, not {type(path).__name__}") from None
     try:
-        with open_fits(file) as hdus:
+        with (open_roman if asdf and is_asdf(file) else open_fits)(file) as hdus:
             yield file, hdus
     except InputError as error:
         raise type(error)(f"{file.name}: {error}") from error.__cause__
@@ -50,7 +54,7 @@ def read_image(path: PathLike, number: int | None, overrides: Overrides) -> NDDa
     """One chip with all that the file says of it. Notes are left in ``meta["reading_notes"]``."""
     if number is not None:
         number = check_integer("chip", number)
-    with opened(path) as (file, hdus):
+    with opened(path, asdf=True) as (file, hdus):
         instrument = find_instrument(hdus, overrides.instrument)
         layout = instrument.layout(hdus, bayer=overrides.bayer in (None, True))
         return read_chip(instrument, find_chip(file, hdus, instrument, layout, number), overrides)
@@ -71,7 +75,7 @@ def read_chip(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDDat
     check_shape(chip.shape)
     unit = overrides.unit or instrument.unit(chip)
     meta = _meta(instrument, chip, overrides, unit)
-    if is_resampled(chip.header):
+    if instrument.is_resampled(chip):
         # Its pixels are no longer the detector's, so nothing of the detector applies to them.
         chip.notes.append(RESAMPLED_NOTE)
         if instrument.saturated_bits and overrides.saturation is None:
@@ -147,7 +151,7 @@ def _masks(
     will_be_scaled: bool,
 ) -> tuple[Bools, Bools | None]:
     """All unusable pixels, and the saturated ones unless finding them is left for later."""
-    mask, saturated = flagged_pixels(instrument, chip, overrides)
+    mask, saturated = flagged_pixels(instrument, chip, overrides, data)
     # The level holds for the values in the file, so it must be applied before they are scaled.
     if "saturation" in meta and (saturated is not None or will_be_scaled):
         too_high = (data >= meta["saturation"]) & ~mask
@@ -167,9 +171,10 @@ def _masks(
 
 def _uncertainty(instrument: Instrument, chip: Chip, overrides: Overrides) -> tuple[Any, int]:
     """The file's own uncertainty, or None, and the power of the data's unit that it is in."""
-    if not (instrument.use_errors if overrides.use_errors is None else overrides.use_errors):
+    is_wanted = overrides.use_errors
+    if not (instrument.has_true_errors(chip) if is_wanted is None else is_wanted):
         return None, 0
-    hdu = chip.companion(instrument.error_names)
+    hdu = instrument.errors(chip)
     if hdu is None:
         if overrides.use_errors:
             raise InputError("use_errors is set, but the file has no usable error extension")

@@ -5,12 +5,18 @@ from astropy.io import fits
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.keywords import Keywords
 from epsfastrom.io.instruments.base import Instrument
-from epsfastrom.io.instruments.hst import AcsWfc, Wfc3Ir, Wfc3Uvis
+from epsfastrom.io.instruments.euclid import EuclidVis
+from epsfastrom.io.instruments.hst import AcsWfc, Nicmos, Stis, Wfc3Ir, Wfc3Uvis
 from epsfastrom.io.instruments.jwst import Jwst
 from epsfastrom.io.instruments.lorri import Lorri
+from epsfastrom.io.instruments.photometers import Kepler, Tess
+from epsfastrom.io.instruments.roman import RomanWfi
 from epsfastrom.io.instruments.wfpc2 import Wfpc2
 
-INSTRUMENTS = (Wfpc2(), AcsWfc(), Wfc3Uvis(), Wfc3Ir(), Jwst(), Lorri(), Instrument())
+INSTRUMENTS = (
+    *(Wfpc2(), AcsWfc(), Wfc3Uvis(), Wfc3Ir(), Nicmos(), Stis()),
+    *(Jwst(), RomanWfi(), EuclidVis(), Kepler(), Tess(), Lorri(), Instrument()),
+)
 """Tried in order; the last one takes any FITS image."""
 
 
@@ -21,7 +27,7 @@ def find_instrument(hdus: fits.HDUList, name: str | None) -> Instrument:
         header = Keywords(*(hdu.header for hdu in hdus[:2]))
         return next(instrument for instrument in INSTRUMENTS if instrument.matches(header))
     for instrument in INSTRUMENTS:
-        if instrument.name.upper() == str(name).upper():
+        if str(name).upper() in (instrument.name.upper(), *instrument.aliases):
             return instrument
     names = ", ".join(instrument.name for instrument in INSTRUMENTS)
     raise InputError(f"instrument must be one of {names}, not {name!r}")

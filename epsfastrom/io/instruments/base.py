@@ -9,13 +9,15 @@ from astropy.io import fits
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure.keywords import Keywords, header_meta, header_unit
+from epsfastrom.exposure.cameras import camera_name
+from epsfastrom.exposure.keywords import Keywords, header_meta, header_unit, is_resampled
 from epsfastrom.io.fits_image.chip import Chip
 from epsfastrom.io.fits_image.opening import open_fits
 from epsfastrom.io.fits_image.planes import Layout, Plane, find_layout, read_plane
 from epsfastrom.io.fits_image.world import header_wcs
 
 Offset = tuple[float, float]
+Region = tuple[float, float, float, float]
 
 
 class QualityFileError(InputError):
@@ -26,6 +28,8 @@ class Instrument:
     """How to read one camera's files. Subclasses replace what differs for theirs."""
 
     name = "generic"
+    aliases: tuple[str, ...] = ()
+    """Other values of the ``instrument`` override, in capitals."""
     signature: tuple[tuple[str, str], ...] = ()
     """Keywords and the values, in capitals, that identify the instrument."""
 
@@ -33,13 +37,14 @@ class Instrument:
         *("ERR", "ERROR", "ERRORS", "UNCERT", "UNCERTAINTY", "SIGMA", "STDDEV", "RMS"),
         *("VAR", "VARIANCE", "IVAR", "INVVAR"),
     )
-    use_errors = True
-    quality_names: tuple[str, ...] = ("DQ", "MASK", "BPM", "FLAGS", "QUALITY")
+    quality_names: tuple[str, ...] = ("DQ", "MASK", "BPM", "FLAGS", "FLG", "QUALITY")
     bad_bits: int | None = None
     """Quality flags of unusable pixels. None if their meaning is unknown, when all count."""
     saturated_bits = 0
     recovers_saturated = False
     """Whether a pixel flagged as saturated is good unless it is also flagged as bad."""
+    has_uneven_pixels = True
+    """Whether the pixels' areas differ so much that the lack of them is worth a warning."""
 
     def matches(self, header: Keywords) -> bool:
         """Whether the header is this instrument's."""
@@ -57,6 +62,10 @@ class Instrument:
         """The unit of the pixel values."""
         return header_unit(chip.header)
 
+    def camera(self, chip: Chip) -> str | None:
+        """The camera's one name. A description that suits several leaves it to the header."""
+        return None if type(self) is Instrument else self.name
+
     def facts(self, chip: Chip) -> dict[str, Any]:
         """Values that replace those of the usual keywords; None removes one.
 
@@ -69,7 +78,9 @@ class Instrument:
         meta = header_meta(chip.header, None)
         if not chip.is_alone or chip.hdu.shape[:-2] not in ((), (1,)) or chip.plane.phase:
             meta["chip"] = chip.number
-        return {key: value for key, value in (meta | self.facts(chip)).items() if value is not None}
+        meta |= self.facts(chip)
+        meta["instrument"] = self.camera(chip) or camera_name(meta)
+        return {key: value for key, value in meta.items() if value is not None}
 
     def binning(self, chip: Chip) -> int:
         """Detector pixels along each side of an image pixel."""
@@ -86,6 +97,14 @@ class Instrument:
             for axis in (1, 2)
         )
         return x, y
+
+    def errors(self, chip: Chip) -> Any:
+        """The extension with the uncertainties, or None."""
+        return chip.companion(self.error_names)
+
+    def has_true_errors(self, chip: Chip) -> bool:
+        """Whether that extension is better than the noise model."""
+        return True
 
     def quality(self, chip: Chip) -> np.ndarray | None:
         """The quality flags."""
@@ -110,7 +129,7 @@ class Instrument:
         except InputError as error:
             raise InputError(f"the quality file {path.name} cannot be used: {error}") from None
 
-    def lit_region(self, chip: Chip) -> tuple[float, float, float, float] | None:
+    def lit_region(self, chip: Chip) -> Region | None:
         """The least and greatest x, then y, that light reaches, in 0-based unbinned pixels."""
         return None
 
@@ -121,6 +140,10 @@ class Instrument:
     def is_flat_fielded(self, chip: Chip) -> bool:
         """Whether a flat field is known to have made the pixel values surface brightnesses."""
         return False
+
+    def is_resampled(self, chip: Chip) -> bool:
+        """Whether the pixels are no longer the detector's."""
+        return is_resampled(chip.header)
 
     def row_shift(self, chip: Chip) -> tuple[Floats, Floats] | None:
         """A piecewise-linear table of y and its correction, in 0-based unbinned pixels."""

@@ -21,12 +21,16 @@ class Jwst(Instrument):
     """The imagers of the James Webb Space Telescope."""
 
     name = "JWST"
+    aliases = ("NIRCAM", "NIRISS", "MIRI", "FGS")
     signature = (("TELESCOP", "JWST"),)
     error_names = ("ERR",)
     quality_names = ("DQ",)
     bad_bits = 1 | 512
     saturated_bits = 2
     recovers_saturated = True  # From the reads before it saturated.
+
+    def camera(self, chip: Chip) -> None:
+        return None
 
     def facts(self, chip: Chip) -> dict[str, Any]:
         return {"filter": join_filters(chip.header, "FILTER PUPIL")}

@@ -15,8 +15,6 @@ class Lorri(Instrument):
     name = "LORRI"
     signature = (("INSTRU", "LOR"),)
     error_names = ("LORRI ERROR IMAGE",)
-    # The error image is 0 wherever a pixel is negative, which on a dark sky is a quarter of them.
-    use_errors = False
     quality_names = ("LORRI QUALITY FLAG IMAGE",)
     saturated_bits = 16
     bad_bits = 0xFFFF & ~saturated_bits
@@ -27,10 +25,13 @@ class Lorri(Instrument):
     def facts(self, chip: Chip) -> dict[str, Any]:
         header = chip.header
         return {
-            "instrument": self.name,
             "detector": "LORRI 4x4" if header.number("FORMAT") == 1 else "LORRI 1x1",
             "mjd": date_to_mjd(header.text("SPCUTCAL")),
         }
+
+    def has_true_errors(self, chip: Chip) -> bool:
+        # They are 0 wherever a pixel is negative, which on a dark sky is a quarter of them.
+        return False
 
     def is_flat_fielded(self, chip: Chip) -> bool:
         # Unlike Hubble's pipeline, this one leaves PERFORM on the steps that it has done.

@@ -16,7 +16,7 @@ from epsfastrom.io.fits_image.chip import Chip
 from epsfastrom.io.fits_image.opening import damage_reported
 from epsfastrom.io.fits_image.planes import Layout, Plane
 from epsfastrom.io.fits_image.world import header_wcs
-from epsfastrom.io.instruments.base import Offset, QualityFileError, join_filters
+from epsfastrom.io.instruments.base import Offset, QualityFileError, Region, join_filters
 from epsfastrom.io.instruments.hst import HubbleCamera
 from epsfastrom.io.instruments.wfpc2_geometry import CHIP_SIZE, add_distortion, row_shift_table
 
@@ -89,6 +89,10 @@ class Wfpc2(HubbleCamera):
             )
         return offset or (0.0, 0.0)
 
+    def has_true_errors(self, chip: Chip) -> bool:
+        # Only drizzlepac's flt files have any, and they are the root of the DN, without the gain.
+        return False
+
     def quality(self, chip: Chip) -> np.ndarray | None:
         flags = super().quality(chip)
         if flags is None and (path := self.quality_file(chip)):
@@ -108,7 +112,7 @@ class Wfpc2(HubbleCamera):
                     return path
         return None
 
-    def lit_region(self, chip: Chip) -> tuple[float, float, float, float]:
+    def lit_region(self, chip: Chip) -> Region:
         first_x, first_y = _FIRST_LIT[_detector(chip) - 1]
         return first_x - 1, _LAST_LIT - 1, first_y - 1, _LAST_LIT - 1
 

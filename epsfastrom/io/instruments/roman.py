@@ -1,0 +1,158 @@
+"""Level-2 images of Roman's Wide Field Instrument, which are ASDF files.
+
+The tree is that of STScI's schemas (rad), and the flags those of roman_datamodels. A file is
+presented as FITS extensions, so that every override and correction applies as to any other.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.time import Time
+
+from epsfastrom._utils.optional import require
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.arrays import check_shape
+from epsfastrom.exposure.keywords import Keywords
+from epsfastrom.io.fits_image.chip import Chip
+from epsfastrom.io.fits_image.opening import damage_reported
+from epsfastrom.io.instruments.base import Instrument, Offset
+
+_SIGNATURE = b"#ASDF"
+_ARRAYS = {"SCI": "data", "ERR": "err", "DQ": "dq"}
+
+
+class RomanWfi(Instrument):
+    """One of the 18 detectors, without its reference pixels."""
+
+    name = "Roman/WFI"
+    aliases = ("ROMAN",)
+    signature = (("TELESCOP", "ROMAN"), ("INSTRUME", "WFI"))
+    error_names = ("ERR",)
+    quality_names = ("DQ",)
+    bad_bits = 1 | 512
+    saturated_bits = 2
+
+    def facts(self, chip: Chip) -> dict[str, Any]:
+        number = chip.header.text("DETECTOR")[3:]  # WFI01 to WFI18.
+        return {"chip": int(number)} if number.isdecimal() else {}
+
+    def is_flat_fielded(self, chip: Chip) -> bool:
+        return chip.header.text("S_FLAT").upper() == "COMPLETE"
+
+    def wcs(self, chip: Chip, offset: Offset | None) -> tuple[Any, Offset | None]:
+        if not isinstance(chip.hdu, _AsdfImage):
+            return super().wcs(chip, offset)
+        try:
+            return chip.hdu.read_gwcs(), offset
+        except InputError as error:
+            chip.notes.append(f"the WCS is not used, because {error}")
+            return None, offset
+
+
+class _AsdfImage(fits.ImageHDU):
+    """An extension whose pixels stay in the ASDF file until they are asked for."""
+
+    def __init__(self, tree: Mapping[str, Any], name: str) -> None:
+        self._tree, self._array = tree, tree[_ARRAYS[name]]
+        super().__init__(np.broadcast_to(np.float32(0), self._array.shape), name=name)
+
+    @property
+    def section(self) -> np.ndarray:
+        try:
+            return np.asarray(self._array)
+        except ImportError:
+            _required("lz4")  # The pipeline's compression.
+            raise
+
+    def read_gwcs(self) -> Any:
+        """The exposure's gWCS, or None if it has none."""
+        with damage_reported("gWCS"):
+            wcs = _entry(self._tree, "meta.wcs")
+            if wcs is None:
+                return None
+            if not isinstance(wcs, _required("gwcs").WCS) or wcs.pixel_n_dim != 2:
+                raise InputError("it is not the gWCS of an image, or is too new for gwcs")
+            # Outside its bounding box a gWCS gives NaN, also to stars at the edge.
+            wcs.bounding_box = None
+            wcs.array_shape = self.shape
+        return wcs
+
+
+def is_asdf(path: Path) -> bool:
+    """Whether a file begins as ASDF does."""
+    with path.open("rb") as stream:
+        return stream.read(len(_SIGNATURE)) == _SIGNATURE
+
+
+@contextmanager
+def open_roman(path: Path) -> Iterator[fits.HDUList]:
+    """Yield a level-2 file as a primary header with SCI, ERR and DQ extensions."""
+    asdf = _required("asdf")
+    with ExitStack() as stack:
+        # Only plain entries are read, so Roman's own schemas and classes are not needed.
+        stack.enter_context(asdf.config_context()).validate_on_read = False
+        stream = stack.enter_context(path.open("rb"))
+        with damage_reported("ASDF tree"):
+            lenient = {"ignore_unrecognized_tag": True, "ignore_missing_extensions": True}
+            file = stack.enter_context(asdf.open(stream, lazy_tree=True, memmap=False, **lenient))
+            hdus = _as_hdus(file.tree.get("roman"))
+        yield hdus
+
+
+def _as_hdus(tree: Any) -> fits.HDUList:
+    data = _entry(tree, "data")
+    if data is None:
+        raise InputError("this is an ASDF file, but no Roman image: it has no roman.data")
+    if len(data.shape) != 2:
+        raise InputError(f"this is a ramp of shape {tuple(data.shape)}; give the level-2 file")
+    if "context" in tree or "weight" in tree:
+        raise InputError(
+            "this is a resampled mosaic, which no ePSF describes; give the level-2 files"
+        )
+    check_shape(tuple(data.shape))
+    images = [_AsdfImage(tree, name) for name, key in _ARRAYS.items() if tree.get(key) is not None]
+    return fits.HDUList([fits.PrimaryHDU(header=_header(tree)), *images])
+
+
+def _header(tree: Mapping[str, Any]) -> fits.Header:
+    paths = {
+        "DETECTOR": "instrument.detector",
+        "FILTER": "instrument.optical_element",
+        "EFFEXPTM": "exposure.effective_exposure_time",
+        "XPOSURE": "exposure.exposure_time",
+        "S_FLAT": "cal_step.flat_field",
+        "PIXAR_SR": "photometry.pixel_area",
+    }
+    entries = Keywords({key: _entry(tree, f"meta.{path}") for key, path in paths.items()})
+    cards: dict[str, Any] = dict(RomanWfi.signature)
+    cards |= {key: entries.text(key) for key in ("DETECTOR", "FILTER", "S_FLAT")}
+    cards["EXPTIME"] = entries.positive("EFFEXPTM XPOSURE")[0]
+    if area := entries.positive("PIXAR_SR")[0]:
+        cards["PIXAR_A2"] = area * (math.degrees(1) * 3600) ** 2
+    times = [_entry(tree, f"meta.exposure.{end}_time") for end in ("start", "end")]
+    if dates := [Time(time).mjd for time in times if time is not None]:
+        cards["MJD-AVG" if len(dates) == 2 else "MJD-BEG"] = float(np.mean(dates))
+    # Early files hold quantities. In later ones, only the flux step tells the unit.
+    is_converted = _entry(tree, "meta.cal_step.flux") == "COMPLETE"
+    cards["BUNIT"] = str(getattr(tree["data"], "unit", u.MJy / u.sr if is_converted else "DN/s"))
+    return fits.Header({key: value for key, value in cards.items() if value})
+
+
+def _entry(tree: Any, path: str) -> Any:
+    """The value at a dotted path, or None."""
+    for key in path.split("."):
+        tree = tree.get(key) if isinstance(tree, Mapping) else None
+    return tree
+
+
+def _required(module: str) -> Any:
+    try:
+        return require(module, extra="roman", purpose="reading an ASDF file")
+    except ImportError as error:
+        raise InputError(str(error)) from None
