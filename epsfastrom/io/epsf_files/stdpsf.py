@@ -14,7 +14,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.io.epsf_files.planes import check_single_chip, read_planes
 from epsfastrom.io.fits_image.opening import damage_reported
 from epsfastrom.io.sources import opened_source
-from epsfastrom.io.stacking import Stack, find_stack
+from epsfastrom.io.stacking import STACKS, Stack, find_stack
 from epsfastrom.model import EPSFGrid
 
 OVERSAMPLING = 4
@@ -32,12 +32,12 @@ def is_stdpsf(header: fits.Header) -> bool:
 def library_chips(path: PathLike) -> list[int]:
     """The chips to choose from in an ePSF file: none, unless it is a library of several."""
     with opened_source(path) as hdus, damage_reported("header"):
-        stack = find_stack(*_nodes(hdus[0].header)) if is_stdpsf(hdus[0].header) else None
+        stack = _stack_of(hdus[0].header) if is_stdpsf(hdus[0].header) else None
     return list(range(1, len(stack.chips) + 1)) if stack else []
 
 
 def read_stdpsf(source: Any, *, chip: Any = None) -> EPSFGrid:
-    """Read one chip of an STDPSF file. The chips' layout is told from the fiducials."""
+    """Read one chip of an STDPSF file. The chips' layout is told from its header."""
     with opened_source(source) as hdus, damage_reported("content"):
         header = hdus[0].header
         if not is_stdpsf(header):
@@ -52,7 +52,7 @@ def read_stdpsf(source: Any, *, chip: Any = None) -> EPSFGrid:
         planes[np.abs(planes - _NO_DATA) < 1e-7] = 0
         tables = planes.reshape(len(y), len(x), *planes.shape[1:])
         meta: dict[str, Any] = _filter(header)
-        if stack := find_stack(x, y):
+        if stack := _stack_of(header):
             number = stack.choose(chip)
             columns, rows, corner = chip_part(stack, number, len(x), len(y))
             meta |= {"instrument": stack.instrument} if stack.instrument else {}
@@ -83,6 +83,17 @@ def chip_part(stack: Stack, number: int, nx: int, ny: int) -> tuple[Any, Any, Fl
         for n, count, index in zip((nx, ny), stack.counts, place, strict=True)
     )
     return columns, rows, np.array(place, dtype=float) * stack.step
+
+
+def _stack_of(header: fits.Header) -> Stack | None:
+    """The camera that `write_stdpsf` named or, in other files, that the fiducials belong to."""
+    x, y = _nodes(header)
+    if "STACKED" not in header:
+        return find_stack(x, y)
+    stack = next((stack for stack in STACKS if stack.instrument == header["STACKED"]), None)
+    if stack is None or len(x) % stack.counts[0] or len(y) % stack.counts[1]:
+        raise InputError(f"{len(x)}x{len(y)} ePSFs cannot be the chips of {header['STACKED']!r}")
+    return stack
 
 
 def _nodes(header: fits.Header) -> tuple[list[float], list[float]]:

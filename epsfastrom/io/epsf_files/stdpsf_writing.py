@@ -3,7 +3,7 @@
 import gzip
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -11,16 +11,29 @@ from astropy.io import fits
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure.cameras import camera_name
+from epsfastrom.io.epsf_files.fidelity import FLUX_LIMIT, Loss, measure_loss
+from epsfastrom.io.epsf_files.stacked_nodes import stacked_nodes
 from epsfastrom.io.epsf_files.stdpsf import OVERSAMPLING, UNUSED, chip_part
-from epsfastrom.io.stacking import STACKS, find_stack
+from epsfastrom.io.stacking import STACKS, Stack, find_stack
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import sample_table, table_offsets
 
 _SHAPE = (101, 101)
+_REACH = (_SHAPE[0] - 1) / (2 * OVERSAMPLING)
 _SLOTS = 10
 _BLOCK = 2880
 # photutils takes a file with this many planes for WFPC2, UVIS or ACS, and splits it into chips.
 _MISTAKEN_COUNTS = (36, 56, 90)
+
+
+class _Library(NamedTuple):
+    """The content of a file, with 1-based positions, and how far it is from what was given."""
+
+    tables: Floats
+    x: list[int]
+    y: list[int]
+    loss: Loss
 
 
 def write_stdpsf(
@@ -35,8 +48,8 @@ def write_stdpsf(
     epsf : `~epsfastrom.EPSFGrid` or dict
         One ePSF, with up to 10 fiducials along each axis, which are rounded to whole pixels.
         Or an ePSF for every chip number of WFPC2, ACS/WFC or WFC3/UVIS, with that name in
-        ``meta["instrument"]``. These are evaluated at the fiducials of the camera's library
-        files, in the frame with all chips stacked, which hst1pass needs.
+        ``meta["instrument"]``. These are stacked in one frame, as hst1pass needs them: at the
+        fiducials of the camera's library files if that loses nothing, and otherwise at their own.
     path : str or path-like
         Where to write.
     overwrite : bool, optional
@@ -45,7 +58,8 @@ def write_stdpsf(
     Warns
     -----
     EPSFWarning
-        If more than 0.1 % of the flux lies beyond the 12.5 pixels that the format holds.
+        If more than 0.1 % of the flux lies beyond the 12.5 pixels that the format holds,
+        or if its grid and sampling move a star by over 0.001 pixel or change its flux by 0.1 %.
 
     Examples
     --------
@@ -70,20 +84,17 @@ def write_stdpsf(
     filters = {str(each.meta.get("filter") or "") for each in epsfs}
     if len(filters) == 1 and _fits_in_a_card(name := filters.pop()):
         cards["FILTER"] = name
-    if isinstance(epsf, Mapping):
-        tables, x, y = _stack_chips(epsf)
-    else:
-        tables, x, y = _single_chip(epsf, cards)
-    for each in epsfs:
-        _warn_if_cropped(each)
-    content = _header(x, y, cards) + tables.astype(">f4").tobytes()
+    library = _stack_chips(epsf, cards) if isinstance(epsf, Mapping) else _single_chip(epsf, cards)
+    if losses := _describe_losses(epsfs, library.loss):
+        warnings.warn(losses, EPSFWarning, stacklevel=2)
+    content = _header(library.x, library.y, cards) + library.tables.astype(">f4").tobytes()
     content += bytes(-len(content) % _BLOCK)
     with atomic_path(path, overwrite=overwrite) as draft:
         draft.write_bytes(gzip.compress(content) if draft.suffix == ".gz" else content)
 
 
-def _single_chip(epsf: EPSFGrid, cards: dict[str, Any]) -> tuple[Floats, list[int], list[int]]:
-    """The tables and their 1-based positions. Added fiducials are recorded in ``cards``."""
+def _single_chip(epsf: EPSFGrid, cards: dict[str, Any]) -> _Library:
+    """The file of one ePSF. Added fiducials are recorded in ``cards``."""
     nodes = [_whole_pixels(epsf.y_fiducials, "y"), _whole_pixels(epsf.x_fiducials, "x")]
     tables = np.array([[_resampled(t, epsf.oversampling) for t in row] for row in epsf.data])
     for axis, key in ((0, "EXTRAY"), (1, "EXTRAX")):
@@ -110,12 +121,13 @@ def _single_chip(epsf: EPSFGrid, cards: dict[str, Any]) -> tuple[Floats, list[in
     y, x = nodes
     if find_stack(x, y):
         raise InputError(f"in an STDPSF file, 1-based y fiducials at {y} would mean several chips")
-    return tables, x, y
+    return _Library(tables, x, y, _loss(epsf, tables, np.array(x), np.array(y)))
 
 
-def _stack_chips(epsfs: Mapping[int, EPSFGrid]) -> tuple[Floats, list[int], list[int]]:
+def _stack_chips(epsfs: Mapping[int, EPSFGrid], cards: dict[str, Any]) -> _Library:
+    """The file of a camera. If its fiducials do not tell which, ``cards`` gets the name."""
     stacks = {stack.instrument: stack for stack in STACKS if len(stack.x_nodes) <= _SLOTS}
-    instruments = [epsf.meta.get("instrument") for epsf in epsfs.values()]
+    instruments = [str(camera_name(epsf.meta)) for epsf in epsfs.values()]
     stack = stacks.get(instruments[0])
     if stack is None or len(set(instruments)) > 1:
         raise InputError(
@@ -125,15 +137,41 @@ def _stack_chips(epsfs: Mapping[int, EPSFGrid]) -> tuple[Floats, list[int], list
     numbers = list(range(1, len(stack.chips) + 1))
     if set(epsfs) != set(numbers):
         raise InputError(f"{stack.instrument} needs the chips {numbers}, not {list(epsfs)}")
-    x, y = list(stack.x_nodes), list(stack.y_nodes)
+    # Other programs know the usual layout best, so it is left only for the sake of accuracy.
+    usual = _stacked(epsfs, stack, list(stack.x_nodes), list(stack.y_nodes))
+    if usual.loss.severity <= 1:
+        return usual
+    own = _stacked(epsfs, stack, *stacked_nodes(epsfs, stack, _SLOTS))
+    if own.loss.severity >= usual.loss.severity:
+        return usual
+    cards["STACKED"] = stack.instrument
+    return own
+
+
+def _stacked(epsfs: Mapping[int, EPSFGrid], stack: Stack, x: list[int], y: list[int]) -> _Library:
     tables = np.empty((len(y), len(x), *_SHAPE))
+    losses = []
     for number, epsf in epsfs.items():
-        columns, rows, (x_corner, y_corner) = chip_part(stack, number, len(x), len(y))
-        for j in rows:
-            for i in columns:
-                local = epsf.local_table(x[i] - x_corner - 1, y[j] - y_corner - 1)
+        columns, rows, corner = chip_part(stack, number, len(x), len(y))
+        on_chip = np.array(x)[columns] - corner[0], np.array(y)[rows] - corner[1]
+        for j, y_node in zip(rows, on_chip[1], strict=True):
+            for i, x_node in zip(columns, on_chip[0], strict=True):
+                local = epsf.local_table(x_node - 1, y_node - 1)
                 tables[j, i] = _resampled(local, epsf.oversampling)
-    return tables, x, y
+        losses.append(_loss(epsf, tables[np.ix_(rows, columns)], *on_chip))
+    return _Library(tables, x, y, max(losses, key=lambda loss: loss.severity))
+
+
+def _loss(epsf: EPSFGrid, tables: Floats, x: Floats, y: Floats) -> Loss:
+    """What a chip loses as these tables, at these 1-based positions."""
+    saved = EPSFGrid(
+        tables,
+        x_fiducials=x - 1,
+        y_fiducials=y - 1,
+        oversampling=OVERSAMPLING,
+        normalization="unknown",
+    )
+    return measure_loss(epsf, saved)
 
 
 def _whole_pixels(fiducials: Floats, axis: str) -> list[int]:
@@ -156,17 +194,25 @@ def _resampled(table: Floats, oversampling: int) -> Floats:
     return np.where(np.abs(values) < 1e-15 * np.abs(table).max(), 0, values)
 
 
-def _warn_if_cropped(epsf: EPSFGrid) -> None:
-    mean = epsf.data.mean(axis=(0, 1))
-    reach = (_SHAPE[0] - 1) / (2 * OVERSAMPLING)
-    lost = mean[np.abs(table_offsets(mean.shape, epsf.oversampling)).max(axis=0) > reach].sum()
-    if lost > 1e-3 * abs(mean.sum()):
-        warnings.warn(
-            f"an STDPSF file ends {reach} px from the star, which leaves out "
-            f"{lost / epsf.oversampling**2:.1%} of the flux",
-            EPSFWarning,
-            stacklevel=3,
+def _describe_losses(epsfs: list[EPSFGrid], loss: Loss) -> str:
+    """What the user must be told, if anything."""
+    parts = []
+    if cropped := max(map(_cropped_flux, epsfs)):
+        parts.append(f"ends {_REACH} px from the star, which leaves out {cropped:.1%} of the flux")
+    if loss.severity > 1:
+        parts.append(
+            f"moves stars by up to {loss.shift:.2g} px and changes their fluxes by up to "
+            f"{loss.flux:.2%}, because {loss.cause}"
         )
+    advice = "the package's own format loses nothing"
+    return f"the STDPSF file {', and '.join(parts)}; {advice}" if parts else ""
+
+
+def _cropped_flux(epsf: EPSFGrid) -> float:
+    """The flux beyond the format's reach, or 0 if that is negligible."""
+    mean = epsf.data.mean(axis=(0, 1))
+    lost = mean[np.abs(table_offsets(mean.shape, epsf.oversampling)).max(axis=0) > _REACH].sum()
+    return float(lost) / epsf.oversampling**2 if lost > FLUX_LIMIT * abs(mean.sum()) else 0.0
 
 
 def _fits_in_a_card(text: str) -> bool:
