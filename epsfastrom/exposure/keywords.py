@@ -32,21 +32,46 @@ RESAMPLED_NOTE = (
 )
 
 # EGAIN comes first because CMOS cameras that write it use GAIN for a dial setting.
-_GAIN = "EGAIN GAIN CCDGAIN ATODGAIN DETGAIN EPERADU EPERDN EPADU CONAD GAIN1 GAINA"
+_GAIN = (
+    "EGAIN GAIN CCDGAIN ATODGAIN ADCGAIN DETGAIN CCD_GAIN DET_GAIN GAINEFF EFFGAIN EPERADU EPERDN "
+    "EPADU PHPADU CONAD GAIN1 GAIN_1 GAIN01 GAINA ARAWGAIN CELL.GAIN"
+)
 _READ_NOISE = (
     "RDNOISE READNOIS READNOISE READ_NOISE READNSE RD_NOISE RNOISE RON RONOISE CCDRON ENOISE "
-    "READ_NOI RDNOISE1 RDNOISEA"
+    "READ_NOI RDNOIS RDNSE CCDNOISE CCDRDNOI RDNOISE1 RDNOIS1 RDNOIS01 RON1 RDNOISEA READNSEA "
+    "READNOIA CELL.READNOISE"
 )
 _SATURATION = (
-    "SATURATE SATURATION SATLEVEL SATUR SATURAT SATLEV SAT_LEV SATLIMIT SATVAL MAXLIN SATURATA"
+    "SATURATE SATURATION SATLEVEL SATUR SATURAT SATLEV SAT_LEV SAT_LEVEL SATURLEV SATLIMIT SATVAL "
+    "SAT_VAL SATUVAL MAXLIN SATURATA CELL.SATURATION"
 )
 # EXPOSURE comes late because JWST uses it for a serial number.
-_EXPTIME = "EXPTIME EFFEXPTM XPOSURE EXP_TIME EXPOSURE ITIME INTTIME"
+_EXPTIME = (
+    "EXPTIME EFFEXPTM XPOSURE EXP_TIME EXP-TIME EXPOSURE EXPOSURE_TIME ITIME INTTIME TEXPTIME "
+    "TRUITIME EXPOSED AEXPTIME"
+)
+_SECONDS = (
+    (r"us|usecs?|micro-?sec(?:ond)?s?", 1e-6),
+    (r"ms|msecs?|milli-?sec(?:ond)?s?", 1e-3),
+    (r"s|secs?|seconds?", 1.0),
+    (r"ks|ksec", 1e3),
+    (r"mins?|minutes?", 60.0),
+    (r"h|hrs?|hours?", 3600.0),
+    (r"d|days?", 86400.0),
+)
 _LABELS = {
     "instrument": "INSTRUME INSTRUMENT",
     "detector": "DETECTOR",
-    "filter": "FILTER FILTNAM FILTNAME FILTNAM1 FILTER1",
 }
+_FILTER = "FILTER FILTERS FILTNAM FILTNAME FILTERID FILT_ID FILTER_NAME FILT INSFLNAM"
+_ESO_FILTER = ("ESO INS FILT NAME", "ESO INS FILT1 NAME")
+_WHEELS = (
+    "FILTNAM1 FILTNAM2",
+    "FILTER1 FILTER2 FILTER3",
+    "FILTER01 FILTER02",
+    "FILT1 FILT2",
+)
+_EMPTY_SLOT = re.compile(r"(?:clear|open|empty|none|blank|free)\w*|n/a", re.IGNORECASE)
 _COUNT_WORD = r"(?:adus?|dns?|counts?)"
 _ELECTRON_WORD = r"(?:electrons?|e-?)"
 _IN_COUNTS = re.compile(rf"\b{_COUNT_WORD}\b", re.IGNORECASE)
@@ -120,7 +145,7 @@ def standard_meta(meta: Mapping[Any, Any], unit: u.UnitBase | None) -> dict[str,
 
 def header_meta(header: Keywords, unit: u.UnitBase | None) -> dict[str, Any]:
     """What ordinary keywords say, with the gain in electrons per unit of the data."""
-    exptime, _ = header.positive(_EXPTIME)
+    exptime = _exposure_time(header)
     gain, comment = header.positive(_GAIN)
     if gain and _INVERSE_GAIN.search(comment):
         gain = 1 / gain
@@ -129,6 +154,7 @@ def header_meta(header: Keywords, unit: u.UnitBase | None) -> dict[str, Any]:
         read_noise = read_noise * gain if gain else None
     found: dict[str, Any] = {name: header.text(keys) or None for name, keys in _LABELS.items()}
     found |= {
+        "filter": _filter_name(header),
         "exptime": exptime,
         "mjd": _mid_exposure(header, exptime or 0.0),
         "gain": electrons_per_unit(unit, gain, exptime),
@@ -136,6 +162,27 @@ def header_meta(header: Keywords, unit: u.UnitBase | None) -> dict[str, Any]:
         "saturation": header.positive(_SATURATION)[0],
     }
     return {key: value for key, value in found.items() if value is not None}
+
+
+def header_offset(header: Keywords) -> tuple[float, float] | None:
+    """The (x, y) of the first pixel on the full chip, in the image's own pixels, if stated."""
+    if header.number("LTV1 LTV2") is None:
+        x, y = header.number("SUBSTRT1"), header.number("SUBSTRT2")  # JWST, from 1.
+        return None if x is None or y is None else (x - 1, y - 1)
+    # image = LTM * detector + LTV, from 1, so a whole binned chip has LTV = (1 - LTM) / 2.
+    x, y = (
+        (1 - (header.number(f"LTM{axis}_{axis}") or 1)) / 2 - (header.number(f"LTV{axis}") or 0)
+        for axis in (1, 2)
+    )
+    return x, y
+
+
+def bayer_pattern(header: Keywords) -> str:
+    """The colours of a raw colour frame's first 2x2 pixels, such as RGGB, or an empty string."""
+    for key in ("BAYERPAT", "BAYER", "COLORTYP", "CFAPAT", "FILTER"):
+        if match := re.search(r"(?<![A-Z])(RGGB|BGGR|GRBG|GBRG)\b", header.text(key).upper()):
+            return match[1]
+    return ""
 
 
 def header_unit(header: Keywords) -> u.UnitBase | None:
@@ -170,13 +217,51 @@ def _as_number(value: Any) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def _filter_name(header: Keywords) -> str | None:
+    """The filter or, with several wheels, those of them that are not empty."""
+    if name := header.text(_FILTER):
+        return name
+    for wheels in _WHEELS:
+        if names := [name for key in wheels.split() if (name := header.text(key))]:
+            return "+".join(name for name in names if not _EMPTY_SLOT.fullmatch(name)) or names[0]
+    return next((str(name).strip() for key in _ESO_FILTER if (name := header.get(key))), None)
+
+
+def _exposure_time(header: Keywords) -> float | None:
+    """In seconds, from the unit that the card's comment names, or else TIMEUNIT."""
+    time, comment = header.positive(_EXPTIME)
+    if time is None:
+        return None
+    # A unit stands in brackets, after "in" or a comma, or alone: "30 min maximum" names none.
+    for place in (
+        r"[\[(] *(?:in )?({}) *[\])]",
+        r"(?:^|\bin |, *|units? ?[=:] ?|time )({})\.?(?:$|[ ,;])",
+    ):
+        for words, seconds in _SECONDS:
+            if re.search(place.format(words), comment, re.IGNORECASE):
+                return time * seconds
+    for words, seconds in _SECONDS:
+        # TIMEUNIT is often meant for the dates alone, and no single exposure lasts a day.
+        if re.fullmatch(words, header.text("TIMEUNIT"), re.IGNORECASE) and time * seconds < 86400:
+            return time * seconds
+    return time
+
+
 def _mid_exposure(header: Keywords, exptime: float) -> float | None:
     """The modified Julian date of the middle of the exposure."""
-    if middle := header.positive("MJD-AVG MJD-MID EXPMID")[0]:
-        return middle
-    start = header.positive("EXPSTART MJD-BEG MJD-OBS MJD_OBS MJDOBS MJD JD JD-OBS")[0]
+    if middle := header.positive("MJD-AVG MJD-MID MJD_MID MJDMID EXPMID JD-AVG JD-MID")[0]:
+        return middle - 2_400_000.5 if middle > 2_400_000 else middle
+    start = header.positive(
+        "EXPSTART MJD-BEG MJD-OBS MJD_OBS MJDOBS MJDSTART MJD-STR OBSMJD MJDATE MJD JD JD-OBS "
+        "JD_OBS OBSJD JULDATE"
+    )[0]
     if start is None:
-        start = date_to_mjd(header.text("DATE-BEG DATE-OBS DATE_OBS"), header.text("TIME-OBS UT"))
+        if "T" in (mean := header.text("DATE-AVG")) and (middle := date_to_mjd(mean)):
+            return middle
+        start = date_to_mjd(
+            header.text("DATE-BEG DATE-OBS DATE_OBS DATEOBS OBS-DATE OBSDATE UT-DATE UTDATE"),
+            header.text("TIME-OBS TIME_OBS TIMEOBS UT UTC UTC-OBS UTSTART UT-START UT-TIME UTTIME"),
+        )
     elif start > 2_400_000:
         start -= 2_400_000.5
     return None if start is None else start + exptime / 2 / 86400
@@ -186,6 +271,8 @@ def date_to_mjd(date: str, time: str = "") -> float | None:
     """The modified Julian date of a FITS date, which may include the time; None if it is none."""
     if old := re.fullmatch(r"(\d\d?)/(\d\d)/(\d\d)", date):  # The FITS form before 1999.
         date = f"19{old[3]}-{old[2]}-{old[1]:0>2}"
+    date = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", date)
+    time = re.sub(r"^(\d:)", r"0\1", time)
     for text in (f"{date}T{time}", date):
         try:
             moment = datetime.fromisoformat(text)

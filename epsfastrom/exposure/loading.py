@@ -3,29 +3,32 @@
 import math
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import registry
 from astropy.nddata import NDData
-from astropy.units import Quantity, UnitBase
+from astropy.units import UnitBase
 
 from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom._utils.checks import check_number
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import as_mask, split_array, variance_from_error, variance_of
 from epsfastrom.exposure.container import BAD, SATURATED, Exposure, NoiseSource
-from epsfastrom.exposure.keywords import RESAMPLED_NOTE, Keywords, is_resampled, standard_meta
-from epsfastrom.exposure.noise import (
-    Background,
-    Noise,
-    measure_background,
-    noise_from_gain,
-    noise_from_pixels,
-    noise_from_variance,
+from epsfastrom.exposure.keywords import (
+    RESAMPLED_NOTE,
+    Keywords,
+    bayer_pattern,
+    header_offset,
+    is_resampled,
+    standard_meta,
 )
+from epsfastrom.exposure.mosaic import MOSAIC_NOTE, is_color_mosaic
+from epsfastrom.exposure.noise import Noise, noise_from_gain, noise_from_pixels
+from epsfastrom.exposure.pixels import Pixels, usable_pixels, without
 from epsfastrom.exposure.saturation import estimate_saturation
+from epsfastrom.exposure.uncertainty import has_variance, is_root_of_data, noise_from_variance
 from epsfastrom.exposure.units import (
     electrons_per_unit,
     gain_value,
@@ -58,7 +61,7 @@ def load_exposure(
         Which image of a file to read.
     gain, read_noise : float or Quantity, optional
         In electrons per unit of the data, and electrons. They win over the header, and an
-        uncertainty array wins over them.
+        uncertainty array wins over them. Each is checked against the sky.
     mask : array, optional
         True for pixels that are bad, besides those of the image's own mask.
     error : array or Quantity, optional
@@ -86,56 +89,56 @@ def _convert(
     is_nddata = isinstance(image, NDData)
     data, mask, unit = split_array(image.data if is_nddata else image)
     given: Mapping[Any, Any] = {}
-    variance = wcs = None
+    variance = own_wcs = None
     if is_nddata:
-        mask, unit, given, wcs = image.mask, image.unit, image.meta, image.wcs
+        mask, unit, given, own_wcs = image.mask, image.unit, image.meta, image.wcs
         variance = variance_of(image, unit) if error is None else None
     if error is not None:
         variance = variance_from_error(error, data.shape, unit)
+    mask = None if mask is None else as_mask(mask, data.shape)
     if extra_mask is not None:
-        mask = as_mask(extra_mask, data.shape) | (mask is not None and as_mask(mask, data.shape))
+        mask = as_mask(extra_mask, data.shape) | (mask is not None and mask)
     meta = standard_meta(given, unit)
-    wcs, world_notes = checked_wcs(wcs, given, data.shape)
+    wcs, world_notes = checked_wcs(own_wcs, given, data.shape)
     notes = [*given.get("reading_notes", ()), *world_notes]
-    if given and is_resampled(Keywords(given)):
-        notes.append(RESAMPLED_NOTE)
-
-    good = _usable_pixels(data, mask, variance, notes)
-    background = measure_background(data, good)
-    peak = _highest(data, good)
+    if given:
+        notes += _header_notes(Keywords(given), meta, data.shape, own_wcs)
     flagged = _own_flags(given, data.shape, meta, notes)
     if saturation is not None:
-        level = meta["saturation"] = saturation_value(saturation, unit)
-        reached = good & (data >= level)
-        flagged = None if flagged is None else as_mask(flagged, data.shape) | reached
-    saturated = _saturated_pixels(data, good, peak, background, meta, flagged, notes)
-    bits = np.ascontiguousarray(~good).view(np.uint8)
+        meta["saturation"] = saturation_value(saturation, unit)
+
+    pixels = usable_pixels(data, mask, notes)
+    if is_color_mosaic(data, pixels.good, pixels.sky):
+        notes.append(MOSAIC_NOTE)
+    if variance is not None:
+        known = meta.get("gain") if gain is None else gain
+        known = None if known is None else gain_value(known, unit)
+        pixels, variance = _with_variance(pixels, variance, known, notes)
+    bits = (~pixels.good).view(np.uint8)
+    saturated = _saturated_pixels(pixels, meta, unit, flagged, saturation is not None, notes)
     if saturated is not None:
         explained = np.isfinite(data[saturated])
-        bits[saturated] = np.where(explained, SATURATED, SATURATED | BAD)
         if variance is not None:
-            spread = variance[saturated]
-            bits[saturated] |= ~(np.isfinite(spread) & (spread > 0))
-        if good[saturated].any():
-            # Measured again, so that it does not matter whether the mask had them already.
-            good = bits == 0
-            if not good.any():
-                raise InputError("every pixel is saturated or bad")
-            background, peak = measure_background(data, good), _highest(data, good)
+            explained &= has_variance(variance[saturated])
+        bits[saturated] = np.where(explained, SATURATED, SATURATED | BAD)
+        # Measured again, so that it does not matter whether the mask had them already.
+        pixels = without(pixels, saturated, "every pixel is saturated or bad")
 
-    source: NoiseSource
+    detector = partial(_detector_noise, pixels, meta, unit, gain, read_noise)
     if variance is None:
-        noise, source = _detector_noise(meta, unit, gain, read_noise, background, peak)
+        noise = detector()
     else:
-        noise, source = noise_from_variance(data, variance, good, background.level), "uncertainty"
+        # An array that `read_exposure` made, and that has since been changed, is the user's.
+        is_set = error is not None or "reading_notes" not in given or "noise_model" in given
+        noise = noise_from_variance(pixels, variance, detector, is_set=is_set)
     return Exposure(
         name=name,
         data=data,
         mask=bits,
-        variance=variance,
+        variance=noise.variance,
         base_variance=noise.base_variance,
         poisson=noise.poisson,
-        noise_source=source,
+        noise_source=noise.source,
         unit=unit,
         wcs=wcs,
         meta=meta,
@@ -143,29 +146,63 @@ def _convert(
     )
 
 
-def _highest(data: Floats, good: Bools) -> float:
-    return float(data.max() if good.all() else np.where(good, data, -np.inf).max())
+def _header_notes(
+    header: Keywords, meta: dict[str, Any], shape: tuple[int, ...], wcs: Any
+) -> list[str]:
+    """What an NDData's own header warns of. Its place on the detector is put in ``meta``."""
+    notes = [RESAMPLED_NOTE] if is_resampled(header) else []
+    # One colour that was sliced out of a mosaic keeps the header of the whole.
+    stated = header.number("NAXIS2"), header.number("NAXIS1")
+    is_whole = None in stated or stated == shape
+    is_split = not is_whole and all(
+        abs(n - 2 * side) <= 1 for n, side in zip(stated, shape, strict=True) if n
+    )
+    if header.get("READING_NOTES") is None and bayer_pattern(header) and not is_split:
+        notes.append(MOSAIC_NOTE)
+    offset = header_offset(header)
+    if offset is None or "detector_offset" in meta:
+        return notes
+    if start := (0, 0) if is_whole else _slice_start(header, wcs):
+        meta["detector_offset"] = offset[0] + start[0], offset[1] + start[1]
+    else:
+        notes.append(
+            "the image was cut after its header was written, so LTV1 and LTV2 no longer give its "
+            "place on the detector; set detector_offset in its meta, or correct them and NAXISn"
+        )
+    return notes
 
 
-def _usable_pixels(data: Floats, mask: Any, variance: Floats | None, notes: list[str]) -> Bools:
-    good = np.isfinite(data)
-    if not good.any():
-        raise InputError("every pixel is NaN or infinite")
-    if mask is not None:
-        good &= ~as_mask(mask, data.shape)
-        if not good.any():
-            raise InputError("every pixel is masked (True in a mask means bad)")
-    if variance is not None:
-        n_unmasked = np.count_nonzero(good)
-        good &= np.isfinite(variance) & (variance > 0)
-        if np.count_nonzero(good) < 0.9 * n_unmasked:
-            notes.append(
-                "over a tenth of the unmasked pixels have no finite, positive uncertainty and "
-                "count as bad; if those are the faint ones, the sky level is biased"
-            )
-        if not good.any():
-            raise InputError("no pixel has a finite, positive uncertainty")
-    return good
+def _slice_start(header: Keywords, wcs: Any) -> tuple[float, float] | None:
+    """The (x, y) at which a slice starts in the image of its header, if its WCS shows that."""
+    # astropy has no public way to ask a sliced WCS for its slices.
+    slices = getattr(getattr(wcs, "low_level_wcs", None), "_slices_pixel", ())
+    if len(slices) == 2 and all(isinstance(part, slice) for part in slices):
+        x, y = (part.start or 0 for part in slices)
+        return (x, y) if min(x, y) >= 0 else None
+    x, y = header.number("CRPIX1"), header.number("CRPIX2")
+    if x is None or y is None or not hasattr(wcs, "wcs"):
+        return None
+    return float(x - wcs.wcs.crpix[0]), float(y - wcs.wcs.crpix[1])
+
+
+def _with_variance(
+    pixels: Pixels, variance: Floats, gain: float | None, notes: list[str]
+) -> tuple[Pixels, Floats | None]:
+    """The pixels that have a variance, and that variance unless it is of no use."""
+    lacking = ~has_variance(variance)
+    failure = "no pixel has a finite, positive uncertainty"
+    if is_root_of_data(pixels.data, variance, gain, pixels.sky):
+        notes.append(
+            "the uncertainty array (ERR) is only the square root of the pixel values, without gain "
+            "or read noise, so it is not used"
+        )
+        return without(pixels, lacking & (pixels.data > 0), failure), None
+    if np.count_nonzero(lacking & pixels.good) > 0.1 * np.count_nonzero(pixels.good):
+        notes.append(
+            "over a tenth of the unmasked pixels have no finite, positive uncertainty and "
+            "count as bad; if those are the faint ones, the sky level is biased"
+        )
+    return without(pixels, lacking, failure), variance
 
 
 def _own_flags(
@@ -184,47 +221,43 @@ def _own_flags(
 
 
 def _saturated_pixels(
-    data: Floats,
-    good: Bools,
-    peak: float,
-    background: Background,
+    pixels: Pixels,
     meta: dict[str, Any],
+    unit: UnitBase | None,
     flagged: Any,
+    is_set: bool,
     notes: list[str],
 ) -> Bools | None:
     """The saturated pixels, if any. An estimated level is recorded in ``meta``."""
-    if flagged is not None:
-        return as_mask(flagged, data.shape)
-    level = meta.get("saturation")
-    if isinstance(level, Quantity):
-        level = level.value
-    if level == math.inf:
-        return None
-    if level is not None and check_number("saturation", level) <= peak:
-        if level <= background.level:
+    data, good = pixels.data, pixels.good
+    saturated = None if flagged is None else as_mask(flagged, data.shape)
+    stated = meta.get("saturation")
+    level = math.inf if stated is None else saturation_value(stated, unit)
+    # Flags that came with a level were set by it, before the pixels were corrected.
+    if level <= pixels.peak and (is_set or saturated is None):
+        if level <= pixels.sky.level:
             raise InputError(f"the saturation level, {level:g}, is below the background")
-        return good & (data >= level)
-    level = estimate_saturation(data, good, peak, background)
-    if level is None:
-        return None
-    meta["saturation"] = level
+        saturated = good & (data >= level) | (saturated is not None and saturated)
+    if is_set or (stated is not None and level == math.inf):
+        return saturated
+    found = estimate_saturation(data, good, pixels.peak, pixels.sky)
+    if found is None or (saturated is not None and saturated[found[1]].all()):
+        return saturated
+    meta["saturation"] = min(found[0], level)
+    where = "at the top of their range" if stated is None else "below the stated saturation level"
     notes.append(
-        "pixel values pile up at the top of their range, so the saturation level was estimated "
-        "from them and those pixels count as saturated"
+        f"pixel values pile up {where}, so the saturation level was estimated from them and those "
+        "pixels count as saturated"
     )
-    return good & (data >= level)
+    return found[1] | (saturated is not None and saturated)
 
 
 def _detector_noise(
-    meta: dict[str, Any],
-    unit: UnitBase | None,
-    gain: Any,
-    read_noise: Any,
-    background: Background,
-    peak: float,
-) -> tuple[Noise, NoiseSource]:
-    """The noise model from settings, else ``meta``, which is updated with the values used."""
+    pixels: Pixels, meta: dict[str, Any], unit: UnitBase | None, gain: Any, read_noise: Any
+) -> Noise:
+    """The noise model from settings, else ``meta``, which is updated with the values stated."""
     source: NoiseSource = "header" if gain is None and read_noise is None else "settings"
+    is_set = gain is not None
     if gain is None:
         gain = meta.get("gain", electrons_per_unit(unit, None, meta.get("exptime")))
     if gain is not None:
@@ -234,5 +267,5 @@ def _detector_noise(
     if read_noise is not None and (read_noise := read_noise_value(read_noise, gain)) is not None:
         meta["read_noise"] = read_noise
     if gain is None:
-        return noise_from_pixels(background, peak, read_noise), "estimated"
-    return noise_from_gain(gain, read_noise, background), source
+        return noise_from_pixels(pixels, read_noise)
+    return noise_from_gain(pixels, gain, read_noise, source, is_set=is_set)

@@ -1,127 +1,175 @@
-"""The noise model of an image: from its uncertainties, its gain, or its own pixels."""
+"""The noise model of a detector, checked against the noise that the sky shows."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom._utils.robust import MAD_TO_SIGMA
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.exposure.background import Background
+from epsfastrom.exposure.container import NoiseSource
+from epsfastrom.exposure.pixels import TOLERANCE, Pixels
 
-_SAMPLE_SIZE = 6000
-_CLIP = 4.0
-_EXCESS = 1.3
-"""Ratio of measured to predicted variance above which the prediction is given up."""
+_HIGHEST_READ_NOISE = 30.0
+"""In electrons. NICMOS, with 26 to 29, is the noisiest of the cameras that are recognised."""
 
+_FULL_WELL = 2e5
+"""Electrons, which few pixels can hold and no usable sky reaches."""
 
-class Background(NamedTuple):
-    """The level and noise of the darker half of an image, and the blocks that were used."""
-
-    level: float
-    variance: float
-    n_blocks: int
+_FROM_STARS = "so the noise is taken from the sky, and the gain from the stars"
+_CORRELATED = "the noise of neighbouring pixels is correlated (was the image resampled?)"
 
 
 class Noise(NamedTuple):
-    """The two terms of the noise model, and what the user must be told about them."""
+    """The noise model, as `Exposure` describes it, and what the user must be told about it."""
 
     base_variance: float
     poisson: float
+    source: NoiseSource
     notes: tuple[str, ...] = ()
+    variance: Floats | None = None
 
 
-def measure_background(data: Floats, good: Bools) -> Background:
-    """Measure the background in a sample of 2x2 blocks.
+def noise_from_gain(
+    pixels: Pixels, gain: float, read_noise: float | None, source: NoiseSource, *, is_set: bool
+) -> Noise:
+    """The detector's noise model, as far as the sky bears it out.
 
-    For a block's pixels, (a - b - c + d) / 2 has the variance of one pixel but is blind to
-    gradients, so the wings of stars barely inflate it. It is independent of the block's mean,
-    so keeping only the darker blocks removes stars without biasing the noise.
+    A gain that the user has set (``is_set``) is kept wherever something else can be the cause.
     """
-    a, b, c, d = _good_blocks(data, good)
-    if a.size < 4:
-        values = data[good].astype(float)
-        level = float(np.median(values))
-        return Background(level, float(MAD_TO_SIGMA * np.median(np.abs(values - level))) ** 2, 1)
-    means = (a + b + c + d) / 4
-    level = float(np.median(means))
-    contrast = np.abs(a - b - c + d)[means <= level] / 2
-    # A clipped mean square, because the median of integer data moves in steps. The clip starts
-    # from a high quantile (90 % of a Gaussian lie within 1.645 sigma) for the same reason.
-    rank = int(0.9 * (contrast.size - 1))
-    variance = float(np.partition(contrast, rank)[rank] / 1.645) ** 2
-    for _ in range(3):
-        variance = float(np.mean(contrast[contrast <= _CLIP * math.sqrt(variance)] ** 2))
-    return Background(level, variance, contrast.size)
-
-
-def _good_blocks(data: Floats, good: Bools) -> list[Floats]:
-    """The four pixels of evenly spread 2x2 blocks that have no bad pixel."""
-    n_y, n_x = data.shape
-    step = max(2, math.isqrt(np.count_nonzero(good) // _SAMPLE_SIZE))
-    corners = [
-        (slice(dy, n_y - 1 + dy, step), slice(dx, n_x - 1 + dx, step))
-        for dy in (0, 1)
-        for dx in (0, 1)
-    ]
-    whole = np.logical_and.reduce([good[corner] for corner in corners])
-    return [data[corner][whole].astype(float) for corner in corners]
-
-
-def noise_from_variance(data: Floats, variance: Floats, good: Bools, level: float) -> Noise:
-    """The typical background variance, and the slope of the variance against the data."""
-    usable = np.flatnonzero(good)
-    sample = usable[:: usable.size // _SAMPLE_SIZE + 1]
-    base = float(np.median(variance.ravel()[sample]))
-    # From the data alone, so that scaling the uncertainties scales the slope exactly.
-    spread = np.abs(data.ravel()[sample] - level)
-    noise = max(MAD_TO_SIGMA * float(np.median(spread)), 1e-4 * float(spread.max()))
-    for threshold in (10, 3):
-        bright = np.flatnonzero(good & (data > level + threshold * noise))
-        bright = bright[:: bright.size // _SAMPLE_SIZE + 1]
-        if bright.size >= 5:
-            slopes = (variance.ravel()[bright] - base) / (data.ravel()[bright] - level)
-            return Noise(base, max(float(np.median(slopes)), 0.0))
-    return Noise(base, 0.0)
-
-
-def noise_from_gain(gain: float, read_noise: float | None, background: Background) -> Noise:
-    """The detector's noise model, checked against the noise that the background shows."""
-    poisson = 1 / gain
-    sky_variance = poisson * max(background.level, 0.0)
-    unexplained = background.variance - sky_variance
+    sky, poisson = pixels.sky, 1 / gain
     if read_noise is None:
+        unexplained = pixels.sky_variance - poisson * max(pixels.clear_sky.level, 0)
         note = "the read noise is unknown and was estimated from the background; set read_noise"
-        return Noise(max(unexplained, poisson**2), poisson, (note,))
+        noise = Noise(max(unexplained, poisson**2), poisson, source, (note,))
+        expected = min(
+            max(unexplained, (0.01 * poisson) ** 2), (_HIGHEST_READ_NOISE * poisson) ** 2
+        )
+    else:
+        noise = Noise(_read_variance(read_noise, poisson, sky), poisson, source)
+        expected = (max(read_noise, 0.01) * poisson) ** 2
+    excess = pixels.excess(lambda sky: expected + poisson * max(sky.level, 0))
+    if is_set and excess < 0.01 and pixels.is_crowded:
+        return noise  # The faint stars of a crowded model pass for noise.
+    if read_noise is None and is_set and excess > 1:
+        return noise
+    if not is_set and (padded := _padded(pixels, gain, read_noise, excess)):
+        return padded
+    if excess == 1:
+        # The contrast of neighbours is far too low only for a model, or if they are correlated.
+        if 2 * sky.variance < expected + poisson * sky.level and sky.is_correlated:
+            note = f"{_CORRELATED}, so the gain and read noise are believed, and not the sky"
+            return noise._replace(notes=(*noise.notes, note))
+        return noise
+    if excess < 1:
+        return _quieter(pixels, noise, read_noise, is_set)
+    return _noisier(pixels, noise, read_noise, is_set)
 
-    # Without a floor, a pixel that expects no light would have infinite weight.
-    base = max(read_noise, 0.3) ** 2 * poisson**2
-    predicted = base + sky_variance
-    margin = 1 + 4 * math.sqrt(2 / background.n_blocks)
-    if background.variance > _EXCESS * margin * predicted:
+
+def _read_variance(read_noise: float, poisson: float, sky: Background) -> float:
+    """With a floor, or else a pixel that expects no light would have infinite weight.
+
+    On a sky of single photons the floor is one of them, since no Gaussian has their tail.
+    """
+    floor = 1.0 if read_noise < 1 and _counts_photons(sky) else 0.3
+    return (max(read_noise, floor) * poisson) ** 2
+
+
+def _counts_photons(sky: Background) -> bool:
+    """Whether the sky is so dark, and so free of read noise, that many pixels are exactly 0."""
+    values = sky.blocks[sky.dark]
+    return sky.variance > 0 and values.size > 0 and values.min() == 0 and np.mean(values == 0) > 0.1
+
+
+def _padded(pixels: Pixels, gain: float, read_noise: float | None, excess: float) -> Noise | None:
+    """The model for 10 to 14 bits stored in 16, if the gain is that of the unpadded values."""
+    if read_noise is not None and excess <= 1:
+        return None
+    sky, step = pixels.sky, pixels.sky.step
+    if step not in (2, 4, 8, 16, 64) or sky.is_noise_free:
+        return None
+    cause, poisson = f"the pixel values are multiples of {step:g} (padded bits)", step / gain
+    if read_noise is not None:
+        base = _read_variance(read_noise, poisson, sky)
+        if pixels.excess(lambda sky: base + poisson * max(sky.level, 0)) == 1:
+            note = f"{cause}, which the sky shows that the gain ignores, so it is divided by that"
+            return Noise(base, poisson, "header", (note,))
+    elif sky.variance < TOLERANCE * sky.margin * sky.level / gain:
+        return None  # The photons alone explain the sky, at the gain as it stands.
+    note = f"{cause}, which the header's gain may ignore, {_FROM_STARS}; set gain"
+    return _from_sky(pixels, note)
+
+
+def _noisier(pixels: Pixels, noise: Noise, read_noise: float | None, is_set: bool) -> Noise:
+    sky, poisson = pixels.clear_sky, noise.poisson
+    unexplained = pixels.sky_variance - poisson * max(sky.level, 0)
+    electrons = unexplained / poisson**2
+    was_subtracted = sky.level < 3 * sky.sigma and electrons < _FULL_WELL
+    # Adding nine frames triples the read noise, and leaves the gain alone.
+    was_added = read_noise is not None and electrons < (3 * read_noise) ** 2
+    if read_noise is None and was_subtracted:
+        return noise
+    if is_set or was_subtracted or was_added:
         note = (
             "the background is noisier than the gain and read noise predict (was the sky "
-            "subtracted, or were frames added?), so its measured noise is used"
+            "subtracted, or were frames added?), so its measured noise is used, with that gain"
         )
-        return Noise(unexplained, poisson, (note,))
-    # Far below the prediction lie noise-free models, whose errors are meant to be predictions.
-    if 0.01 * predicted < background.variance < 0.5 * predicted / margin:
+        return noise._replace(base_variance=unexplained, notes=(note,))
+    note = (
+        "the background is noisier than the header's gain allows (is that a camera's dial setting, "
+        f"or the exposure time of a rate wrong?), {_FROM_STARS}; set gain"
+    )
+    return _from_sky(pixels, note)
+
+
+def _quieter(pixels: Pixels, noise: Noise, read_noise: float | None, is_set: bool) -> Noise:
+    measured, poisson = pixels.sky_variance, noise.poisson
+    # No bias level explains a sky with under half of the read noise.
+    if is_set and 4 * measured > ((read_noise or 0) * poisson) ** 2:
         note = (
             "the background is quieter than the gain and read noise predict (does it hold a bias "
-            "level, or were frames averaged?), so errors may be overestimated"
+            "level, or were frames averaged?), so its measured noise is used, with that gain"
         )
-        return Noise(base, poisson, (note,))
-    return Noise(base, poisson)
+        level = pixels.clear_sky.level
+        if measured > poisson * level:
+            return noise._replace(base_variance=measured - poisson * max(level, 0), notes=(note,))
+        variance = with_photons(measured, pixels.data, level, poisson)
+        return Noise(measured, poisson, noise.source, (note,), variance)
+    note = (
+        "the background is quieter than the gain and read noise predict (does it hold a bias "
+        "level, were frames averaged, or is it a rate with a wrong unit or exposure time?), "
+        f"{_FROM_STARS}"
+    )
+    return _from_sky(pixels, note)
 
 
-def noise_from_pixels(background: Background, peak: float, read_noise: float | None) -> Noise:
-    """One variance for all pixels, since without a gain the photon noise is unknown."""
-    floor = (1e-6 * (peak - background.level)) ** 2 or 1.0
+def with_photons(variance: float | Floats, data: Floats, level: float, poisson: float) -> Floats:
+    """The variance of the sky, plus that of the light above its level. It stays positive."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.maximum(variance + poisson * (data.astype(float) - level), 0.1 * variance)
+
+
+def noise_from_pixels(pixels: Pixels, read_noise: float | None) -> Noise:
+    """The noise of an image of which no gain is known."""
     known = "gain or uncertainty array" if read_noise is None else "gain to go with the read noise"
     note = (
         f"there is no {known}, so the noise was estimated from the pixels; set gain and "
         "read_noise for better errors"
     )
-    return Noise(max(background.variance, floor), 0.0, (note,))
+    return _from_sky(pixels, note)
+
+
+def _from_sky(pixels: Pixels, note: str) -> Noise:
+    """One variance for all pixels, unless the sky shows single photons, and with them the gain."""
+    sky = pixels.sky
+    if _counts_photons(sky):
+        values = sky.blocks[sky.dark]
+        photon = float(np.quantile(values[values > 0], 0.2))
+        # The variance of a count is its mean. A sky that was cut off at zero fails this.
+        if 1 / TOLERANCE < photon * sky.level / sky.variance < TOLERANCE:
+            return Noise(photon**2, photon, "estimated", (note,))
+    notes = (note, f"{_CORRELATED}, so errors are rough") if sky.is_correlated else (note,)
+    return Noise(pixels.sky_variance, 0.0, "estimated", notes)
 
 
 def model_errors(data: Floats, base_variance: float, poisson: float) -> Floats:

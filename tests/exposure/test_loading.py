@@ -140,7 +140,7 @@ def test_bad_arguments_are_named(setting, cause):
 
 
 def test_unusable_uncertainties_mark_bad_pixels():
-    errors = np.ones(FIELD.shape)
+    errors = np.full(FIELD.shape, SKY_VARIANCE**0.5)
     errors[0, :4] = 0, -1, np.nan, np.inf
     exposure = load(NDData(FIELD, uncertainty=StdDevUncertainty(errors)))
     assert_array_equal(np.flatnonzero(exposure.mask), range(4))
@@ -187,7 +187,8 @@ def test_header_spellings(meta):
     [("electron", 1), ("electron/s", 1 / 20), ("adu/s", 1 / 80), ("MJy/sr", 0)],
 )
 def test_the_unit_decides_what_the_headers_gain_means(unit, poisson):
-    image = NDData(FIELD, unit=unit, meta=fits.Header({"GAIN": 4, "EXPTIME": 20}))
+    data = FIELD * GAIN * (poisson or 1)
+    image = NDData(data, unit=unit, meta=fits.Header({"GAIN": 4, "EXPTIME": 20}))
     assert load(image).poisson == poisson
 
 
