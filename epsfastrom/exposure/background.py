@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.robust import MAD_TO_SIGMA
 
 _N_BLOCKS = 4000
@@ -43,8 +42,8 @@ class Background:
         The number of dark blocks.
     blocks : ndarray
         The 16 values of each block, dark or not. Each starts at an even row and column.
-    centers : tuple of ndarray
-        The row and column of a central pixel of each block.
+    centers : ndarray
+        The flat index of a central pixel of each block.
     dark : ndarray
         Which blocks are dark.
     """
@@ -53,7 +52,7 @@ class Background:
     variance: float
     n_blocks: int
     blocks: Floats
-    centers: tuple[np.ndarray, np.ndarray]
+    centers: Ints
     dark: Bools
 
     @property
@@ -117,7 +116,7 @@ class Background:
     @cached_property
     def step(self) -> float:
         """The spacing of whole-numbered values, which padded bits widen; otherwise 0."""
-        values = self.blocks[:500].ravel()
+        values = self.blocks[:: len(self.blocks) // 500 + 1].ravel()
         if not values.size or np.abs(values).max() > 2**53 or (values != np.rint(values)).any():
             return 0.0
         return float(np.gcd.reduce((values - values[0]).astype(np.int64)))
@@ -146,14 +145,14 @@ def measure_background(data: Floats, good: Bools) -> Background:
     """Measure the darker half of an image."""
     n_good = np.count_nonzero(good)
     stride = 2 * max(1, round(math.sqrt(n_good / _N_BLOCKS) / 2))
-    blocks = _blocks(data, stride).astype(float)
-    y, x = np.divmod(np.arange(len(blocks)), (data.shape[1] - 4) // stride + 1)
+    indices = _block_indices(data.shape, stride)
+    blocks = data.take(indices).astype(float)
     if n_good < good.size:
-        usable = _blocks(good, stride)
+        usable = good.take(indices)
         keep = usable[:, _CENTER > 0].all(axis=1)
-        blocks, usable, y, x = blocks[keep], usable[keep], y[keep], x[keep]
+        blocks, usable, indices = blocks[keep], usable[keep], indices[keep]
         blocks = np.where(usable, blocks, blocks[:, _CENTER > 0].mean(axis=1, keepdims=True))
-    centers = y * stride + 1, x * stride + 1
+    centers = indices[:, 5]
     if len(blocks) >= 4:
         return _from_blocks(blocks, centers, 0.5)
     values = data[good].astype(float)
@@ -162,8 +161,14 @@ def measure_background(data: Floats, good: Bools) -> Background:
     return Background(level, variance, 1, blocks, centers, np.ones(len(blocks), bool))
 
 
-def _blocks(image: np.ndarray, stride: int) -> np.ndarray:
-    return sliding_window_view(image, (4, 4))[::stride, ::stride].reshape(-1, 16)
+@lru_cache(maxsize=2)
+def _block_indices(shape: tuple[int, int], stride: int) -> Ints:
+    """Flat indices of one block in each cell of a grid, scattered so as to miss no pattern."""
+    last = np.array(shape)[:, None] - 4
+    corners = np.mgrid[: shape[0] - 3 : stride, : shape[1] - 3 : stride].reshape(2, -1)
+    corners += 2 * np.random.default_rng(0).integers(max(stride // 2 - 1, 1), size=corners.shape)
+    y, x = np.minimum(corners, last - last % 2)
+    return (y * shape[1] + x)[:, None] + (np.arange(4)[:, None] * shape[1] + np.arange(4)).ravel()
 
 
 def _filter(blocks: Floats) -> Floats:
@@ -173,9 +178,7 @@ def _filter(blocks: Floats) -> Floats:
     return filtered
 
 
-def _from_blocks(
-    blocks: Floats, centers: tuple[np.ndarray, np.ndarray], share: float
-) -> Background:
+def _from_blocks(blocks: Floats, centers: Ints, share: float) -> Background:
     mean, rim, contrast, _ = _filter(blocks)
     dark = rim <= _ranked(rim, share)
     variance = _clipped_variance(contrast[dark])

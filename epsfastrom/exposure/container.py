@@ -36,11 +36,11 @@ class Exposure:
     mask : ndarray
         uint8, with the bits `BAD` and `SATURATED`.
     variance : ndarray or None
-        float64, from the image's uncertainty array.
+        float64, from the image's uncertainty array, or for an image that holds a bias level.
     base_variance : float
         The variance of a pixel without signal or, with ``variance``, of the background. Positive.
     poisson : float
-        Variance added per unit of signal: 1 / gain, or 0 if that is unknown.
+        Variance added per unit of signal: 1 / gain, or 0 if that is unknown or disbelieved.
     noise_source : {"uncertainty", "settings", "header", "estimated"}
         Where the noise model comes from.
     unit : `~astropy.units.Unit` or None
@@ -49,7 +49,8 @@ class Exposure:
         The image's own world coordinates.
     meta : dict
         Those of instrument, detector, chip, filter, exptime, mjd, gain, read_noise, saturation,
-        detector_offset and row_shift that are known.
+        detector_offset and row_shift that are known. The gain and read noise are those stated,
+        whether or not the noise model uses them.
     notes : tuple of str
         What the user must be told. They omit the name, so that equal notes can be merged.
     """

@@ -48,7 +48,7 @@ def marked_pixels(data: Floats, good: Bools, lowest: float, sky: Background) -> 
     """Scattered pixels of one value, such as -999, that lies far below all others."""
     if lowest >= sky.level - 7 * sky.sigma or sky.is_noise_free:
         return None
-    low = good & (data < lowest + 2 * sky.sigma)
+    low = good & (data <= lowest + 2 * max(sky.sigma, sky.step))
     return low if np.count_nonzero(low) > 1 and (data[low] == lowest).all() else None
 
 
@@ -104,15 +104,21 @@ def _borders_on_sky(data: Floats, good: Bools, patches: Bools, value: float) -> 
     n_data = np.count_nonzero(good & ~patches)
     are_islands = n_data < 0.6 * np.count_nonzero(good) and 4 * n_data < 50 * len(walk)
     # The first pixel is left out, because resampling mixes it with the fill.
-    steps = (walk[:, 2] - walk[:, 1])[~returns]
+    away = np.abs(walk - value)
+    steps = (away[:, 2] - away[:, 1])[~returns]
     steps = steps[steps != 0]
     if are_islands or steps.size < 0.25 * len(walk):
         return False
     low, high = np.quantile(np.abs(steps), [0.25, 0.75])
     # Wings rise from an empty sky and stay steep. A resampled edge rises, and then is level.
     rises = np.mean(walk[:, 1] > walk[:, 0]) > 0.6
-    is_steep = np.median(np.abs(steps)) > 0.4 * np.median(np.abs(walk[:, 1] - value))
+    is_steep = np.median(np.abs(steps)) > 0.4 * np.median(away[:, 1])
     if rises and is_steep and np.mean(walk < value) < 0.01:
         return False
-    # Noise rises half the time, and the quartiles of its steps differ by a factor of 3.6.
+    # Wings go straight on. White noise turns at two pixels in three, smoothed noise at fewer.
+    slopes = np.sign(np.diff(walk[~returns]))
+    turns = slopes[:, 1:] * slopes[:, :-1]
+    if np.count_nonzero(turns < 0) <= 0.15 * np.count_nonzero(turns):
+        return False
+    # Noise recedes half the time, and the quartiles of its steps differ by a factor of 3.6.
     return bool(0.25 < np.mean(steps > 0) < 0.75 and high < 12 * low)

@@ -114,8 +114,8 @@ def _convert(
         known = meta.get("gain") if gain is None else gain
         known = None if known is None else gain_value(known, unit)
         pixels, variance = _with_variance(pixels, variance, known, notes)
-    bits = (~pixels.good).view(np.uint8)
     saturated = _saturated_pixels(pixels, meta, unit, flagged, saturation is not None, notes)
+    bits = (~pixels.good).view(np.uint8)
     if saturated is not None:
         explained = np.isfinite(data[saturated])
         if variance is not None:

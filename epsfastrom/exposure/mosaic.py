@@ -9,7 +9,8 @@ from epsfastrom.exposure.background import Background
 
 MOSAIC_NOTE = (
     "the image is a colour (Bayer) mosaic, whose colours differ in response and ePSF, so "
-    "positions, fluxes and errors are biased; measure each colour by itself, such as data[0::2, 1::2]"
+    "positions, fluxes and errors are biased; measure each colour by itself, such as "
+    "data[0::2, 1::2]"
 )
 
 
@@ -44,7 +45,9 @@ def _stars_favor_green(data: Floats, good: Bools, sky: Background) -> bool:
     bands = sums.reshape(4, 4) - sky.level * rows * columns
     noise = sky.sigma * math.sqrt(rows * columns)
     for greens, others in (([0, 3], [1, 2]), ([1, 2], [0, 3])):
-        green = bands[:, greens].min(axis=1)
-        if (bands[:, others].max(axis=1) + 3 * noise < 0.85 * green).all() and green.min() > 0:
+        green, other = bands[:, greens].sum(axis=1), bands[:, others].sum(axis=1)
+        are_alike = np.ptp(bands[:, greens].sum(axis=0)) < 0.1 * green.sum()
+        # Stars at random phases share their light evenly, to a few per cent if they are not tiny.
+        if are_alike and (np.maximum(other, 0) + 4 * noise < 0.85 * green).all():
             return True
     return False

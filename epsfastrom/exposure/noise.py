@@ -1,6 +1,5 @@
 """The noise model of a detector, checked against the noise that the sky shows."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np

@@ -35,7 +35,8 @@ class Pixels:
     def clear_sky(self) -> Background:
         """The sky, from its darkest parts if stars or nebulae roughen the rest."""
         darkest = self.sky.darkest()
-        return darkest if darkest.variance * darkest.margin < self.sky.variance else self.sky
+        is_clearer = darkest.variance * darkest.margin * self.sky.margin < self.sky.variance
+        return darkest if is_clearer else self.sky
 
     @property
     def sky_variance(self) -> float:

@@ -111,12 +111,10 @@ def _pile_up(depths: Floats, deepest: float) -> Bools | None:
 
 def _are_plateaus(data: Floats, good: Bools, piled: Bools) -> bool:
     """Whether the pixels form flat tops with sharp edges, and are not the peaks of equal stars."""
-    labels, n_tops = scipy.ndimage.label(piled)
-    pixels = np.flatnonzero(piled)
+    pixels = np.flatnonzero(piled)[:_SAMPLE_SIZE]
+    n_tops, labels = _groups(pixels, data.shape[1])
     if pixels.size < 1.5 * n_tops:
         return False
-    size = np.median(np.bincount(labels.ravel()[pixels])[1:])
-    pixels = pixels[:: pixels.size // _SAMPLE_SIZE + 1]
     around, within = (_surroundings(image, good, pixels)[:, 1::2] for image in (data, piled))
     values = data.ravel()[pixels].astype(float)
     drops = values[:, None] - around
@@ -124,11 +122,11 @@ def _are_plateaus(data: Floats, good: Bools, piled: Bools) -> bool:
         return False
     edge = np.median(drops[within == 0])
     typical, steep = np.quantile(np.abs(drops[within == 1]), [0.5, 0.75])
-    if size <= 4:
+    if np.median(np.bincount(labels)) <= 4:
         # A star between pixels has two or four equal ones. So has each of its copies, and their
         # flanks are equal too, where those of clipped stars depend on flux and pixel phase.
         flanks = np.where(drops > max(4 * steep, 0.5 * edge), around, -np.inf).max(axis=1)
-        highest = scipy.ndimage.maximum(flanks, labels.ravel()[pixels], np.arange(n_tops) + 1)
+        highest = scipy.ndimage.maximum(flanks, labels, np.arange(n_tops))
         highest = np.asarray(highest)[np.isfinite(highest)]
         scatter = np.ptp(np.quantile(highest, [0.25, 0.75])) if highest.size else 0
         if scatter <= max(3 * typical, 0.05 * edge):
@@ -141,6 +139,18 @@ def _are_plateaus(data: Floats, good: Bools, piled: Bools) -> bool:
     if min(np.count_nonzero(inner), np.count_nonzero(~inner)) < 10:
         return False
     return bool(np.median(values[inner]) - np.median(values[~inner]) < 0.25 * edge)
+
+
+def _groups(pixels: Ints, width: int) -> tuple[int, Ints]:
+    """The number of groups of adjacent pixels among sorted flat indices, and each one's group."""
+    wanted = np.concatenate([pixels + 1, pixels + width])
+    found = np.searchsorted(pixels, wanted).clip(max=pixels.size - 1)
+    pairs = np.flatnonzero(pixels[found] == wanted)
+    links = scipy.sparse.coo_array(
+        (np.ones(pairs.size), (pairs % pixels.size, found[pairs])), shape=(pixels.size,) * 2
+    )
+    n_groups, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
+    return n_groups, labels
 
 
 def _are_defocused(data: Floats, good: Bools, piled: Bools, level: float) -> bool:

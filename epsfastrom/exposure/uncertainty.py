@@ -29,7 +29,7 @@ def has_variance(variance: Floats) -> Bools:
 
 def is_root_of_data(data: Floats, variance: Floats, gain: float | None, sky: Background) -> bool:
     """Whether the errors are just the root of the pixel values, where that cannot be right."""
-    values, variances = data[sky.centers], variance[sky.centers]
+    values, variances = data.take(sky.centers), variance.take(sky.centers)
     positive = values > 0
     if np.count_nonzero(positive) < 10 or np.ptp(values[positive]) == 0:
         return False
@@ -87,7 +87,7 @@ def noise_from_variance(
 def _mistaken_kind(pixels: Pixels, variance: Floats, bright: Ints, is_set: bool) -> str:
     """The key of `_POWERS` that describes the array better than "standard deviations", if any."""
     typical = _at_sky(pixels.sky, variance)
-    if pixels.sky.is_noise_free:
+    if pixels.data.size < _SMALLEST or pixels.sky.is_noise_free:
         return ""
     fitting = [
         kind
@@ -118,7 +118,7 @@ def _mistaken_kind(pixels: Pixels, variance: Floats, bright: Ints, is_set: bool)
 
 def _at_sky(sky: Background, variance: Floats) -> float:
     """The median variance of the dark blocks."""
-    values = variance[sky.centers][sky.dark]
+    values = variance.take(sky.centers[sky.dark])
     if not has_variance(values).any():
         values = variance
     return float(np.median(values[has_variance(values)]))
@@ -132,7 +132,7 @@ def _excess(pixels: Pixels, variance: Floats) -> float:
 
 def _is_uniform(pixels: Pixels, variance: Floats, bright: Ints) -> bool:
     """Whether one number says as much as the array, on the sky and on the stars."""
-    values = variance[pixels.sky.centers], variance.ravel()[bright]
+    values = variance.take(pixels.sky.centers), variance.ravel()[bright]
     ranges = [np.quantile(part, [0.05, 0.95]) for part in values if part.size]
     return not ranges or bool(np.max(ranges) < 1.2 * np.min(ranges))
 
