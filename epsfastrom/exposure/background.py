@@ -92,6 +92,8 @@ class Background:
 
         A correlation of 0.2 gives a whiteness of 0.77, and hides a third of the variance.
         """
+        if self.n_blocks < 150:  # Too few to tell noise from the wings of a star.
+            return False
         is_smooth = self.whiteness * math.sqrt(self.margin) < 0.8
         return is_smooth and 0.6 < self.growth < 1.6 and self._is_two_sided
 

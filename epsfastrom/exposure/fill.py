@@ -36,7 +36,7 @@ def filled_pixels(data: Floats, good: Bools, peak: float) -> Bools | None:
         if could_be_saturated:
             chosen &= _have_straight_edges(labels)
         patches = chosen[labels]
-        chance = np.count_nonzero(equal & ~patches) / max(np.count_nonzero(good & ~patches), 1)
+        chance = float(np.count_nonzero(equal & ~patches) / (np.count_nonzero(good & ~patches) + 1))
         was_chance = own.size < 20 * data.size / _RUN * chance**_RUN
         if not was_chance and _borders_on_sky(data, good, patches, value):
             # Where the sky never takes the value, it also marks slivers and single pixels.
@@ -91,7 +91,7 @@ def _borders_on_sky(data: Floats, good: Bools, patches: Bools, value: float) -> 
     """Whether the pixels beyond the patches' edges go on, and go up and down as noise does."""
     walks, inside = [], []
     for turn in range(4):
-        image, usable, patch = (np.rot90(array, turn) for array in (data, good, patches))
+        image, usable, patch = np.rot90(data, turn), np.rot90(good, turn), np.rot90(patches, turn)
         y, x = np.nonzero(patch[:, :-_DEPTH] & ~patch[:, 1 : 1 - _DEPTH])
         ahead = y[:, None], x[:, None] + np.arange(1, _DEPTH + 1)
         whole = usable[ahead].all(axis=1)

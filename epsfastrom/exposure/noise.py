@@ -75,9 +75,11 @@ def _read_variance(read_noise: float, poisson: float, sky: Background) -> float:
 
 
 def _counts_photons(sky: Background) -> bool:
-    """Whether the sky is so dark, and so free of read noise, that many pixels are exactly 0."""
+    """Whether the sky is so dark, and so free of read noise, that some pixels are exactly 0."""
     values = sky.blocks[sky.dark]
-    return sky.variance > 0 and values.size > 0 and values.min() == 0 and np.mean(values == 0) > 0.1
+    return (
+        sky.variance > 0 and values.size > 0 and values.min() == 0 and np.mean(values == 0) > 0.01
+    )
 
 
 def _padded(pixels: Pixels, gain: float, read_noise: float | None, excess: float) -> Noise | None:

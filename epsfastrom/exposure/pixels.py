@@ -60,7 +60,10 @@ class Pixels:
                 tolerance *= 2
             sky = self.clear_sky
             ratio = sky.variance / predict(sky)
-            return ratio if ratio > tolerance * sky.margin and not sky.is_noise_free else 1.0
+            # Third differences are blinder still to the wings of broad stars.
+            is_wings = sky.whiteness < 0.5 and not self.sky.is_correlated
+            least = ratio * sky.whiteness if is_wings else ratio
+            return ratio if least > tolerance * sky.margin and not sky.is_noise_free else 1.0
         # The errors of a model are meant to be predictions.
         if ratio * tolerance * sky.margin >= 1 or sky.is_noise_free:
             return 1.0

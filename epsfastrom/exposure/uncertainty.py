@@ -112,6 +112,8 @@ def _mistaken_kind(pixels: Pixels, variance: Floats, bright: Ints, is_set: bool)
     best = min(_POWERS, key=lambda kind: curvature(_POWERS[kind]))
     if curvature(_POWERS[best]) >= min(curvature(1), 0.2):
         return ""
+    if curvature(1) < 0.4 and _excess(pixels, variance) == 1:
+        return ""  # The stars are too faint to tell, and the sky has no complaint.
     # No error falls on a star. One that rises too fast may hold the flat field's error.
     return best if _POWERS[best] < 0 or best in fitting else ""
 
