@@ -13,9 +13,14 @@ from epsfastrom.cli.staging import staged
 from epsfastrom.dither import plan_dithers, score_dithers
 from epsfastrom.exceptions import InputError
 from epsfastrom.io.fits_image.chips import read_headers
+from epsfastrom.io.packing import split_suffix
 from epsfastrom.io.star_lists import write_stars
+from epsfastrom.io.star_lists.delimited import read_delimited
+from epsfastrom.io.star_lists.names import Positions, find_column
+from epsfastrom.io.star_lists.reading import is_ecsv, read_with_astropy
+from epsfastrom.io.star_lists.text import read_lines
 
-_TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".txt": "ascii.basic"}
+_TABLE_SUFFIXES = (".ecsv", ".csv", ".tsv", ".txt")
 
 
 def _length(text: str) -> u.Quantity:
@@ -95,14 +100,21 @@ def _text(table: Table) -> str:
 
 
 def _read_dithers(paths: list[Path], chip: int | None) -> tuple[Any, int | None]:
-    table_format = _TABLE_FORMATS.get(paths[0].suffix.lower())
-    if table_format is None:
+    if split_suffix(paths[0].name)[0].lower() not in _TABLE_SUFFIXES:
         images = find_images(paths)
         return images, min(read_headers(images[0], None).meta) if chip is None else chip
     if len(paths) > 1:
         raise InputError("--score takes either one table or several images")
     try:
-        lines = paths[0].read_text(encoding="utf-8-sig").splitlines()
-        return Table.read([*lines, ""], format=table_format, guess=False), None
-    except ValueError as error:
+        lines = read_lines(paths[0])
+        if is_ecsv(lines):
+            return read_with_astropy(lines, "ecsv"), None
+        table = read_delimited(lines, _find_offsets, "'dx dy'")
+    except InputError as error:
         raise InputError(f"{paths[0]} is not a table of dithers: {error}") from None
+    return Table({name: table[find_column(table.colnames, name)] for name in ("dx", "dy")}), None
+
+
+def _find_offsets(names: list[str]) -> Positions | None:
+    dx, dy = find_column(names, "dx"), find_column(names, "dy")
+    return Positions(dx, dy, None) if dx and dy else None

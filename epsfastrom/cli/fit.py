@@ -119,7 +119,12 @@ class FileFit:
             chips.read(chip), name=name, gain=args.gain, read_noise=args.read_noise
         )
         start = self.stars and read_star_list(
-            self.stars, args.origin, exposure, chip, is_only_chip=len(chips.headers.meta) == 1
+            self.stars,
+            args.origin,
+            Path(self.record.source),
+            chip,
+            is_only_chip=len(chips.headers.meta) == 1,
+            exposure=exposure,
         )
         stars = _fitter(epsf, args)(exposure, start)
         stars.meta |= {"image": name, "chip": chip, "epsf": epsf.path.name}

@@ -11,8 +11,12 @@ from epsfastrom.cli import console
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import Exposure, load_exposure
 from epsfastrom.io.fits_image.chips import read_headers
+from epsfastrom.io.fits_image.opening import is_image
+from epsfastrom.io.fits_image.reading import opened
+from epsfastrom.io.instruments import find_instrument
 from epsfastrom.io.instruments.base import QualityFileError
-from epsfastrom.io.star_lists import read_stars
+from epsfastrom.io.star_lists.chips import ChipChoice, ImageNumbers
+from epsfastrom.io.star_lists.reading import read_chosen_stars
 from epsfastrom.measuring.stamps import detector_offset
 
 
@@ -63,17 +67,32 @@ def pair_star_lists(lists: Sequence[Path] | None, images: Sequence[Path]) -> lis
 
 
 def read_star_list(
-    path: Path, origin: int | None, image: Path | Exposure, chip: int, *, is_only_chip: bool
+    path: Path,
+    origin: int | None,
+    image: Path,
+    chip: int,
+    *,
+    is_only_chip: bool,
+    exposure: Exposure | None = None,
 ) -> Table:
-    """The stars of one chip, in the image's own pixels."""
-    stars = read_stars(path, chip, origin=origin)
+    """The stars of one chip, in the image's own pixels. ``exposure`` spares reading it again."""
+    stars = read_chosen_stars(path, ChipChoice(chip, lambda: _image_numbers(image)), origin)
     if "chip" not in stars.meta and not is_only_chip:
         raise InputError(
             f"{path} does not say which chip its stars are on; choose one with --chip, or give "
             "the list a column named chip"
         )
     if stars.meta.get("frame") == "detector":
-        x, y = detector_offset(load_exposure(image, name=str(image), chip=chip))
+        x, y = detector_offset(exposure or load_exposure(image, name=str(image), chip=chip))
         stars["x"] -= x
         stars["y"] -= y
     return stars
+
+
+def _image_numbers(image: Path) -> ImageNumbers:
+    with opened(image) as (_, hdus):
+        images = [k for k, hdu in enumerate(hdus) if is_image(hdu) and len(hdu.shape) >= 2]
+        planes = find_instrument(hdus, None).layout(hdus).planes
+    return ImageNumbers(
+        {n: images.index(plane.hdu) + 1 for n, plane in planes.items()}, len(images)
+    )

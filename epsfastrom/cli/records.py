@@ -48,7 +48,7 @@ class Record:
                 name: {"digest": entry["digest"], "made_from": dict(entry["made_from"])}
                 for name, entry in saved["tables"].items()
             }
-        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
             return self  # Its tables then count as unknown files, which are not replaced unasked.
         return Record(self.folder, self.name, source, tables) if version == FORMAT_VERSION else self
 

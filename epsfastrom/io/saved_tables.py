@@ -14,6 +14,7 @@ from astropy.table import Column, MaskedColumn, QTable, Table
 
 from epsfastrom.exceptions import InputError
 from epsfastrom.io.container import Container
+from epsfastrom.io.labels import plain_column
 
 # Spaces are escaped too, because FITS drops them from the end of a string.
 _READABLE = "!#$&'()*+,/:;=?@[]"
@@ -23,7 +24,7 @@ def pack_table(table: Table, name: str, hdus: list[Any]) -> dict[str, Any]:
     """Append an HDU with the table's values, and return the manifest's entry for it."""
     fields: dict[str, np.ndarray] = {}
     entries = []
-    for column in table.itercols():
+    for column in map(plain_column, table.itercols()):
         info = column.info
         if not isinstance(column, Column | u.Quantity) or column.dtype.kind not in "biufSU":
             raise InputError(

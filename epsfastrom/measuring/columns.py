@@ -51,7 +51,7 @@ def starting_positions(table: Any, name: str) -> tuple[Floats, Floats, np.ndarra
     if np.ndim(table[key]) != 1 or np.any(getattr(table[key], "mask", False)):
         raise InputError(f"column {key} of {name} must have one value in every row")
     ids = np.array(table[key])
-    return x, y, ids.astype(ids.dtype.newbyteorder("="))
+    return x, y, ids if ids.dtype.isnative else ids.astype(ids.dtype.newbyteorder("="))
 
 
 def pixel_values(column: Any, name: str) -> Floats:

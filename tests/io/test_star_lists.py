@@ -260,7 +260,7 @@ def test_text_masks_and_sky_coordinates_are_written(tmp_path, suffix):
     write_stars(table, tmp_path / "a.dat", format=suffix)
     back = read_stars(tmp_path / "a.dat")
     assert_array_equal(positions(back), [[1, np.nan], [3, 4]])
-    assert back["id"][0] == ("\\xe9 1" if suffix == "fits" else "é 1")
+    assert back["id"][0] == "é 1"
 
 
 def test_regions_mark_the_fitted_positions_from_one(tmp_path):

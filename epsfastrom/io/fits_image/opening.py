@@ -1,8 +1,9 @@
 """Opening a FITS file, or saying why it cannot be opened."""
 
-import importlib
 import itertools
 import math
+import os
+import shutil
 import tempfile
 import threading
 import warnings
@@ -16,12 +17,13 @@ from astropy.io import fits
 from epsfastrom._utils.limits import MAX_IMAGE_PIXELS
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import check_shape
+from epsfastrom.io.packing import Packer, packer_of
 
 MAX_HDUS = 10_000
 MAX_UNPACKED_BYTES = 32 * MAX_IMAGE_PIXELS
 
 _BLOCK = 2880
-_PACKERS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+_EXTEND = b"EXTEND  =                    T"
 _OTHER_FORMATS = {
     b"\x89PNG": "a PNG picture",
     b"\xff\xd8\xff": "a JPEG picture",
@@ -48,16 +50,19 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
         warnings.filterwarnings("ignore", module=r"(astropy|asdf|asdf_astropy|gwcs)\b")
         stream = stack.enter_context(path.open("rb"))
         start = stream.read(_BLOCK)
-        if packer := next((p for magic, p in _PACKERS.items() if start.startswith(magic)), None):
+        if packer := packer_of(start):
             # Unpacked once, because each step back in a packed stream would unpack it anew.
-            path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.fits"
+            path = _scratch_file(stack)
             stream.seek(0)
             _unpack(stream, packer, path)
             stream = stack.enter_context(path.open("rb"))
             start = stream.read(_BLOCK)
         _check_signature(start)
-        stream.seek(0)
         with damage_reported("header"):
+            if end := _start_of_filler(stream, start):
+                path = shutil.copyfile(path, _scratch_file(stack))
+                os.truncate(path, end)
+                stream = stack.enter_context(path.open("rb"))
             hdus = stack.enter_context(_open_hdus(stream))
             checked = list(_whole_hdus(hdus, stream, path.stat().st_size))
         # A new list, or each failed look-up would have astropy parse any trailing bytes.
@@ -84,9 +89,13 @@ def is_image(hdu: Any) -> bool:
     return isinstance(hdu, kinds) and not isinstance(hdu, fits.GroupsHDU)
 
 
-def _unpack(stream: IO[bytes], packer: str, target: Path) -> None:
-    with importlib.import_module(packer).open(stream) as packed, target.open("wb") as unpacked:
-        while chunk := _next_chunk(packed, packer, has_begun=unpacked.tell() > 0):
+def _scratch_file(stack: ExitStack) -> Path:
+    return Path(stack.enter_context(tempfile.TemporaryDirectory()), "copy.fits")
+
+
+def _unpack(stream: IO[bytes], packer: Packer, target: Path) -> None:
+    with target.open("wb") as unpacked:
+        for chunk in packer.unpack(stream):
             if unpacked.tell() == 0 and len(chunk) >= _BLOCK:
                 _check_signature(chunk[:_BLOCK])
             unpacked.write(chunk)
@@ -96,16 +105,31 @@ def _unpack(stream: IO[bytes], packer: str, target: Path) -> None:
                 )
 
 
-def _next_chunk(packed: Any, packer: str, *, has_begun: bool) -> bytes:
-    with damage_reported(f"{packer} stream"):
-        try:
-            return packed.read1(2**20)
-        except EOFError:
-            raise InputError(f"the file is truncated: its {packer} stream ends early") from None
-        except OSError as error:
-            if has_begun and str(error).startswith("Not a gzipped file"):
-                return b""  # Bytes that trail a complete stream.
-            raise
+def _start_of_filler(stream: IO[bytes], start: bytes) -> int | None:
+    """Where filler follows a primary HDU without EXTEND, which astropy would parse unasked."""
+    if _EXTEND in start or not _header_is_whole(stream, 0):
+        return None
+    stream.seek(0)
+    header = fits.Header.fromfile(stream)
+    if header.get("GROUPS") or header.data_size < 0:
+        return None
+    end = stream.tell() + header.data_size_padded
+    return end if end < os.fstat(stream.fileno()).st_size and not _continues(stream, end) else None
+
+
+def _continues(stream: IO[bytes], position: int) -> bool:
+    """Whether an extension starts here, and not the end of the file or filler."""
+    stream.seek(position)
+    block = stream.read(_BLOCK)
+    if block and b"XTENSION".startswith(block[:8]):
+        return True
+    while block and not block.strip(b" \0"):
+        block = stream.read(_BLOCK)
+    if block.startswith(b"XTENSION="):
+        raise InputError(
+            f"the file is damaged: a blank gap at byte {position:,} lies before an extension"
+        )
+    return False
 
 
 def _check_signature(start: bytes) -> None:
@@ -163,9 +187,7 @@ def _whole_hdus(hdus: fits.HDUList, stream: IO[bytes], length: int) -> Iterator[
                     f"promise {end:,}"
                 )
         yield hdu
-        stream.seek(end)
-        following = stream.read(8)
-        if not following or not b"XTENSION".startswith(following):
+        if not _continues(stream, end):
             return
         if not _header_is_whole(stream, end):
             raise InputError(f"the file is truncated: it ends within header {index + 1}")

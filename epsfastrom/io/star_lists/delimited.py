@@ -6,30 +6,37 @@ text, and it cannot name the line that is at fault.
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 
 from epsfastrom.exceptions import InputError
+from epsfastrom.io.labels import INPUT_ID, integers
 from epsfastrom.io.star_lists.names import Positions, find_positions
 from epsfastrom.io.star_lists.numerals import decimal_marks, is_number, to_number, to_numbers
+from epsfastrom.io.star_lists.spreadsheets import SUMMARY, is_guarded, marks_guards, unguarded
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 2000
 _RULE = re.compile(r"[\s|+:;,]*[-=]{3}[-=\s|+:;,]*|```\w*\s*")
 _PIXEL_UNIT = re.compile(r"[(\[]?(?:px|pix|pixel|pixels|-*)[)\]]?", re.IGNORECASE)
-_SUMMARY = re.compile(r"(?:(?:grand )?totals?|sum|mean|average|median):?", re.IGNORECASE)
-_INTEGER = re.compile(r"[-+]?(?:0|[1-9]\d{0,17})")
+_INTEGER = re.compile(r"[-+]?(?:0|[1-9]\d{0,19})")
+_EXACT_IN_FLOAT = 2**53
+_HINT = "'x y' (the first pixel's centre is 0) or 'X_IMAGE Y_IMAGE' (it is 1)"
 
 Row = tuple[int, list[str]]
 """A line's number, from 1, and its cells."""
 
+Finder = Callable[[list[str]], Positions | None]
+"""Picks the two columns that must be there from a heading."""
 
-def read_delimited(lines: list[str]) -> Table:
-    """The table below the first line that names the position columns."""
-    index, delimiter, heading, positions = _find_heading(lines)
+
+def read_delimited(lines: list[str], find: Finder = find_positions, hint: str = _HINT) -> Table:
+    """The table below the first line that names the position columns, as in ``hint``."""
+    index, delimiter, heading, positions = _find_heading(lines, find, hint)
+    has_guards = marks_guards(lines[index])
     wanted = [heading.index(positions.x), heading.index(positions.y)]
     for name in positions[:2]:
         if heading.count(name) > 1:
@@ -39,20 +46,35 @@ def read_delimited(lines: list[str]) -> Table:
         for number, cells in _data_rows(lines, index, delimiter, heading, wanted)
     ]
     # A spreadsheet's closing rows of totals or means are not stars.
-    while rows and _SUMMARY.fullmatch(next(filter(None, rows[-1][1]))):
+    while rows and SUMMARY.fullmatch(next(filter(None, rows[-1][1]))):
         rows.pop()
-    return to_table(heading, rows, wanted, delimiter)
+    return to_table(heading, rows, wanted, delimiter, has_guards=has_guards)
 
 
-def to_table(heading: list[str], rows: list[Row], wanted: list[int], delimiter: str) -> Table:
+def to_table(
+    heading: list[str],
+    rows: list[Row],
+    wanted: list[int],
+    delimiter: str,
+    *,
+    has_guards: bool = False,
+) -> Table:
     """Columns of integers, floats or text. Those at the ``wanted`` places must be numbers."""
     columns = [[cells[k] for _, cells in rows] for k in range(len(heading))]
     mark = _decimal_mark(rows, wanted, delimiter)
     table = Table()
     for k, (name, cells) in enumerate(zip(heading, columns, strict=True)):
-        if name:
-            values = _coordinates(name, cells, rows, mark) if k in wanted else _typed(cells, mark)
-            table.add_column(values, name=name, rename_duplicate=True)
+        if not name:
+            continue
+        if k in wanted:
+            values = _coordinates(name, cells, rows, mark)
+        elif has_guards and any(map(is_guarded, cells)):
+            values = np.array([unguarded(cell) for cell in cells], dtype=str)
+        else:
+            values = _typed([cell.strip() for cell in cells], mark, is_label=name == INPUT_ID)
+        table.add_column(
+            values, name=unguarded(name) if has_guards else name, rename_duplicate=True
+        )
     return table
 
 
@@ -63,13 +85,14 @@ def split_rows(lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
     def content() -> Iterator[str]:
         for number, line in enumerate(lines[start:], start + 1):
             is_comment = line.lstrip().startswith("#") and not line.upper().startswith("#N/A")
-            if not is_comment and not _RULE.fullmatch(line):
+            is_within_cell = bool(numbers)
+            if is_within_cell or not (is_comment or _RULE.fullmatch(line)):
                 numbers.append(number)
                 yield " ".join(line.split()) if delimiter == " " else line
 
     try:
         for cells in csv.reader(content(), delimiter=delimiter, skipinitialspace=True):
-            cells = [cell.strip() for cell in cells]
+            cells = [cell if is_guarded(cell) else cell.strip() for cell in cells]
             if any(cells):
                 yield numbers[0], cells
             # A quoted cell may span lines, but only an unclosed quote swallows whole rows.
@@ -80,7 +103,9 @@ def split_rows(lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
         raise InputError(f"line {numbers[0]} cannot be read: {error}") from None
 
 
-def _find_heading(lines: list[str]) -> tuple[int, str, list[str], Positions]:
+def _find_heading(
+    lines: list[str], find: Finder, hint: str
+) -> tuple[int, str, list[str], Positions]:
     """A title may mention x and y too, but only the heading has numbers under them."""
     candidates = []
     for index, line in enumerate(lines[:_LINES_SEARCHED]):
@@ -88,7 +113,7 @@ def _find_heading(lines: list[str]) -> tuple[int, str, list[str], Positions]:
             continue
         for delimiter in _DELIMITERS:
             _, heading = next(split_rows([_uncommented(line), ""], 0, delimiter), (0, []))
-            if positions := find_positions(heading):
+            if positions := find(heading):
                 candidate = index, delimiter, heading, positions
                 if _has_numbers_below(lines, *candidate):
                     return candidate
@@ -96,10 +121,12 @@ def _find_heading(lines: list[str]) -> tuple[int, str, list[str], Positions]:
                 break
     if candidates:
         return candidates[-1]  # Reading below it will tell what is wrong.
-    first = next((line.strip() for line in lines if line.strip(" \t,;")[:1] not in ("", "#")), "")
+    first = next(
+        (line.strip() for line in lines if line.strip(" \t,;\r\n")[:1] not in ("", "#")), ""
+    )
     raise InputError(
-        "no line names a pair of position columns; add a heading such as 'x y' (the first pixel's "
-        f"centre is 0) or 'X_IMAGE Y_IMAGE' (it is 1). The first row is {first[:80]!r}"
+        f"no line names a pair of position columns; add a heading such as {hint}. The first row "
+        f"is {first[:80]!r}"
     )
 
 
@@ -177,13 +204,21 @@ def _coordinates(name: str, cells: list[str], rows: list[Row], mark: str) -> Any
         raise
 
 
-def _typed(cells: list[str], mark: str) -> Any:
-    if all(map(_INTEGER.fullmatch, cells)):
-        return np.array(cells, dtype=np.int64)
-    # Labels such as 007, and catalogue numbers too long for a float, stay as they are written.
-    if not all(map(str.isdigit, cells)):
-        try:
-            return to_numbers(cells, mark)
-        except ValueError:
-            pass  # A column of text.
-    return np.array(cells, dtype=str)
+def _typed(cells: list[str], mark: str, *, is_label: bool) -> Any:
+    filled = [cell for cell in cells if cell]
+    if all(map(_INTEGER.fullmatch, filled)):
+        whole = integers([int(cell or 0) for cell in cells])
+        if whole is None:
+            return np.array(cells, dtype=str)
+        if len(filled) == len(cells):
+            return whole
+        # Gaps are otherwise NaN, but floats would round a long catalogue number.
+        if is_label or max(int(whole.max()), -int(whole.min())) > _EXACT_IN_FLOAT:
+            return MaskedColumn(whole, mask=[not cell for cell in cells])
+    # Labels such as 007, and numbers too long for an integer, stay as they are written.
+    elif all(map(str.isdigit, filled if is_label else cells)):
+        return np.array(cells, dtype=str)
+    try:
+        return to_numbers(cells, mark)
+    except ValueError:
+        return np.array(cells, dtype=str)

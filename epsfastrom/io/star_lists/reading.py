@@ -1,11 +1,9 @@
 """Reading starting positions from a file of any of the known kinds."""
 
-import gzip
+import itertools
 import re
 import warnings
-import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -13,20 +11,21 @@ from astropy.table import Column, Table
 
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.files import PathLike
-from epsfastrom.exceptions import InputError
+from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.io.fits_image.opening import damage_reported, open_fits
+from epsfastrom.io.labels import INPUT_ID, plain_column, texts, with_values
+from epsfastrom.io.packing import read_unpacked, split_suffix
+from epsfastrom.io.star_lists.chips import ChipChoice
 from epsfastrom.io.star_lists.delimited import read_delimited
+from epsfastrom.io.star_lists.escapes import pop_mark, unescaped
 from epsfastrom.io.star_lists.hst1pass import column_letters, read_hst1pass
 from epsfastrom.io.star_lists.names import find_column, find_positions
 from epsfastrom.io.star_lists.regions import is_region_file, read_regions
-from epsfastrom.io.star_lists.text import decode_lines
+from epsfastrom.io.star_lists.text import read_lines
 from epsfastrom.measuring.columns import pixel_values
-
-MAX_TEXT_BYTES = 2**31
 
 _FITS_START = b"SIMPLE  ="
 _SEXTRACTOR_COLUMN = re.compile(r"\s*#\s*\d+\s+X[A-Z]*_IMAGE\b", re.IGNORECASE)
-_CHIP_COLUMNS = ("chip", "ext_number")
 
 
 def read_stars(path: PathLike, chip: int | None = None, *, origin: int | None = None) -> Table:
@@ -38,7 +37,7 @@ def read_stars(path: PathLike, chip: int | None = None, *, origin: int | None = 
     Parameters
     ----------
     path : str or path-like
-        The file, which may be packed with gzip.
+        The file, which may be packed with gzip, bzip2 or xz.
     chip : int, optional
         The chip whose stars are wanted, as for `~epsfastrom.read_exposure`. Needed if the file
         lists stars of several chips. A file that says nothing of chips is read whole.
@@ -76,55 +75,54 @@ def read_stars(path: PathLike, chip: int | None = None, *, origin: int | None = 
         file = Path(path).expanduser()
     except TypeError:
         raise InputError(f"path must be a file name, not {type(path).__name__}") from None
+    return read_chosen_stars(file, ChipChoice(chip), origin)
+
+
+def read_chosen_stars(file: Path, choice: ChipChoice, origin: int | None) -> Table:
+    """`read_stars` for a caller who may know the image."""
     try:
-        return _read(file, chip, origin)
+        stars = _read(file, choice, origin)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from error.__cause__
+    for note in choice.notes:
+        warnings.warn(f"{file.name}: {note}", EPSFWarning, stacklevel=3)
+    return stars
 
 
-def _read(file: Path, chip: int | None, origin: int | None) -> Table:
-    if _content(file, len(_FITS_START)) == _FITS_START:
-        return _standardized(_read_fits(file, chip), chip, origin)
-    content = _content(file, MAX_TEXT_BYTES + 1)
-    if len(content) > MAX_TEXT_BYTES:
-        raise InputError(f"the file is too large: the limit is {MAX_TEXT_BYTES:,} bytes of text")
-    lines = decode_lines(content)
-    start = next(index for index, line in enumerate(lines) if line.strip())
-    if re.match(r"\s*#\s*%ECSV", lines[start]):
-        table = _read_with_astropy(lines[start:], "ecsv")
+def is_ecsv(lines: list[str]) -> bool:
+    """Whether the first line that is not blank says so."""
+    return bool(re.match(r"\s*#\s*%ECSV", next(filter(str.strip, lines))))
+
+
+def _read(file: Path, choice: ChipChoice, origin: int | None) -> Table:
+    if read_unpacked(file, len(_FITS_START)) == _FITS_START:
+        return _standardized(_read_fits(file, choice), choice, origin)
+    lines = read_lines(file)
+    if is_ecsv(lines):
+        table = read_with_astropy(lines, "ecsv")
     elif any(map(_SEXTRACTOR_COLUMN.match, lines[:1000])):
-        table = _read_with_astropy([line.strip() for line in lines], "sextractor")
+        table = read_with_astropy([line.strip() for line in lines], "sextractor")
     elif is_region_file(lines):
         table = read_regions(lines, file.name)
-    elif letters := column_letters(lines, Path(file.name.removesuffix(".gz")).suffix):
-        table = read_hst1pass(lines, letters, chip)
+    elif letters := column_letters(lines, split_suffix(file.name)[0]):
+        table = read_hst1pass(lines, letters, choice.chip)
         origin = None if origin is None else origin - 1  # The usual 1 is already subtracted.
     else:
         table = read_delimited(lines)
-    return _standardized(table, chip, origin)
+    return _standardized(table, choice, origin)
 
 
-def _content(file: Path, limit: int) -> bytes:
-    """Up to ``limit`` bytes of the file, unpacked if need be."""
-    with file.open("rb") as raw:
-        stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-        content = bytearray()
-        try:
-            while chunk := stream.read(min(limit - len(content), 2**22)):
-                content += chunk
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"the file is truncated or damaged: {error}") from None
-        return bytes(content)
-
-
-def _read_with_astropy(lines: list[str], format: str) -> Table:
+def read_with_astropy(lines: list[str], format: str) -> Table:
+    """A table in one of astropy's text formats, with plain text in place of objects."""
+    lines = [line.rstrip("\r\n") for line in itertools.dropwhile(str.isspace, lines)]
     with damage_reported(f"{format.upper()} table"), warnings.catch_warnings():
         # Remarks on the units and types of other columns; the positions are checked later.
         warnings.filterwarnings("ignore", module=r"astropy\b")
-        return Table.read([*lines, ""], format=f"ascii.{format}", guess=False)
+        table = Table.read([*lines, ""], format=f"ascii.{format}", guess=False)
+        return Table([plain_column(column) for column in table.itercols()], meta=table.meta)
 
 
-def _read_fits(file: Path, chip: int | None) -> Table:
+def _read_fits(file: Path, choice: ChipChoice) -> Table:
     """The table with positions or, if there are several, the one for the chip."""
     with open_fits(file) as hdus, damage_reported("table"):
         if "EPSFTYPE" in hdus[0].header:
@@ -136,20 +134,21 @@ def _read_fits(file: Path, chip: int | None) -> Table:
         if not tables:
             raise InputError("this FITS file holds no table")
         lists = [hdu for hdu in tables if find_positions(hdu.columns.names)] or tables[-1:]
-        if len(lists) > 1 and (chip is None or chip > len(lists)):
-            raise _no_such_chip(list(range(1, len(lists) + 1)), chip)
-        hdu = lists[chip - 1 if chip and len(lists) > 1 else 0]
-        table = Table.read(hdu, format="fits", unit_parse_strict="silent")
-    table = Table(table, copy=True)
-    for name in table.colnames:
-        if isinstance(table[name], Column) and table[name].dtype.kind == "S":
-            table[name] = np.char.decode(np.asarray(table[name]), "utf-8", "replace")
+        hdu = lists[choice.table_index(len(lists)) if len(lists) > 1 else 0]
+        table = Table(Table.read(hdu, format="fits", unit_parse_strict="silent"), copy=True)
+        for number, name in enumerate(hdu.columns.names, 1):
+            column = table.columns.get(name)
+            if isinstance(column, Column) and column.dtype.kind in "SU":
+                cells = texts(column)
+                if pop_mark(table.meta, number):
+                    cells = [unescaped(cell) for cell in cells]
+                table[name] = Column(np.array(cells, str).reshape(column.shape), unit=column.unit)
     if len(lists) > 1:
-        table.meta["chip"] = chip
+        table.meta["chip"] = choice.chip
     return table
 
 
-def _standardized(table: Table, chip: int | None, origin: int | None) -> Table:
+def _standardized(table: Table, choice: ChipChoice, origin: int | None) -> Table:
     """The chip's rows, with 0-based x and y first, and any identifier as id."""
     positions = find_positions(table.colnames)
     if positions is None:
@@ -163,7 +162,7 @@ def _standardized(table: Table, chip: int | None, origin: int | None) -> Table:
             f"{positions.x} counts from 1 in IRAF and from 0 in photutils; give origin=1 or "
             "origin=0, or rename the columns X_IMAGE and Y_IMAGE (from 1) or x and y (from 0)"
         )
-    table = _rows_of_chip(table, chip)
+    table = choice.rows(table)
     x, y = (pixel_values(table[name], f"column {name}") - origin for name in positions[:2])
     if positions.origin != 1:
         # Otherwise a fitter could prefer the file's own columns, which need not count from 0.
@@ -175,25 +174,7 @@ def _standardized(table: Table, chip: int | None, origin: int | None) -> Table:
     label = find_column(table.colnames, "id", "number")
     if label and label != "id":
         table["id"] = table[label]
+    if INPUT_ID in table.colnames and (ids := table[INPUT_ID]).dtype.kind == "U":
+        # Only ECSV tells masked text from empty text.
+        table[INPUT_ID] = with_values(ids, np.asarray(ids), np.ma.filled(ids == "", True))
     return table
-
-
-def _rows_of_chip(table: Table, chip: int | None) -> Table:
-    name = find_column(table.colnames, *_CHIP_COLUMNS)
-    if name is None or not len(table):
-        return table
-    values = np.asarray(table[name])
-    if values.ndim != 1 or values.dtype.kind not in "iuf" or not (values == np.rint(values)).all():
-        if len(np.unique(values)) == 1:
-            return table
-        raise InputError(f"column {name} must hold each star's chip as a whole number, from 1")
-    chips = np.unique(values).astype(int).tolist()
-    if chip is None and len(chips) > 1:
-        raise _no_such_chip(chips, chip)
-    table.meta["chip"] = chips[0] if chip is None else chip
-    return table[values == table.meta["chip"]]
-
-
-def _no_such_chip(chips: list[int], chip: int | None) -> InputError:
-    problem = "choose one with chip=" if chip is None else f"there is no chip {chip}"
-    return InputError(f"the file lists stars of the chips {', '.join(map(str, chips))}; {problem}")

@@ -66,13 +66,13 @@ def _center(statement: str, system: str, number: int) -> tuple[float, float]:
     raise InputError(f"line {number} does not mark a star's position: {statement[:80]!r}")
 
 
-def format_regions(x: Floats, y: Floats, labels: Any, is_flagged: Any) -> str:
+def format_regions(x: Floats, y: Floats, labels: list[str] | None, is_flagged: Any) -> str:
     """A circle for each star that has a position: green, or red if it is flagged."""
     lines = ["# Region file format: DS9 version 4.1", "global color=green", "image"]
     for k in np.flatnonzero(np.isfinite(x) & np.isfinite(y)):
         style = " color=red" if is_flagged[k] else ""
-        if labels is not None:
+        if labels and labels[k]:
             # A tag can be looked up in DS9, and does not cover a crowded field as text would.
-            style += " tag={" + re.sub(r"[{}\r\n]", "_", str(labels[k])) + "}"
+            style += " tag={" + re.sub(r"[{}\0\r\n]", "_", labels[k]) + "}"
         lines.append(f"circle({x[k] + 1:.5f},{y[k] + 1:.5f},{_RADIUS})" + (style and f" #{style}"))
     return "\n".join(lines) + "\n"

@@ -2,8 +2,13 @@
 
 import codecs
 import re
+from pathlib import Path
 
 from epsfastrom.exceptions import InputError
+from epsfastrom.io.packing import read_unpacked
+from epsfastrom.io.star_lists.spreadsheets import marks_guards
+
+MAX_TEXT_BYTES = 2**31
 
 # UTF-32's mark begins with UTF-16's.
 _MARKS = (
@@ -16,8 +21,11 @@ _MARKS = (
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def decode_lines(content: bytes) -> list[str]:
-    """The lines, whatever ends them."""
+def read_lines(file: Path) -> list[str]:
+    """The lines, each with whatever ends it, which a quoted cell may hold. The last has none."""
+    content = read_unpacked(file, MAX_TEXT_BYTES + 1)
+    if len(content) > MAX_TEXT_BYTES:
+        raise InputError(f"the file is too large: the limit is {MAX_TEXT_BYTES:,} bytes of text")
     if content.startswith(_SPREADSHEETS):
         raise InputError("this is a spreadsheet or a zip archive; save the list as CSV")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
@@ -28,12 +36,17 @@ def decode_lines(content: bytes) -> list[str]:
             raise InputError(f"the file is not valid {encoding} at byte {error.start}") from None
         # A legacy code page. Positions and the names of their columns are the same in all of them.
         text = content.decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    # Files that were joined have a byte-order mark at each seam, but guarded text is exact.
+    if not marks_guards(text.partition("\n")[0]):
+        text = text.replace("\ufeff", "")
     if "\0" in text:
         raise InputError("this is neither text nor a FITS table")
     if not text.strip():
         raise InputError("the file is empty")
-    return re.split(r"\r*\n|\r", text)
+    # A file that was written twice in Windows' text mode has two carriage returns.
+    parts = re.split(r"(\r{0,2}\n|\r)", text)
+    return [line + end for line, end in zip(parts[::2], [*parts[1::2], ""], strict=True)]
 
 
 def _unmarked_encoding(content: bytes) -> str:
