@@ -1,5 +1,8 @@
 """Effective PSFs and unbiased star positions from dithered, undersampled images."""
 
+from epsfastrom import _interrupts  # noqa: F401
+
+# isort: split
 from importlib.metadata import PackageNotFoundError, version
 
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder, measure_exposures

@@ -5,14 +5,15 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 import epsfastrom
+from epsfastrom import _interrupts
 from epsfastrom.cli import build, console, demo, dither, fit
 
 _USAGE_ERROR = 2
-# What a shell reports for a process ended by SIGINT, and by SIGPIPE.
-_INTERRUPTED = 130
+# What a shell reports for a process ended by SIGPIPE.
 _OUTPUT_CLOSED = 141
 
 
@@ -48,18 +49,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # The process is ours. This spares the collector, also at exit, all that was imported.
         gc.freeze()
-    args = make_parser().parse_args(argv)
+    try:
+        with _interrupts.unwinding():
+            return _run(make_parser().parse_args(argv))
+    except KeyboardInterrupt:
+        with suppress(OSError):  # Ctrl-C has also ended whatever reads a pipe.
+            console.error("interrupted")
+        return _interrupts.STATUS
+
+
+def _run(args: argparse.Namespace) -> int:
     try:
         with console.warnings_as_lines():
             return int(args.run(args))
-    except KeyboardInterrupt:
-        console.error("interrupted")
-        return _INTERRUPTED
     except BrokenPipeError:
         # Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _OUTPUT_CLOSED
     except Exception as error:
+        _interrupts.check()
         if args.traceback:
             raise
         console.error(console.describe(error))

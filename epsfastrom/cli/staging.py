@@ -1,12 +1,14 @@
 """Writing a set of files so that a failed or interrupted run changes nothing."""
 
+import shutil
 import signal
-import tempfile
 import threading
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from epsfastrom import _interrupts
 from epsfastrom.exceptions import InputError
 
 
@@ -16,12 +18,12 @@ def output_folder(folder: Path) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"the output folder {folder} is a file")
     new = [level for level in (folder, *folder.parents) if not level.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
     try:
+        folder.mkdir(parents=True, exist_ok=True)
         yield
     finally:
-        with suppress(OSError):
-            for level in new:
+        for level in new:
+            with suppress(OSError):
                 level.rmdir()
 
 
@@ -33,18 +35,25 @@ def staged(folder: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[P
             raise InputError(f"cannot write {target}: it is a folder")
         if target.exists() and not overwrite:
             raise InputError(f"{target} already exists; give --overwrite to replace it")
-    with output_folder(folder), _hidden_folder(folder) as drafts:
-        yield Path(drafts)
-        with _uninterrupted():
-            for draft in sorted(Path(drafts).iterdir()):
-                draft.replace(folder / draft.name)
+    drafts = folder / f".unfinished-{uuid.uuid4().hex[:12]}"
+    with output_folder(folder):
+        try:
+            _make_hidden(drafts)
+            yield drafts
+            _interrupts.check()
+            with _uninterrupted():
+                for draft in sorted(drafts.iterdir()):
+                    draft.replace(folder / draft.name)
+                drafts.rmdir()
+        finally:
+            shutil.rmtree(drafts, ignore_errors=True)
 
 
-def _hidden_folder(folder: Path) -> "tempfile.TemporaryDirectory[str]":
+def _make_hidden(drafts: Path) -> None:
     try:
-        return tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder)
+        drafts.mkdir()
     except OSError as error:
-        raise InputError(f"cannot write in {folder}: {error.strerror}") from None
+        raise InputError(f"cannot write in {drafts.parent}: {error.strerror}") from None
 
 
 @contextmanager
