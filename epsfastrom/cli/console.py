@@ -11,7 +11,9 @@ from typing import Any, TextIO
 from epsfastrom.exceptions import EPSFWarning, InputError
 
 # How the API's messages ask for an argument: "with chip=", "origin=1" or "set read_noise".
-_ARGUMENT = re.compile(r"(?<= )(chip|origin)=(\d?)|(?<= set )(gain|read_noise)\b")
+_ARGUMENT = re.compile(
+    r"(?<= )(chip|origin|saturation)=(\d?)|(?<= set )(gain|read_noise|saturation)\b"
+)
 
 
 def say(text: str) -> None:

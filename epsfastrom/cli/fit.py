@@ -11,7 +11,7 @@ from typing import Any
 
 from astropy.table import QTable
 
-from epsfastrom import __version__
+from epsfastrom import __version__, _interrupts
 from epsfastrom._utils.files import atomic_path
 from epsfastrom.cli import console, options
 from epsfastrom.cli.cluster import executor_at
@@ -115,9 +115,8 @@ class FileFit:
 
     def _measure(self, epsf: SavedEPSF, chips: OpenChips, chip: int) -> QTable:
         args, name = self.args, Path(self.record.source).name
-        exposure = load_exposure(
-            chips.read(chip), name=name, gain=args.gain, read_noise=args.read_noise
-        )
+        reading = {key: getattr(args, key) for key in ("gain", "read_noise", "saturation")}
+        exposure = load_exposure(chips.read(chip), name=name, **reading)
         start = self.stars and read_star_list(
             self.stars,
             args.origin,
@@ -126,7 +125,7 @@ class FileFit:
             is_only_chip=len(chips.headers.meta) == 1,
             exposure=exposure,
         )
-        stars = _fitter(epsf, args)(exposure, start)
+        stars = _fitter(epsf, args, saturation=None)(exposure, start)  # That is applied already.
         stars.meta |= {"image": name, "chip": chip, "epsf": epsf.path.name}
         return stars
 
@@ -136,6 +135,7 @@ class FileFit:
         return f"{self.label}, chip{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
 
     def _failure(self, label: str, error: Exception) -> str:
+        _interrupts.check()
         if self.args.traceback:
             raise error
         return self._about(label, console.describe(error))
@@ -147,8 +147,9 @@ class FileFit:
         return f"{label}: {text}"
 
 
-def _fitter(epsf: SavedEPSF, args: argparse.Namespace) -> StarFitter:
-    return StarFitter(epsf.load(), n_threads=args.n_threads, **options.fitting_settings(args))
+def _fitter(epsf: SavedEPSF, args: argparse.Namespace, **changes: Any) -> StarFitter:
+    settings = options.fitting_settings(args) | changes
+    return StarFitter(epsf.load(), n_threads=args.n_threads, **settings)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -51,6 +51,7 @@ def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("measuring (defaults follow the files)").add_argument
     add("--gain", type=float, help="electrons per unit of the data")
     add("--read-noise", type=float, metavar="E", help="in electrons")
+    add("--saturation", type=float, metavar="LEVEL", help="in the unit of the data")
     add("--aperture", type=float, metavar="PX", help="the fitting radius")
     add("--sky-annulus", type=float, nargs=2, metavar=("INNER", "OUTER"), help="radii in pixels")
     add = parser.add_argument_group("computing").add_argument
@@ -60,4 +61,5 @@ def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
 
 def fitting_settings(args: argparse.Namespace) -> dict[str, Any]:
     """Keywords for the fitter or the builder, which decide the result."""
-    return {name: getattr(args, name) for name in ("gain", "read_noise", "aperture", "sky_annulus")}
+    names = ("gain", "read_noise", "saturation", "aperture", "sky_annulus")
+    return {name: getattr(args, name) for name in names}

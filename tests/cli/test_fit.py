@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 from pathlib import Path
@@ -7,7 +8,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from epsfastrom import EPSFGrid, StarFitter
+from epsfastrom import EPSFGrid, StarFitter, StarFlag
 from epsfastrom.cli import fit, records
 from epsfastrom.io import read_stars
 
@@ -81,6 +82,7 @@ def _change_epsf():
         (_change_pixels, [], "another image"),
         (_change_epsf, [], "another ePSF"),
         (lambda: None, ["--gain", 3], "another --gain"),
+        (lambda: None, ["--saturation", 900], "another --saturation"),
         (lambda: Path("s.csv").write_text("x,y\n9,9\n"), ["--stars", "s.csv"], "another star list"),
         (lambda: TABLE.write_text("edited"), [], "has changed"),
         (lambda: Path("out/.records/a.json").write_text("{"), [], "already exists"),
@@ -97,6 +99,26 @@ def test_other_output_is_neither_taken_as_finished_nor_replaced_unasked(
     assert TABLE.read_bytes() == before
     assert "flagged" in fit_files("a.fits", "--overwrite", *words).out
     assert "already done" in fit_files("a.fits", *words).out
+
+
+def test_the_saturation_level_flags_the_stars_that_reach_it(fit_files, sim):
+    assert fit_files("a.fits", "--saturation", 900).status == 0
+    stars = Table.read(TABLE)
+    columns, rows = (np.rint(stars[name]).astype(int) for name in ("x_fit", "y_fit"))
+    peaks, is_flagged = sim.images[0][rows, columns], stars["flags"] & StarFlag.SATURATED != 0
+    assert is_flagged[peaks >= 900].all()
+    assert 0 < (peaks >= 900).sum() <= is_flagged.sum() < len(stars) / 2
+    assert "saturation" in fit_files("b.fits", "--saturation", -1).error
+
+
+def test_a_record_from_before_there_was_a_saturation_option_still_counts(fit_files):
+    fit_files("a.fits")
+    path = Path("out/.records/a.json")
+    record = json.loads(path.read_text())
+    del record["tables"][TABLE.name]["made_from"]["--saturation"]
+    path.write_text(json.dumps(record))
+    assert "already done" in fit_files("a.fits").out
+    assert "another --saturation" in fit_files("a.fits", "--saturation", "inf").error
 
 
 def test_a_deleted_table_is_made_again(fit_files):

@@ -24,7 +24,22 @@ PACKERS = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lambda b: lzma.com
 JUNK = random.Random(0).randbytes(4000)
 FILLERS = [b" " * 2880, b"\0" * 5760, JUNK[:2880], JUNK, b"\0" * 4, b"\n", b"END".ljust(2880)]
 PIXELS = np.random.default_rng(0).normal(100, 5, (20, 24)).astype("f4")
-CARD_VALUES = ["0", "-1", "1", "3", "99999", "1E99", "0.5", "T", "'a'", "''", "", "(1, 2)", "NAN"]
+CARD_VALUES = [
+    "0",
+    "-1",
+    "1",
+    "3",
+    "99999",
+    "9" * 10,
+    "1E99",
+    "0.5",
+    "T",
+    "'a'",
+    "''",
+    "",
+    "(1, 2)",
+    "NAN",
+]
 WORDS = [
     b"",
     b"-",
@@ -196,6 +211,16 @@ def test_any_bytes_give_a_result_or_an_input_error(read, kind):
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise
+
+
+def test_a_huge_count_is_refused_before_it_fills_the_memory(read):
+    with pytest.raises(InputError, match=r"line 2 .* too large"):
+        read(positions, b"# 1 X_IMAGE\n# 2000000 Y_IMAGE\n1 2\n")
+    for kind, key in (("image", b"NAXIS   ="), ("stars", b"TFIELDS =")):
+        content, reader = FITS_FILES[kind]
+        at = content.index(key) + 10
+        with pytest.raises(InputError, match="above 999"):
+            read(reader, content[:at] + b"100000".rjust(20) + content[at + 20 :])
 
 
 def test_a_damaged_record_counts_as_none(tmp_path):

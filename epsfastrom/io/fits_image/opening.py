@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import re
 import shutil
 import tempfile
 import threading
@@ -24,6 +25,8 @@ MAX_UNPACKED_BYTES = 32 * MAX_IMAGE_PIXELS
 
 _BLOCK = 2880
 _EXTEND = b"EXTEND  =                    T"
+# The standard's limit. astropy would loop over any number of axes or columns.
+_EXCESSIVE_COUNT = re.compile(rb"(Z?NAXIS|TFIELDS) *= *\+?0*[1-9]\d{3}")
 _OTHER_FORMATS = {
     b"\x89PNG": "a PNG picture",
     b"\xff\xd8\xff": "a JPEG picture",
@@ -114,7 +117,13 @@ def _start_of_filler(stream: IO[bytes], start: bytes) -> int | None:
     if header.get("GROUPS") or header.data_size < 0:
         return None
     end = stream.tell() + header.data_size_padded
-    return end if end < os.fstat(stream.fileno()).st_size and not _continues(stream, end) else None
+    if end >= os.fstat(stream.fileno()).st_size:
+        return None
+    if not _continues(stream, end):
+        return end
+    if not _header_is_whole(stream, end):
+        raise InputError("the file is truncated: it ends within header 1")
+    return None
 
 
 def _continues(stream: IO[bytes], position: int) -> bool:
@@ -157,8 +166,11 @@ def _open_hdus(stream: IO[bytes]) -> fits.HDUList:
 def _header_is_whole(stream: IO[bytes], position: int) -> bool:
     stream.seek(position)
     while len(block := stream.read(_BLOCK)) == _BLOCK:
-        if any(block.startswith(b"END     ", card) for card in range(0, _BLOCK, 80)):
-            return True
+        for card in range(0, _BLOCK, 80):
+            if block.startswith(b"END     ", card):
+                return True
+            if count := _EXCESSIVE_COUNT.match(block, card, card + 80):
+                raise InputError(f"the file is damaged: its {count[1].decode()} is above 999")
     return False
 
 

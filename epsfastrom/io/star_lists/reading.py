@@ -101,7 +101,7 @@ def _read(file: Path, choice: ChipChoice, origin: int | None) -> Table:
     if is_ecsv(lines):
         table = read_with_astropy(lines, "ecsv")
     elif any(map(_SEXTRACTOR_COLUMN.match, lines[:1000])):
-        table = read_with_astropy([line.strip() for line in lines], "sextractor")
+        table = _read_sextractor(lines)
     elif is_region_file(lines):
         table = read_regions(lines, file.name)
     elif letters := column_letters(lines, split_suffix(file.name)[0]):
@@ -120,6 +120,14 @@ def read_with_astropy(lines: list[str], format: str) -> Table:
         warnings.filterwarnings("ignore", module=r"astropy\b")
         table = Table.read([*lines, ""], format=f"ascii.{format}", guess=False)
         return Table([plain_column(column) for column in table.itercols()], meta=table.meta)
+
+
+def _read_sextractor(lines: list[str]) -> Table:
+    for number, line in enumerate(lines, 1):
+        # astropy would make up a name for each column that is skipped.
+        if re.match(r"\s*#\s*\d{6}", line):
+            raise InputError(f"line {number} gives a column a number that is too large")
+    return read_with_astropy([line.strip() for line in lines], "sextractor")
 
 
 def _read_fits(file: Path, choice: ChipChoice) -> Table:
