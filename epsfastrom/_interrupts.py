@@ -64,7 +64,9 @@ def _unwind(*_: object) -> None:
     error = sys.exception()
     while error is not None and not isinstance(error, _Interrupt):
         error = error.__context__
-    if error is None and not _is_over:  # Otherwise the tidying has begun, and must not be cut short.
+    if (
+        error is None and not _is_over
+    ):  # Otherwise the tidying has begun, and must not be cut short.
         raise _Interrupt
 
 

@@ -42,3 +42,10 @@ def test_a_table_and_exposures_are_scored(command, mosaics):
 def test_bad_input(command, words, cause):
     Path("junk.ecsv").write_text("no table\n")
     assert cause in command("dither", *words.split()).error
+
+
+def test_a_table_from_a_spreadsheet_scores_like_a_plain_one(command, tmp_path):
+    (tmp_path / "a.csv").write_text("dx,dy\n0,0\n2.5,1.25\n")
+    (tmp_path / "b.csv").write_text("My plan\nDX;DY\n0;0\n2,5;1,25\n", encoding="utf-16")
+    plain, saved = (command("dither", "--score", name) for name in ("a.csv", "b.csv"))
+    assert (saved.status, saved.out) == (0, plain.out)

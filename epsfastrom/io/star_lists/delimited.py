@@ -21,6 +21,7 @@ from epsfastrom.io.star_lists.spreadsheets import SUMMARY, is_guarded, marks_gua
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 2000
 _RULE = re.compile(r"[\s|+:;,]*[-=]{3}[-=\s|+:;,]*|```\w*\s*")
+_ERROR_CELL = re.compile(r"#(?:N/A|DIV/0!|NAME\?|(?:NULL|NUM|REF|VALUE)!)", re.IGNORECASE)
 _PIXEL_UNIT = re.compile(r"[(\[]?(?:px|pix|pixel|pixels|-*)[)\]]?", re.IGNORECASE)
 _INTEGER = re.compile(r"[-+]?(?:0|[1-9]\d{0,19})")
 _EXACT_IN_FLOAT = 2**53
@@ -84,7 +85,7 @@ def split_rows(lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
 
     def content() -> Iterator[str]:
         for number, line in enumerate(lines[start:], start + 1):
-            is_comment = line.lstrip().startswith("#") and not line.upper().startswith("#N/A")
+            is_comment = line.lstrip().startswith("#") and not _ERROR_CELL.match(line)
             is_within_cell = bool(numbers)
             if is_within_cell or not (is_comment or _RULE.fullmatch(line)):
                 numbers.append(number)

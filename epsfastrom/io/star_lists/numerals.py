@@ -9,8 +9,8 @@ from epsfastrom._utils.arrays import Floats
 
 MISSING = frozenset(("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "indef"))
 
-# A typographic minus, Fortran's exponent, and the spaces and apostrophes that group digits.
-_SIGNS = str.maketrans("\u2212dD", "-ee")
+# Typographic and full-width signs, Fortran's exponent, and what groups digits.
+_SIGNS = str.maketrans("\u2212\uff0d\uff0edD", "--.ee")
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:\{other}\d*)?")

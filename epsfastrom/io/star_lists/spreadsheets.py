@@ -21,7 +21,7 @@ _WORDS_IN_VALUES = re.compile(
     r"jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|"
     r"oct(ober)?|nov(ember)?|dec(ember)?|(?<=[\d. ])([ap]m?|[detz])(?![a-z])"
 )
-_QUOTED_HEADING = re.compile(r'\s*"(?:[^"]|"")*"(?:,"(?:[^"]|"")*")*[,\s]*')
+_QUOTED_HEADING = re.compile(r'\s*"(?:[^"]|"")*"(?:[,;\t]"(?:[^"]|"")*")*[,;\s]*')
 
 
 def needs_guard(text: str) -> bool:

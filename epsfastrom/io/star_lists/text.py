@@ -41,7 +41,8 @@ def read_lines(file: Path) -> list[str]:
     if not marks_guards(text.partition("\n")[0]):
         text = text.replace("\ufeff", "")
     if "\0" in text:
-        raise InputError("this is neither text nor a FITS table")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"this is neither text nor a FITS table: line {line} has a null character")
     if not text.strip():
         raise InputError("the file is empty")
     # A file that was written twice in Windows' text mode has two carriage returns.
