@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from epsfastrom._utils import priors
 from epsfastrom.building import anderson_king
 from epsfastrom.building.grids import Grid
-from epsfastrom.building.least_squares import strengths
 from epsfastrom.building.least_squares.basis import mode_basis
 from epsfastrom.building.least_squares.layout import Layout
 from epsfastrom.building.least_squares.normal import Problem
@@ -99,10 +99,10 @@ def test_the_strengths_recover_the_prior_that_made_the_amplitudes():
     depth = np.linspace(0, 1, 400)
     design = rng.normal(size=(900, 400)) * 30
     data = design @ (rng.normal(size=400) * np.exp((-3 - 9 * depth) / 2)) + rng.normal(size=900)
-    penalty = strengths.Penalty.from_terms([(depth**0, 0, 10), (depth, 0, 10)])
+    penalty = priors.Prior.from_terms([(depth**0, 0, 10), (depth, 0, 10)])
     found = penalty.expected
     for _ in range(3):
-        found = strengths.tune([(design.T @ design, design.T @ data)], penalty, found)[0]
+        found = priors.maximize_evidence([(design.T @ design, design.T @ data)], penalty, found)[0]
     assert_allclose(found, (-3, -9), atol=0.7)
 
 

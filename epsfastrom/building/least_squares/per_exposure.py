@@ -7,8 +7,9 @@ import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._kernels import Spline
+from epsfastrom._utils import priors
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.building.least_squares import strengths
+from epsfastrom._utils.priors import Posterior, Prior, System
 from epsfastrom.building.least_squares.bands import gather_bands, in_basis
 from epsfastrom.building.least_squares.basis import (
     Kind,
@@ -17,7 +18,6 @@ from epsfastrom.building.least_squares.basis import (
     gauge_basis,
     mode_basis,
 )
-from epsfastrom.building.least_squares.strengths import Penalty, Posterior, System
 from epsfastrom.building.least_squares.weights import Noise, weigh
 from epsfastrom.building.samplings import Samplings
 from epsfastrom.model.conventions import convention_values, table_radius
@@ -43,7 +43,7 @@ class Corrections:
             shapes, tables=shapes.tables - np.tensordot(implied, movers, 1)
         )
         mode = self.basis.kind == Kind.MODE
-        self.penalty = Penalty.from_terms(
+        self.penalty = Prior.from_terms(
             [
                 (self.basis.kind == Kind.GAUGE, -5, 0.01),
                 (self.basis.kind == Kind.BLUR, -9, 4),
@@ -78,7 +78,9 @@ class Corrections:
         for k in np.unique(samplings.exposure).tolist():
             part = samplings[samplings.exposure == k]
             systems[k] = self._system(k, part, shared[part.band[0]], splines[k], noises[k])
-        self.strengths = strengths.tune(list(systems.values()), self.penalty, self.strengths)[0]
+        self.strengths = priors.maximize_evidence(
+            list(systems.values()), self.penalty, self.strengths
+        )[0]
         sigma = self.penalty.sigma(self.strengths)
         for k, (matrix, side) in systems.items():
             self.amplitudes[k] = Posterior(matrix, sigma).solve(side) * (

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from epsfastrom._kernels import Spline
+from epsfastrom._utils import priors
 from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.priors import Posterior, Prior
 from epsfastrom.building.grids import Grid
-from epsfastrom.building.least_squares import strengths
 from epsfastrom.building.least_squares.basis import Basis, Kind, blur_basis, mode_basis
 from epsfastrom.building.least_squares.layout import Layout, field_degrees
 from epsfastrom.building.least_squares.normal import Curvature, Problem
-from epsfastrom.building.least_squares.strengths import Penalty, Posterior
 from epsfastrom.building.least_squares.weights import Noise
 from epsfastrom.building.phases import PhaseStatistic
 from epsfastrom.building.samplings import Samplings
@@ -40,7 +40,7 @@ def default_grid_shape(n_stars: int) -> tuple[int, int]:
     return side, side
 
 
-def _penalty(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> Penalty:
+def _penalty(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> Prior:
     """The prior of amplitudes of these basis functions, in field modes of these degrees.
 
     The mean ePSF and its changes over the field each have a size, and a tilt between coarse and
@@ -48,7 +48,7 @@ def _penalty(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> 
     """
     kind, depth = basis.kind[function], basis.depth[function] / 10
     mean, change = (kind == Kind.MODE) & (degree == 0), (kind == Kind.MODE) & (degree > 0)
-    return Penalty.from_terms(
+    return Prior.from_terms(
         [
             (mean, -7 if departure else 0, 4),
             (mean * depth, 0 if departure else -2, 3),
@@ -107,7 +107,7 @@ class Amplitudes:
             targets = np.array([grid.mean_table().ravel() for grid in start])
             self.values[:, : len(shapes)] = np.linalg.solve(normal, shapes @ targets.T).T
 
-    def _penalty(self) -> Penalty:
+    def _penalty(self) -> Prior:
         layout, n_bands = self.layout, len(self.values)
         function, degree = layout.function, layout.degrees.sum(axis=1)[layout.mode]
         function, degree = np.tile(function, n_bands), np.tile(degree, n_bands)
@@ -199,7 +199,9 @@ class Amplitudes:
         matrix = rows.T @ rows
         matrix += curvature.matrix / self.dispersion
         system = matrix, self._right_side(gradient, curvature, phases)
-        self.strengths, learnt = strengths.tune([system], penalty, self.strengths, conventions)
+        self.strengths, learnt = priors.maximize_evidence(
+            [system], penalty, self.strengths, conventions
+        )
 
         count, degree = layout.counts[0], layout.degrees.sum(axis=1)
         information = np.diag(curvature.matrix)[:count] * np.exp(layout.basis.depth[:count])

@@ -22,7 +22,7 @@ System = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Penalty:
+class Prior:
     """The features of each amplitude, and a weak Gaussian belief about each strength."""
 
     features: Floats
@@ -30,7 +30,7 @@ class Penalty:
     spread: Floats
 
     @classmethod
-    def from_terms(cls, terms: Sequence[tuple[Any, float, float]]) -> "Penalty":
+    def from_terms(cls, terms: Sequence[tuple[Any, float, float]]) -> "Prior":
         """From (feature, expected strength, spread) for each strength."""
         features, expected, spread = zip(*terms, strict=True)
         return cls(np.array(features, float).T, np.array(expected, float), np.array(spread, float))
@@ -79,8 +79,8 @@ def _pull_of_conditions(rows: Floats, targets: Floats, sigma: Floats) -> Floats:
     return ((targets @ gain) ** 2 - np.sum(scaled * gain, axis=0)) / 2
 
 
-def tune(
-    systems: Sequence[System], penalty: Penalty, strengths: Floats, conditions: System | None = None
+def maximize_evidence(
+    systems: Sequence[System], penalty: Prior, strengths: Floats, conditions: System | None = None
 ) -> tuple[Floats, Floats]:
     """The strengths that independent systems share, by Fisher scoring from a start.
 
