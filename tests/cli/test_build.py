@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from epsfastrom import BuildResult, EPSFGrid, EPSFWarning, IterativeEPSFBuilder
+from epsfastrom import BuildResult, EPSFGrid, EPSFWarning, IterativeEPSFBuilder, StarFlag
 from epsfastrom.cli import build
 
 pytestmark = pytest.mark.usefixtures("without_matplotlib")
@@ -130,3 +130,12 @@ def test_lorri_needs_no_option(command, real_data):
     assert (run.status, run.err) == (0, [])
     assert "6 of 6 exposures used" in run.out
     assert {"ra", "dec"} <= set(Table.read("out/catalog.ecsv").colnames)
+
+
+def test_the_saturation_level_reaches_the_builder(command, images):
+    assert command("build", *images, "-o", "out", "--saturation", 900, "--maxiters", 1).status == 0
+    rows = BuildResult.read("out/result.fits").measurements
+    is_flagged = rows["flags"] & StarFlag.SATURATED != 0
+    # No pixel holds more than its star's flux.
+    assert is_flagged.any()
+    assert not (rows["flux_fit"][is_flagged] < 900).any()
