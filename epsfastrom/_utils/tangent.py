@@ -35,7 +35,8 @@ class TangentPlane:
     """A FITS ``TAN`` projection as plain numbers. Points have shape (2, n).
 
     ``center`` (ra, dec) lies at the 0-based ``pixel``, and ``matrix`` takes pixel offsets
-    to degrees east and north. The system is ICRS, or FK5 J2000 if ``fk5``.
+    to degrees east and north. The system is ICRS; only a plane from a result that release
+    0.1.0 saved can be ``fk5`` (J2000), like the catalogue beside it.
     """
 
     center: Floats

@@ -1,7 +1,7 @@
 """What is known beforehand of where an exposure's pixels lie: its distortion and its sky."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,8 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap, solve_newton
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.celestial import icrs_converter, unsliced
+from epsfastrom.exposure.lookup import DETECTOR_TABLES, OPTICAL_TABLES, Lookup, lookups_of, shifts
 
 if TYPE_CHECKING:
     from epsfastrom.exposure import Exposure
@@ -36,9 +38,10 @@ def map_coordinates(function: _PointMap, x: ArrayLike, y: ArrayLike) -> tuple[Fl
 class Geometry:
     """An exposure's known distortion and place on the sky, without its pixels or its WCS.
 
-    A raw position is corrected by ``row_shift`` (y knots and offsets), then by ``polynomial``
-    plus the bilinear ``table`` (2, rows, columns) of what the polynomial leaves over. The
-    outcome is a point of the tangent plane ``sky``. Any of the four may be absent.
+    A raw position is corrected by ``row_shift`` (y knots and offsets) and the detector's
+    ``lookups``. Then come ``polynomial``, plus the bilinear ``table`` (2, rows, columns) of what
+    that leaves over, plus the optical ``lookups``. The outcome is a point of the tangent plane
+    ``sky``. Any part may be absent, but tables come only with a polynomial.
     """
 
     shape: tuple[int, int]
@@ -46,6 +49,7 @@ class Geometry:
     polynomial: PolynomialMap | None = None
     table: Floats | None = None
     sky: TangentPlane | None = None
+    lookups: Mapping[str, Lookup] = field(default_factory=dict)
 
     @classmethod
     def from_exposure(cls, exposure: "Exposure") -> "Geometry":
@@ -63,9 +67,20 @@ class Geometry:
         """The geometry of an image with an astropy WCS, a gWCS or None."""
         size = (int(shape[0]), int(shape[1]))
         rows = None if row_shift is None else np.array(row_shift, dtype=float)
-        sky, flatten = (None, None) if wcs is None else _split_wcs(wcs, size)
+        if wcs is None:
+            return cls(size, rows)
+        wcs, corner = unsliced(wcs)
+        # Tables may change from one pixel to the next, so they are kept and not sampled.
+        lookups = lookups_of(wcs, corner)
+        if lookups:
+            wcs = wcs.deepcopy()
+            for name in lookups:
+                setattr(wcs, name, None)
+        sky, flatten = _split_wcs(wcs, corner, size)
         polynomial, table = (None, None) if flatten is None else _tabulate(flatten, size)
-        return cls(size, rows, polynomial, table, sky)
+        if lookups and polynomial is None:
+            polynomial = PolynomialMap.linear(np.eye(2), np.zeros(2), size)
+        return cls(size, rows, polynomial, table, sky, lookups)
 
     @property
     def has_distortion(self) -> bool:
@@ -82,7 +97,7 @@ class Geometry:
         return map_coordinates(self.flatten, x, y)
 
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
-        """Right ascension and declination, in degrees, of raw pixel positions."""
+        """ICRS right ascension and declination, in degrees, of raw pixel positions."""
         if self.sky is None:
             raise InputError("the exposure has no celestial WCS")
         return map_coordinates(self.sky.to_sky, *self.undistort(x, y))
@@ -96,7 +111,7 @@ class Geometry:
         if self.polynomial is None:
             return self.unshift_rows(flat)
         points = self.polynomial.inverse(flat)
-        if self.table is not None:
+        if self.table is not None or self.lookups:
             points = solve_newton(self._remove_optics, self.polynomial.jacobian, flat, points)
         return self.unshift_rows(points)
 
@@ -110,20 +125,18 @@ class Geometry:
         """The inverse of `shift_rows`."""
         if self.row_shift is None:
             return points
-        knots, shifts = self.row_shift
-        return np.array([points[0], points[1] - np.interp(points[1], knots + shifts, shifts)])
+        knots, offsets = self.row_shift
+        return np.array([points[0], points[1] - np.interp(points[1], knots + offsets, offsets)])
 
     def _remove_optics(self, points: Floats) -> Floats:
         if self.polynomial is None:
             return points
-        flat = self.polynomial(points)
+        points = points + shifts(self.lookups, DETECTOR_TABLES, points)
+        flat = self.polynomial(points) + shifts(self.lookups, OPTICAL_TABLES, points)
         if self.table is not None:
-            from scipy import ndimage
-
-            last_node = np.array(self.table.shape[1:])[:, None] - 1
-            nodes = np.nan_to_num(points[::-1]) / _last_pixel(self.shape)[:, None] * last_node
-            nodes = np.clip(nodes, 0, last_node)
-            flat += [ndimage.map_coordinates(t, nodes, float, 1, "nearest") for t in self.table]
+            steps = _last_pixel(self.shape) / (np.array(self.table.shape[1:]) - 1)
+            grid = np.array([(0, 0), steps[::-1]])
+            flat += [Lookup(values, grid)(points) for values in self.table]
         return flat
 
     def to_arrays(self) -> dict[str, Floats]:
@@ -135,6 +148,8 @@ class Geometry:
             "table": self.table,
             "sky": None if self.sky is None else self.sky.to_array(),
         }
+        for name, lookup in self.lookups.items():
+            arrays[name], arrays[f"{name}_grid"] = lookup
         return {name: array for name, array in arrays.items() if array is not None}
 
     @classmethod
@@ -148,6 +163,11 @@ class Geometry:
             PolynomialMap(parts["distortion"], shape) if "distortion" in parts else None,
             parts["table"].astype(np.float32) if "table" in parts else None,
             TangentPlane.from_array(parts["sky"]) if "sky" in parts else None,
+            {
+                name: Lookup(parts[name].astype(np.float32), parts[f"{name}_grid"])
+                for name in (*DETECTOR_TABLES, *OPTICAL_TABLES)
+                if name in parts
+            },
         )
 
 
@@ -161,37 +181,36 @@ def pixel_grid(shape: tuple[int, int], nodes: tuple[int, int]) -> Floats:
     return np.array(np.meshgrid(x, y)).reshape(2, -1)
 
 
-def _split_wcs(wcs: Any, shape: tuple[int, int]) -> tuple[TangentPlane | None, _PointMap | None]:
-    """A tangent plane, and the function that takes pixels into it."""
+def _split_wcs(
+    wcs: Any, corner: Floats, shape: tuple[int, int]
+) -> tuple[TangentPlane | None, _PointMap | None]:
+    """A tangent plane, and the map into it, for an image that starts at the WCS's ``corner``."""
     from astropy.wcs import WCS
 
     full: Callable[..., Any]
     core: Callable[..., Any]
-    pixel = (np.array(shape[::-1]) - 1) / 2
+    pixel, start = (np.array(shape[::-1]) - 1) / 2, corner[:, None]
+    convert = icrs_converter(wcs)
+    if convert is None:
+        if isinstance(wcs, WCS) and wcs.sip is not None:
+            return None, lambda points: np.array(wcs.pix2foc(*(points + start), 0)) - start
+        return None, None
     if isinstance(wcs, WCS):
-        if not wcs.has_celestial:
-            if wcs.has_distortion:
-                return None, lambda points: np.array(wcs.pix2foc(*points, 0))
-            return None, None
-        wcs = wcs if wcs.naxis == 2 else wcs.celestial
         if wcs.wcs.ctype[0][5:8] == "TAN":
-            pixel = wcs.wcs.crpix - 1
+            pixel = wcs.wcs.crpix - 1 - corner
         # The header's own linear part defines the plane, so a plain TAN has no distortion.
         full, core = partial(_from_zero, wcs.all_pix2world), partial(_from_zero, wcs.wcs_pix2world)
     else:
         full = core = _unbounded(wcs)
-    convert, fk5 = _equatorial_converter(wcs)
-    if convert is None:
-        return None, None
 
     steps = np.array([[0, 1, 0, -1, 0], [0, 0, 1, 0, -1]]) * 4.0
-    sky = convert(core(*(pixel[:, None] + steps)))
+    sky = convert(core(*(pixel[:, None] + start + steps)))
     offsets = TangentPlane.at(sky[:, 0]).from_sky(sky)
     matrix = (offsets[:, 1:3] - offsets[:, 3:5]) / 8
     if not (np.isfinite(matrix).all() and np.linalg.cond(matrix) < 1e3):
         raise ValueError("it is singular or undefined on the image")
-    plane = TangentPlane(sky[:, 0], pixel, matrix, fk5)
-    return plane, lambda points: plane.from_sky(convert(full(*points)))
+    plane = TangentPlane(sky[:, 0], pixel, matrix)
+    return plane, lambda points: plane.from_sky(convert(full(*(points + start))))
 
 
 def _from_zero(method: Callable[..., Any], x: Floats, y: Floats) -> Any:
@@ -202,29 +221,7 @@ def _unbounded(wcs: Any) -> Callable[..., Any]:
     """Pixels to world values, ignoring the bounding box at which a gWCS gives NaN."""
     if hasattr(wcs, "forward_transform") and not wcs.forward_transform.uses_quantity:
         return partial(wcs, with_bounding_box=False)
-    return wcs.low_level_wcs.pixel_to_world_values
-
-
-def _equatorial_converter(wcs: Any) -> tuple[Callable[[Any], Floats] | None, bool]:
-    """A function from world values to (ra, dec) in degrees, and whether those are FK5."""
-    from astropy.coordinates import FK5, SkyCoord
-    from astropy.wcs.wcsapi.high_level_api import values_to_high_level_objects
-
-    low_level = wcs.low_level_wcs
-    to_objects = partial(values_to_high_level_objects, low_level_wcs=low_level)
-    sample = to_objects(*np.zeros(low_level.world_n_dim))[0]
-    if low_level.pixel_n_dim != 2 or not isinstance(sample, SkyCoord):
-        return None, False
-    if sample.frame.name not in {"icrs", "fk5", "fk4", "fk4noeterms", "galactic"}:
-        return None, False
-    fk5 = bool(sample.frame.is_equivalent_frame(FK5()))
-
-    def convert(values: Any) -> Floats:
-        position = to_objects(*values)[0]
-        position = position if fk5 else position.icrs
-        return np.array([position.ra.deg, position.dec.deg])
-
-    return convert, fk5
+    return wcs.pixel_to_world_values
 
 
 def _tabulate(

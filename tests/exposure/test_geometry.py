@@ -31,8 +31,7 @@ def make_wcs(ctype=("RA---TAN", "DEC--TAN"), crval=(359.999, 40), scale=0.1, sip
 
 def sky_error(geometry, wcs, x=X, y=Y):
     """The largest distance from the WCS's own answer, in arcseconds."""
-    frame = "fk5" if geometry.sky.fk5 else "icrs"
-    ours = SkyCoord(*geometry.to_sky(x, y), unit="deg", frame=frame)
+    ours = SkyCoord(*geometry.to_sky(x, y), unit="deg")
     return ours.separation(wcs.pixel_to_world(x, y).transform_to(ours.frame)).arcsec.max()
 
 
@@ -82,7 +81,7 @@ def test_lookup_tables_and_row_shifts_survive_saving_and_invert():
     shifts = 0.015 * (-1) ** np.arange(11)
     geometry = Geometry.from_wcs(wcs, SHAPE, (knots, shifts))
     flat = np.array(geometry.undistort(X, Y))
-    assert np.abs(flat - wcs.pix2foc(X, Y + np.interp(Y, knots, shifts), 0)).max() < 2e-3
+    assert np.abs(flat - wcs.pix2foc(X, Y + np.interp(Y, knots, shifts), 0)).max() < 3e-5
     assert np.abs(geometry.unflatten(flat) - [X, Y]).max() < 1e-7
     for copy in (pickle.loads(pickle.dumps(geometry)), Geometry.from_arrays(geometry.to_arrays())):
         assert np.array_equal(copy.to_sky(X, Y), geometry.to_sky(X, Y))
@@ -117,4 +116,4 @@ def test_the_full_acs_solution(real_data):
         wcs = WCS(hdus["SCI", 1].header, hdus)
     geometry = Geometry.from_wcs(wcs, (2048, 4096))
     x, y = X * 4095 / 499, Y * 2047 / 299
-    assert sky_error(geometry, wcs, x, y) / 0.05 < 0.005
+    assert sky_error(geometry, wcs, x, y) / 0.05 < 1e-4

@@ -32,6 +32,7 @@ SKY_CARDS = {
     **{"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 30.0, "CRPIX2": 20.0},
     **{"CRVAL1": 10.0, "CRVAL2": 60.0, "CD1_1": -1e-4, "CD2_2": 1e-4},
 }
+SIP_CARDS = {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDER": 2}
 NOISE_CARDS = {"GAIN": 2.0, "RDNOISE": 5.0, "SATURATE": 50000}
 
 
@@ -214,7 +215,7 @@ def test_misspelt_override(clean):
 
 
 def test_pixel_areas_on_request(tmp_path, capsys):
-    path = write(tmp_path / "a.fits", primary(A_ORDER=2, B_ORDER=2, A_2_0=1e-4, B_0_2=-2e-4))
+    path = write(tmp_path / "a.fits", primary(**SIP_CARDS, A_2_0=1e-4, B_0_2=-2e-4))
     assert_array_equal(read_exposure(path).data, PIXELS)
     y, x = np.indices(PIXELS.shape)
     expected = (1 + 2e-4 * (x - 29)) * (1 - 4e-4 * (y - 19))
@@ -276,7 +277,7 @@ def test_ambiguous_files_name_the_choices(tmp_path, make, choices):
 
 
 def test_a_bayer_colour_keeps_its_place_on_the_sky(tmp_path):
-    path = write(tmp_path / "a.fits", primary(BAYERPAT="GRBG", A_ORDER=2, B_ORDER=2, A_2_0=1e-3))
+    path = write(tmp_path / "a.fits", primary(BAYERPAT="GRBG", **SIP_CARDS, A_2_0=1e-3))
     whole, blue = read_exposure(path, bayer=False), read_exposure(path, chip=3)
     assert blue.data[7, 9] == whole.data[15, 18]
     expected = whole.wcs.pixel_to_world_values(18, 15)
