@@ -25,6 +25,7 @@ from epsfastrom.motions.sip import fit_sip
 from epsfastrom.motions.surface import Surface, fit_surface
 
 if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
     from astropy.wcs import WCS
 
     from epsfastrom.building.result import BuildResult
@@ -89,7 +90,11 @@ class SkySolution:
 
 
 def tie_to_reference(
-    result: "BuildResult", table: Table, *, epoch: Any = None, degree: int | None = None
+    result: "BuildResult",
+    table: "Table | SkyCoord",
+    *,
+    epoch: Any = None,
+    degree: int | None = None,
 ) -> SkySolution:
     """Put a result on the sky by matching its catalogue to a reference table.
 
@@ -101,10 +106,11 @@ def tie_to_reference(
     ----------
     result : `~epsfastrom.BuildResult`
         The exposures and their catalogue.
-    table : `~astropy.table.Table`
-        ICRS positions under Gaia's column names, in its units unless the columns have their
-        own: ``ra, dec``, and optionally ``pmra, pmdec, ref_epoch``, ``ra_error, dec_error,
-        pmra_error, pmdec_error`` and ``phot_g_mean_mag``. Parallax is not applied.
+    table : `~astropy.table.Table` or `~astropy.coordinates.SkyCoord`
+        ICRS positions under the column names of the Gaia archive, VizieR or astropy, in Gaia's
+        units unless the columns have their own: ``ra, dec``, and optionally motions, their
+        epoch, errors and a magnitude. :ref:`reference-columns` lists the names. Parallax is not
+        applied.
     epoch : float or `~astropy.time.Time`, optional
         The year to which proper motions carry the table. By default the exposures' mean date.
     degree : int, optional
@@ -143,6 +149,8 @@ def tie_to_reference(
     sky, sky_variance = (reference.sky, reference.variance.mean(axis=0))
     if year is not None:
         sky, sky_variance = reference.at(year)
+    if not reference.motion.any():
+        _warn_of_age(reference, result, year)
 
     pairs = _first_matches(stars, sky, reference.flux)
     plane, surface, pairs = _fit_sky(stars, sky, sky_variance, pairs, degree)
@@ -182,6 +190,22 @@ def tie_to_reference(
     wcs, errors = (list(part) for part in zip(*fitted, strict=True))
     scatter = robust_rms(residuals) * u.mas
     return SkySolution(catalog, wcs, errors, matches, scatter, surface.polynomial.degree, year)
+
+
+def _warn_of_age(reference: ReferenceTable, result: "BuildResult", year: float | None) -> None:
+    """Field stars share a motion of a few mas/yr, which a table without motions cannot undo."""
+    if year is None:
+        try:
+            year = float(exposure_years(result, "the result", "epoch=").mean())
+        except InputError:
+            return
+    if reference.is_dated and (age := abs(year - np.median(reference.epoch))) > 1:
+        warnings.warn(
+            f"The reference table has no proper motions and its epoch is {age:.1f} years from the "
+            "exposures', so all positions are off by its stars' mean motion over that time.",
+            EPSFWarning,
+            stacklevel=3,
+        )
 
 
 def _first_matches(stars: Stars, sky: Floats, flux: Floats) -> Ints:
@@ -240,7 +264,11 @@ def _fit_sky(
         scale = np.sqrt(np.var(target, axis=1).sum() / np.var(source, axis=1).sum())
         variance = scale**2 * stars.variance[:, ours].mean(axis=0)
         variance += sky_variance[theirs] / _MAS_PER_DEGREE**2
-        surface = fit_surface(source, target, variance, stars.shape, None if remaining else degree)
+        # Stars without a motion may be the majority and all be off alike, so the others must lead
+        # from the start; but no single one, which may be a false match.
+        leading = 1 / np.maximum(variance, np.sort(variance)[:_FEW_MATCHES].max())
+        wanted = None if remaining else degree
+        surface = fit_surface(source, target, variance, stars.shape, wanted, leading)
         if remaining:
             radius = max(scale, 4 * np.median(np.hypot(*(surface.polynomial(source) - target))))
             projected = plane.from_sky(sky)

@@ -1,4 +1,4 @@
-"""Read a table of sky positions with Gaia's column names, and carry it to an epoch."""
+"""Read a table of sky positions and motions, and carry it to an epoch."""
 
 import warnings
 from dataclasses import dataclass
@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.table import Table
 
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom._utils.robust import robust_rms
 from epsfastrom._utils.tangent import local_axes, to_angles
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.motions.reference_columns import MOTIONS, POSITIONS, Columns
 
 _GAIA_DR3_EPOCH = 2016.0
 _UNKNOWN_MOTION = 10.0
-"""mas/yr: the error given to a star that lacks the proper motion which others have."""
+"""mas/yr: the least error given to a star that lacks the proper motion which others have."""
 
 _MAS_PER_YEAR = u.mas / u.yr
 
@@ -30,55 +31,55 @@ class ReferenceTable:
     motion_variance: Floats
     epoch: Floats
     flux: Floats
+    is_dated: bool
+    """Whether the table gives the epoch."""
 
     @classmethod
     def from_table(cls, table: Any) -> "ReferenceTable":
         """Check and convert the user's table."""
-        if not isinstance(table, Table):
-            raise InputError(
-                f"the reference table must be an astropy Table, not {type(table).__name__}: "
-                "read a file with Table.read"
-            )
-        names = {name.lower(): name for name in table.colnames}
-        for pair in (("ra", "dec"), ("pmra", "pmdec")):
-            missing = [name for name in pair if name not in names]
-            if missing and (pair[0] == "ra" or len(missing) == 1):
-                raise InputError(
-                    f"the reference table has no column {missing[0]!r}; its columns are "
-                    f"{', '.join(table.colnames) or 'none'}"
-                )
-
-        def read(unit: Any, *wanted: str) -> Floats:
-            return np.array([_column(table, names.get(name), unit) for name in wanted])
-
-        sky = read(u.deg, "ra", "dec")
+        columns = Columns(table)
+        position = columns.pair(POSITIONS, required=True)
+        moving = columns.pair(MOTIONS, required=False)
+        sky = columns.read(position, u.deg)
         rows = np.flatnonzero(np.isfinite(sky).all(axis=0))
         if rows.size == 0:
             raise InputError("the reference table has no rows with a position")
         if np.abs(sky[1, rows]).max() > 90:
             raise InputError("the reference table has a dec beyond 90 degrees")
-        motion = read(_MAS_PER_YEAR, "pmra", "pmdec")[:, rows]
-        motion_error = np.nan_to_num(read(_MAS_PER_YEAR, "pmra_error", "pmdec_error")[:, rows])
-        epoch = read(u.yr, "ref_epoch")[0, rows]
-        moves = np.isfinite(motion).all(axis=0)
+
+        doubts = []
+        motion = columns.read(moving, _MAS_PER_YEAR)
+        motion_error = columns.errors(moving, _MAS_PER_YEAR)
+        if "pm_ra" in moving:
+            for values in (motion, motion_error):
+                values[0] *= np.cos(np.radians(sky[1]))
+            doubts.append(
+                "has pm_ra, which is taken to lack the factor cos(dec), as in astropy; if it has "
+                "that factor, call it pm_ra_cosdec"
+            )
+        if not moving and (unknown := columns.like(r"pm($|[_rdlb])|mu_?[ard]|proper_?motion")):
+            doubts.append(
+                f"has the columns {', '.join(unknown)}, which are not used; proper motions must be "
+                "called pmra and pmdec, with the factor cos(dec)"
+            )
+        moves = np.isfinite(np.sum(motion + sky, axis=0))
         if moves.any():
-            motion_error[:, ~moves] = _UNKNOWN_MOTION
-            if np.isnan(epoch[moves]).any():
-                warnings.warn(
-                    "The reference table has proper motions without a ref_epoch; "
-                    f"{_GAIA_DR3_EPOCH}, that of Gaia DR3, is assumed.",
-                    EPSFWarning,
-                    stacklevel=3,
-                )
-        magnitude = read(None, "phot_g_mean_mag")[0, rows]
+            # The stars of a field share much of their motion.
+            typical = np.median(motion[:, moves], axis=1, keepdims=True)
+            motion_error[:, ~moves] = max(_UNKNOWN_MOTION, robust_rms(motion[:, moves] - typical))
+            motion[:, ~moves] = typical
+        epoch, is_dated = _epochs(columns, position[0], moves, doubts)
+        for doubt in doubts:
+            warnings.warn(f"The reference table {doubt}.", EPSFWarning, stacklevel=3)
         return cls(
             rows,
             sky[:, rows],
-            np.nan_to_num(read(u.mas, "ra_error", "dec_error")[:, rows]) ** 2,
-            np.where(moves, motion, 0),
-            motion_error**2,
-            np.nan_to_num(epoch, nan=_GAIA_DR3_EPOCH),
-            10 ** (-0.4 * magnitude),
+            columns.errors(position, u.mas)[:, rows] ** 2,
+            np.nan_to_num(motion[:, rows]),
+            motion_error[:, rows] ** 2,
+            epoch[rows],
+            10 ** (-0.4 * columns.magnitudes()[rows]),
+            is_dated,
         )
 
     def at(self, year: float) -> tuple[Floats, Floats]:
@@ -90,18 +91,30 @@ class ReferenceTable:
         return to_angles(outward + steps[0] * east + steps[1] * north), variance
 
 
-def _column(table: Table, name: str | None, unit: Any) -> Floats:
-    """A column in ``unit``, which is assumed if it has none; NaN where masked or absent."""
-    if name is None:
-        return np.full(len(table), np.nan)
-    column = table[name]
-    if hasattr(column, "jyear"):
-        return np.asarray(column.jyear, dtype=float)
+def _epochs(columns: Columns, ra: str, moves: Bools, doubts: list[str]) -> tuple[Floats, bool]:
+    """The year of each position in the column ``ra``, and whether the table says so."""
+    if (described := columns.described_epoch(ra)) is not None:
+        return np.full(moves.size, described), True
     try:
-        values = np.array(getattr(column, "unmasked", column), dtype=float)
-        if unit is not None and getattr(column, "unit", None) not in (None, u.one):
-            values = column.unit.to(unit, values)
-    except (TypeError, ValueError) as error:
-        wanted = "numbers" if unit is None else f"numbers in {unit}"
-        raise InputError(f"column {name!r} of the reference table must hold {wanted}") from error
-    return np.where(getattr(column, "mask", False), np.nan, values)
+        years = columns.epochs()
+    except InputError:
+        if moves.any():
+            raise
+        years = np.full(moves.size, np.nan)  # Nothing depends on it.
+    known, says_2000 = np.isfinite(years), ra.endswith("j2000")
+    if not known.any():
+        year, source = (2000.0, "the column's name") if says_2000 else (_GAIA_DR3_EPOCH, "Gaia DR3")
+        if moves.any():
+            doubts.append(
+                f"has proper motions without a ref_epoch; {year}, that of {source}, is assumed"
+            )
+        return np.full(moves.size, year), False
+    typical = float(np.median(years[known]))
+    if (moves & ~known).any() and np.ptp(years[known]) > 0:
+        doubts.append(f"has proper motions without an epoch; the median, {typical:.1f}, is assumed")
+    if moves.any() and says_2000 and typical != 2000:
+        doubts.append(
+            f"has {ra.upper()} and an epoch of {typical:.1f}, at which the positions are taken to "
+            "be; if they were carried to 2000, as VizieR's are for Gaia, set the epoch to 2000"
+        )
+    return np.where(known, years, typical), True

@@ -42,14 +42,18 @@ def fit_surface(
     variance: Floats,
     shape: tuple[int, int],
     degree: int | None = None,
+    first_weight: Floats | None = None,
 ) -> Surface:
-    """Fit the map from ``points`` to ``values``, whose formal ``variance`` may be too small."""
+    """Fit the map from ``points`` to ``values``, whose formal ``variance`` may be too small.
+
+    Outliers are judged from a first fit, whose weights are equal unless they are given.
+    """
     n = points.shape[1]
     affordable = [d for d in range(2, MAX_DEGREE + 1) if n >= _STARS_PER_TERM * count_terms(d)]
     degrees = np.array([1, *affordable] if degree is None else [degree])
     sizes = np.array([count_terms(d) for d in degrees])
     design = PolynomialMap.identity(shape).terms(points, int(degrees[-1]))
-    weight, keep = np.ones(n), np.ones(n)
+    weight, keep = np.ones(n) if first_weight is None else first_weight, np.ones(n)
     for done in range(_ROUNDS + 1):
         root = np.sqrt(weight)
         # The first columns of one QR decomposition solve every lower degree as well.

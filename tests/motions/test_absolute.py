@@ -133,3 +133,19 @@ def test_bad_input(make_cluster):
     result.exposures["mjd"] = np.nan
     with pytest.raises(InputError, match="no date: pass epoch="):
         tie_to_reference(result, table)
+
+
+def test_the_few_stars_with_motions_lead_although_the_rest_move_otherwise(make_cluster):
+    cluster = make_cluster(300, field=0.1, drift=0.04j)
+    cluster.motion[~cluster.member] = 0.04j
+    result, table = cluster.observe(2000, wcs=True), Table(gaia(cluster, 300), masked=True)
+    table["pmra"].mask = cluster.member[table["star"]]
+    assert np.abs(errors(cluster, tie_to_reference(result, table), 2000).mean(axis=1)).max() < 0.5
+
+
+def test_an_old_table_without_motions_is_doubted(make_cluster):
+    cluster = make_cluster(100)
+    with pytest.warns(EPSFWarning, match=r"no proper motions and its epoch is 4\.0 years"):
+        tie_to_reference(
+            cluster.observe(2020, wcs=True), gaia(cluster, 60)["ra", "dec", "ref_epoch"]
+        )
