@@ -33,13 +33,7 @@ def estimate_saturation(
     height = peak - sky.level
     if height <= 10 * sky.sigma or (height < 255 and height <= 10 * sky.step):
         return None
-    # Hot pixels stand up to 30 times above the ceiling in flat-fielded WFPC2 images, but are rare.
-    for share in (1 / 5, 1 / 100):
-        floor = min(max(10 * sky.sigma, share * height), height / 2)
-        bright = np.flatnonzero(data > data.dtype.type(sky.level + floor))
-        bright = bright[good.ravel()[bright]]
-        if np.count_nonzero(data.ravel()[bright] > sky.level + height / 2) > 10 + 2e-5 * data.size:
-            break
+    floor, bright = _highest_pixels(data, good, height, sky)
     values = data.ravel()[bright].astype(float)
     if _is_clipped(data, good, bright[values == peak], values, sky):
         return peak, good & (data >= peak)
@@ -58,6 +52,25 @@ def estimate_saturation(
         left = ~reached & ~band
         bright, values, depths = bright[left], values[left], depths[left]
     return None if saturated is None else (lowest, saturated)
+
+
+def _highest_pixels(
+    data: Floats, good: Bools, height: float, sky: Background
+) -> tuple[float, Ints]:
+    """A height that is well under any ceiling, and the flat indices of the pixels above it."""
+    # Hot pixels stand up to 30 times above the ceiling in flat-fielded WFPC2 images, but are rare.
+    n_hot = 10 + data.size // 5_000
+    lowest = min(max(10 * sky.sigma, height / 100), height / 2)
+    floor = max(height / 6, lowest)
+    while True:
+        bright = np.flatnonzero(data > data.dtype.type(sky.level + floor))
+        bright = bright[good.ravel()[bright]]
+        values = data.ravel()[bright]
+        top = np.partition(values, -n_hot)[-n_hot] - sky.level if values.size >= n_hot else floor
+        # The widest ceiling and the band below it span a factor of 3.3.
+        if floor <= lowest or top >= 3.3 * floor:
+            return floor, bright
+        floor = max(float(top) / 4, lowest)
 
 
 def _is_clipped(data: Floats, good: Bools, tied: Ints, values: Floats, sky: Background) -> bool:
