@@ -9,7 +9,7 @@ import scipy
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.datasets.simulation import Simulation
 
-CLUSTER_BINS = {
+CLUSTER_BINS: dict[str, tuple[float, float]] = {
     "saturated": (9000, np.inf),
     "700-7000": (700, 7000),
     "100-700": (100, 700),
@@ -20,6 +20,7 @@ CLUSTER_BINS = {
 _FLUX_FACTOR = 1.5
 _FOUND_RADIUS = 0.5
 _SATURATED_RADIUS = 1.0
+_CONFIRMED_RADIUS = 1.5
 _SUPPORT_RADIUS = 1.0
 _MIN_SUPPORT = 1 / 3
 _BORDER = 14
@@ -104,10 +105,10 @@ def score_catalog(
 
     well_exposed = np.where((flux >= CLUSTER_BINS["700-7000"][0]) & ~saturated, flux, np.nan)
     for _ in range(2):
-        row = nearest_alike(true, well_exposed, rows, _SATURATED_RADIUS)
+        row = _nearest_alike(true, well_exposed, rows, _SATURATED_RADIUS)
         z = rows.z - _cubic(rows.z, row[row >= 0], true[row >= 0], max(sim.shape))
         rows = rows._replace(z=z)
-    row = nearest_alike(true, flux, rows, radius)
+    row = _nearest_alike(true, flux, rows, radius)
 
     counted = _inside(true, sim.shape)
     scores = {
@@ -132,15 +133,41 @@ def score_frame(sim: Simulation, catalog: Any) -> Score:
     places = [x + 1j * y for x, y in map(sim.positions, range(len(sim.images)))]
     counted = np.sum([_inside(z, sim.shape, border=0) for z in places], axis=0) >= 3
 
-    rows = rows._replace(z=rows.z + _commonest_offset(true[counted], flux[counted], rows))
+    star, row = _shifted_pairs(Rows(np.where(counted, true, np.nan), flux, 0 * true), rows)
+    design = np.column_stack([np.ones(len(rows.z)), rows.z])
     for _ in range(3):
-        row = np.where(counted, nearest_alike(true, flux, rows, _DISTORTED_RADIUS), -1)
-        design = np.column_stack([np.ones(len(rows.z)), rows.z])
-        rows = rows._replace(z=design @ clipped_fit(design[row[row >= 0]], true[row >= 0]))
-    return _score(true, flux, rows, row, counted)
+        rows = rows._replace(z=design @ _clipped_fit(design[row], true[star]))
+        nearest = _nearest_alike(true, flux, rows, _DISTORTED_RADIUS)
+        star = np.flatnonzero(counted & (nearest >= 0))
+        row = nearest[star]
+    return _score(true, flux, rows, nearest, counted)
 
 
-def nearest_alike(z: np.ndarray, flux: Floats, rows: Rows, radius: float | Floats) -> Ints:
+def compare_halves(first: Any, second: Any) -> Score:
+    """Score two catalogues of one real field against each other, after a linear tie.
+
+    The stars are those of the smaller. One is found if each catalogue's row is the other's nearest
+    within 1.5 px and a factor 1.5 in flux. A pull is the offset over the two errors together.
+    """
+    stars, rows = sorted((Rows.of(first), Rows.of(second)), key=lambda r: np.isfinite(r.z).sum())
+    star, row = _shifted_pairs(stars, rows)
+    design = np.column_stack([np.ones(len(rows.z)), rows.z.real, rows.z.imag])
+    for _ in range(3):
+        rows = rows._replace(
+            z=design @ _clipped_fit(design[row], stars.z[star]),
+            flux=rows.flux * _median(stars.flux[star] / rows.flux[row]),
+        )
+        forth = _nearest_alike(stars.z, stars.flux, rows, _CONFIRMED_RADIUS)
+        back = _nearest_alike(rows.z, rows.flux, stars, _CONFIRMED_RADIUS)
+        mutual = (forth >= 0) & (back[forth] == np.arange(len(forth)))
+        star, row = np.flatnonzero(mutual), forth[mutual]
+    errors = rows.z_err.copy()
+    errors[row] = np.hypot(errors[row].view(float), stars.z_err[star].view(float)).view(complex)
+    rows = rows._replace(z_err=errors)
+    return _score(stars.z, stars.flux, rows, np.where(mutual, forth, -1), np.isfinite(stars.z))
+
+
+def _nearest_alike(z: np.ndarray, flux: Floats, rows: Rows, radius: float | Floats) -> Ints:
     """For each star, the nearest row within the radius and a factor 1.5 in flux, or -1."""
     star, row = _pairs(z, rows.z, float(np.max(radius, initial=0)))
     distance = np.abs(rows.z[row] - z[star])
@@ -154,7 +181,7 @@ def nearest_alike(z: np.ndarray, flux: Floats, rows: Rows, radius: float | Float
     return nearest
 
 
-def clipped_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _clipped_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Least-squares coefficients, without the values that miss by over three median misses."""
     kept = np.ones(len(values), bool)
     for _ in range(5):
@@ -164,7 +191,7 @@ def clipped_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
     return coefficients
 
 
-def typical_size(values: Floats) -> float:
+def _typical_size(values: Floats) -> float:
     """1.4826 times the median absolute value, of those that are numbers."""
     return _MAD_TO_SIGMA * _median(np.abs(values))
 
@@ -179,10 +206,10 @@ def _score(true: np.ndarray, flux: Floats, rows: Rows, row: Ints, chosen: Bools)
     return Score(
         int(chosen.sum()),
         _mean(found[chosen]),
-        typical_size(error),
-        typical_size(pull),
+        _typical_size(error),
+        _typical_size(pull),
         _median(excess),
-        typical_size(excess),
+        _typical_size(excess),
     )
 
 
@@ -193,16 +220,19 @@ def _cubic(z: np.ndarray, matched: Ints, true: np.ndarray, side: int) -> np.ndar
         terms = [u**i * v**j for i in range(degree + 1) for j in range(degree + 1 - i)]
         if len(matched) >= _STARS_PER_TERM * len(terms):
             design = np.column_stack(terms)
-            return design @ clipped_fit(design[matched], z[matched] - true)
+            return design @ _clipped_fit(design[matched], z[matched] - true)
     return np.zeros_like(z)
 
 
-def _commonest_offset(true: np.ndarray, flux: Floats, rows: Rows) -> complex:
-    stars = np.argsort(-flux)[:_N_GUIDES]
-    guides = np.argsort(-np.where(np.isfinite(rows.z), rows.flux, np.nan))[:_N_GUIDES]
-    offsets = (true[stars, None] - rows.z[guides])[_alike(flux[stars, None], rows.flux[guides])]
-    votes = np.bincount(_pairs(offsets, offsets, _DISTORTED_RADIUS / 2)[0])
-    return complex(offsets[votes.argmax()])
+def _shifted_pairs(a: Rows, b: Rows) -> tuple[Ints, Ints]:
+    """The pairs of bright stars that share the commonest offset, whatever the flux scales."""
+    in_a, in_b = (
+        np.argsort(-np.where(np.isfinite(rows.z), rows.flux, np.nan))[:_N_GUIDES] for rows in (a, b)
+    )
+    offsets = np.subtract.outer(a.z[in_a], b.z[in_b]).ravel()
+    offset, supporter = _pairs(offsets, offsets, _DISTORTED_RADIUS / 2)
+    i, j = np.divmod(supporter[offset == np.bincount(offset).argmax()], len(in_b))
+    return in_a[i], in_b[j]
 
 
 def _pairs(a: np.ndarray, b: np.ndarray, radius: float) -> tuple[Ints, Ints]:

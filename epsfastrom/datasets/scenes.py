@@ -121,8 +121,8 @@ def _cluster(size: int, star_rng: _Generator, pointing_rng: _Generator, rng: _Ge
 def _nebula(size: int, star_rng: _Generator, pointing_rng: _Generator, rng: _Generator) -> _Scene:
     sim = _truth(_field_stars(size, star_rng), _close_pointings(size, pointing_rng))
     nebula = random_nebula(size, 40.0, rng)
-    y, x = np.indices(sim.shape)
-    return sim, lambda k: sim._starlight(k) + nebula(*sim._pointings[k].to_sky(x, y))
+    y, x = np.indices(sim.shape, float)
+    return sim, lambda k: np.add(sim._starlight(k), nebula(*sim._pointings[k].to_sky(x, y)))
 
 
 def _galaxies(size: int, star_rng: _Generator, pointing_rng: _Generator, rng: _Generator) -> _Scene:

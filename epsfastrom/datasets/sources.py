@@ -17,6 +17,7 @@ _STEPS_PER_TRACK = 32
 _POINTS_ACROSS_GALAXY = 5
 _FILAMENT_WIDTHS = np.geomspace(1, 10, 6)  # Standard deviations, in pixels.
 _FILAMENT_ELONGATION = 2.5
+_ROUGHNESS = 0.5  # Amplitude goes as this power of width, for a power spectrum of k^-3.
 _NEBULA_CONTRAST = 0.8  # The standard deviation of its logarithm.
 _NEBULA_MARGIN = 16  # Pixels: more than the close dithers.
 
@@ -68,7 +69,7 @@ def random_nebula(
         turned = 2 * np.pi * width * frequency * np.exp(2j * np.pi * rng.random())
         passed = np.exp(-(turned.real**2 + (_FILAMENT_ELONGATION * turned.imag) ** 2) / 2)
         layer = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(n, n))) * passed, (n, n))
-        field += (layer - layer.mean()) / layer.std()
+        field += width**_ROUGHNESS * (layer - layer.mean()) / layer.std()
     field *= _NEBULA_CONTRAST / field.std()
     on_chip = slice(_NEBULA_MARGIN, -_NEBULA_MARGIN)
     level = rms / np.exp(field[on_chip, on_chip]).std()

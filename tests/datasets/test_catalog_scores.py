@@ -3,7 +3,7 @@ import pytest
 from astropy.table import QTable, Table, vstack
 
 from epsfastrom.datasets import simulate_exposures, simulate_scene
-from epsfastrom.datasets.catalog_scores import score_catalog, score_frame
+from epsfastrom.datasets.catalog_scores import compare_halves, score_catalog, score_frame
 
 ALL = {"all": (0, np.inf)}
 
@@ -73,3 +73,15 @@ def test_a_frame_may_be_shifted_turned_and_scaled_but_not_skewed():
     score = score_frame(wide, scattered(z * (1.003 + 0.005j) + 215 - 40j, flux, 0.01))
     assert score[1:4] == pytest.approx((1, 0.01, 1), rel=0.15)
     assert score_frame(wide, scattered(z + 0.004 * z.conj(), flux, 0.01)).error > 0.1
+
+
+def test_halves_confirm_their_common_stars_once_each():
+    rng = np.random.default_rng(2)
+    z, flux = rng.uniform(0, 2000, 2000).view(complex), rng.lognormal(6, 1, 1000)
+    first = QTable({"x": z.real, "y": z.imag, "flux": flux})[:800]
+    first["x_err"] = first["y_err"] = 0.02
+    tied = z + 0.0005 * z.conj() + 31 - 12j
+    second = scattered(tied[100:], 3 * flux[100:], np.hypot(0.01, 0.02))
+    score = compare_halves(second, vstack([first, first[-50:]]))
+    assert score[:2] == (850, 700 / 850)
+    assert score.pull == pytest.approx(1, abs=0.1)
