@@ -1,0 +1,31 @@
+"""Measure how complete and how true the catalogues are in crowded and structured fields.
+
+python benchmarks/crowding.py --figure cluster --seed 0
+
+The scenes of simulate_scene are half as wide as the chip that --size gives.
+"""
+
+from crowding_peers import peers
+from crowding_real import bulge
+from crowding_scenes import cluster, galaxies, nebula, sparse, wide
+from reporting import make_parser, run_figures
+
+FIGURES = {
+    "cluster": cluster,
+    "peers": peers,
+    "nebula": nebula,
+    "galaxies": galaxies,
+    "sparse": sparse,
+    "wide": wide,
+    "bulge": bulge,
+}
+
+
+def main():
+    parser = make_parser(__doc__, FIGURES, photutils_images=0)
+    parser.add_argument("--seed", nargs="+", type=int, default=[0, 1])
+    run_figures(FIGURES, parser.parse_args())
+
+
+if __name__ == "__main__":
+    main()
