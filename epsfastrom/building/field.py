@@ -11,7 +11,6 @@ from epsfastrom._utils.threads import thread_map
 from epsfastrom.building.averages import Averages
 from epsfastrom.building.options import Sizes
 from epsfastrom.building.survey import Survey
-from epsfastrom.diagnostics.pixel_phase import Residuals
 from epsfastrom.frames import FrameSolution, Matching, Measurements, solve_frames
 from epsfastrom.measuring.apertures import FitSetup
 from epsfastrom.measuring.detection import duplicates
@@ -19,6 +18,7 @@ from epsfastrom.measuring.fits import Fits, blank_fits, fit_stamps, flag_fits, r
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.neighbors import subtract_neighbors
 from epsfastrom.measuring.stamps import Stamps
+from epsfastrom.pixel_phase.error import Residuals
 
 Setups = Mapping[int, FitSetup]
 """The ePSF of each kept exposure."""

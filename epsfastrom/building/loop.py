@@ -12,8 +12,8 @@ from epsfastrom.building.options import FIXED, Options
 from epsfastrom.building.progress import Progress
 from epsfastrom.building.selection import Selection, first_selection, reselect
 from epsfastrom.building.workers import with_progress
-from epsfastrom.diagnostics.pixel_phase import PixelPhaseError, pixel_phase_error
-from epsfastrom.diagnostics.stability import exposure_stability
+from epsfastrom.pixel_phase.error import PixelPhaseError, pixel_phase_error
+from epsfastrom.pixel_phase.stability import exposure_stability
 
 # Selection and calibration stop, and the reserved stars are let in, by this iteration at last.
 _LAST_TRIAL = 8

@@ -19,10 +19,10 @@ from epsfastrom.building.options import FIXED, Options
 from epsfastrom.building.phases import PhaseCoverage, PhaseStatistic, assess_phases, flatten_phases
 from epsfastrom.building.samplings import Samplings, take_samplings
 from epsfastrom.building.selection import Selection
-from epsfastrom.diagnostics.pixel_phase import Residuals, noise_in_harmonics
 from epsfastrom.measuring.apertures import PAPER_APERTURE, TAPER, FitSetup, default_aperture
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import choose_centering, hold_conventions, table_offsets
+from epsfastrom.pixel_phase.error import Residuals, noise_in_harmonics
 
 # Star images that are enough for a rough table, or for two numbers that describe the noise.
 _FEW_IMAGES = 3000

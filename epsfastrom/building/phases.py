@@ -7,7 +7,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.diagnostics.pixel_phase import MIN_COVERAGE
+from epsfastrom.pixel_phase.error import MIN_COVERAGE
 
 WAVES = np.array([[1, 0], [0, 1], [2, 0], [0, 2], [1, 1], [1, -1]])
 """Cycles per pixel, along x and y, of the harmonics whose uniformity is used."""

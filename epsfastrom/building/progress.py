@@ -9,7 +9,7 @@ from epsfastrom._utils.arrays import Bools
 from epsfastrom.building.field import Field, State
 from epsfastrom.building.methods import Method
 from epsfastrom.building.options import Options
-from epsfastrom.diagnostics.pixel_phase import PixelPhaseError, pixel_phase_error
+from epsfastrom.pixel_phase.error import PixelPhaseError, pixel_phase_error
 
 # The default tolerance is the largest of a fraction of a typical position error, a fraction of the
 # uncertainty of the pixel-phase error, and a number of pixels.

@@ -6,11 +6,11 @@ from typing import Any
 from astropy.table import QTable
 
 from epsfastrom._utils.files import PathLike
-from epsfastrom.diagnostics.pixel_phase import PixelPhaseError
-from epsfastrom.diagnostics.verdict import verdict_text
+from epsfastrom.building.verdict import summary_html, verdict_text
 from epsfastrom.frames import FrameTransform
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.connect import read_registered, write_registered
+from epsfastrom.pixel_phase.error import PixelPhaseError
 
 __all__ = ["BuildResult"]
 
@@ -117,6 +117,4 @@ class BuildResult:
         return f"<BuildResult: {len(self.catalog)} stars in {len(self.exposures)} exposure(s)>"
 
     def _repr_html_(self) -> str:
-        from epsfastrom.diagnostics.report import summary_html
-
         return summary_html(self)

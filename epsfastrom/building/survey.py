@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.exposure import Exposure, load_exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.measuring.centroids import Centroids
 from epsfastrom.measuring.detection import Finder
@@ -24,6 +24,7 @@ from epsfastrom.measuring.stamps import (
     measure_sky,
     nearest_pixel,
 )
+from epsfastrom.reading import load_image
 
 # Neither wcslib nor the warning filters that reading sets are safe on several threads.
 _READING = threading.Lock()
@@ -41,10 +42,10 @@ class Source(NamedTuple):
     read_noise: Any
     saturation: Any
 
-    def load(self) -> Exposure:
+    def load(self) -> ChipImage:
         """Read and check it."""
         with _READING:
-            return load_exposure(
+            return load_image(
                 self.image,
                 name=self.name,
                 chip=self.chip,
@@ -101,7 +102,7 @@ def survey_exposure(
     )
 
 
-def _lit_bounds(exposure: Exposure) -> tuple[int, int, int, int]:
+def _lit_bounds(exposure: ChipImage) -> tuple[int, int, int, int]:
     good = exposure.mask == 0
     spans = []
     for axis in (0, 1):

@@ -18,8 +18,8 @@ from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
 from epsfastrom.cli.staging import staged
 from epsfastrom.diagnostics import write_report
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.fits_image.chips import Headers, read_headers
 from epsfastrom.io.star_lists import write_stars
+from epsfastrom.reading.fits_image.chips import Headers, read_headers
 
 _SETTINGS = (
     *("method", "grid_shape", "oversampling", "radius", "per_exposure", "maxiters", "tolerance"),

@@ -9,12 +9,12 @@ from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder
+from epsfastrom.building.verdict import with_uncertainty
 from epsfastrom.cli import console, options
 from epsfastrom.cli.staging import staged
 from epsfastrom.diagnostics import plot_before_after, write_report
-from epsfastrom.diagnostics.verdict import with_uncertainty
-from epsfastrom.exposure import load_exposure
 from epsfastrom.measuring.centroids import measure_centroids
+from epsfastrom.reading import load_image
 
 _SETTING: dict[str, Any] = {"n_stars": 1200, "n_faint": 600, "shape": (500, 500), "dithers": 9}
 _FIGURE = "demo_before_after.png"
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _centroids(image: Floats, init_params: Table, fwhm: float, **noise: Any) -> dict[str, Floats]:
     """The builder's starting positions, as a fitter that the simulation can score."""
-    exposure = load_exposure(image, name="the test image", **noise)
+    exposure = load_image(image, name="the test image", **noise)
     found = measure_centroids(exposure, init_params["x"].value, init_params["y"].value, fwhm)
     return {"x_fit": found.x, "y_fit": found.y, "flux_fit": found.flux}
 

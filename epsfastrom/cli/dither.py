@@ -12,13 +12,13 @@ from epsfastrom.cli.inputs import expand, find_images
 from epsfastrom.cli.staging import staged
 from epsfastrom.dither import plan_dithers, score_dithers
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.fits_image.chips import read_headers
-from epsfastrom.io.packing import split_suffix
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.io.star_lists.delimited import read_delimited
 from epsfastrom.io.star_lists.names import Positions, find_column
 from epsfastrom.io.star_lists.reading import is_ecsv, read_with_astropy
 from epsfastrom.io.star_lists.text import read_lines
+from epsfastrom.reading.fits_image.chips import read_headers
+from epsfastrom.reading.packing import split_suffix
 
 _TABLE_SUFFIXES = (".ecsv", ".csv", ".tsv", ".txt")
 

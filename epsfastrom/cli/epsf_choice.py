@@ -80,6 +80,10 @@ class EPSFChoice:
             members = [m for m in members if str(m[1].get(key, wanted)).upper() == wanted]
             if not members:
                 raise InputError(f"{self.path} has no ePSF for {key} {meta[key]}")
+        # The exposures in one STIS file share a detector, so only the ePSF's name tells them apart.
+        members = [
+            m for m in members if m[0].path.stem == f"epsf_chip{meta.get('chip')}"
+        ] or members
         if len(members) > 1:
             names = ", ".join(saved.path.name for saved, _ in members)
             raise InputError(f"several ePSFs in {self.path} could be meant ({names}); give one")

@@ -20,10 +20,10 @@ from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
 from epsfastrom.cli.records import Record, assign_records, digest, place_of
 from epsfastrom.cli.staging import output_folder
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.exposure import load_exposure
-from epsfastrom.io.fits_image.chips import OpenChips, open_chips
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.measuring import StarFitter
+from epsfastrom.reading import load_image
+from epsfastrom.reading.fits_image.chips import OpenChips, open_chips
 
 # Warnings are caught for the whole process, so a worker's threads take turns at the files.
 _ONE_FILE = threading.Lock()
@@ -116,7 +116,7 @@ class FileFit:
     def _measure(self, epsf: SavedEPSF, chips: OpenChips, chip: int) -> QTable:
         args, name = self.args, Path(self.record.source).name
         reading = {key: getattr(args, key) for key in ("gain", "read_noise", "saturation")}
-        exposure = load_exposure(chips.read(chip), name=name, **reading)
+        exposure = load_image(chips.read(chip), name=name, **reading)
         start = self.stars and read_star_list(
             self.stars,
             args.origin,

@@ -9,15 +9,16 @@ from astropy.table import Table
 
 from epsfastrom.cli import console
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure import Exposure, load_exposure
-from epsfastrom.io.fits_image.chips import read_headers
-from epsfastrom.io.fits_image.opening import is_image
-from epsfastrom.io.fits_image.reading import opened
-from epsfastrom.io.instruments import find_instrument
-from epsfastrom.io.instruments.base import QualityFileError
+from epsfastrom.exposure import ChipImage
 from epsfastrom.io.star_lists.chips import ChipChoice, ImageNumbers
 from epsfastrom.io.star_lists.reading import read_chosen_stars
 from epsfastrom.measuring.stamps import detector_offset
+from epsfastrom.reading import load_image
+from epsfastrom.reading.fits_image.chips import read_headers
+from epsfastrom.reading.fits_image.opening import is_image
+from epsfastrom.reading.fits_image.reading import opened
+from epsfastrom.reading.instruments import find_instrument
+from epsfastrom.reading.instruments.base import QualityFileError
 
 
 def expand(paths: Iterable[Path]) -> list[Path]:
@@ -73,7 +74,7 @@ def read_star_list(
     chip: int,
     *,
     is_only_chip: bool,
-    exposure: Exposure | None = None,
+    exposure: ChipImage | None = None,
 ) -> Table:
     """The stars of one chip, in the image's own pixels. ``exposure`` spares reading it again."""
     stars = read_chosen_stars(path, ChipChoice(chip, lambda: _image_numbers(image)), origin)
@@ -83,7 +84,7 @@ def read_star_list(
             "the list a column named chip"
         )
     if stars.meta.get("frame") == "detector":
-        x, y = detector_offset(exposure or load_exposure(image, name=str(image), chip=chip))
+        x, y = detector_offset(exposure or load_image(image, name=str(image), chip=chip))
         stars["x"] -= x
         stars["y"] -= y
     return stars

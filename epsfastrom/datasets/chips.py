@@ -15,7 +15,7 @@ _WAVELENGTHS = (140.0, 250.0)  # Pixels, on that chip.
 
 
 @dataclass(frozen=True, eq=False)
-class Chip:
+class SimulatedChip:
     """Carries the focal plane to a chip's pixels. Both are x + iy, counted from the centre."""
 
     half_width: float
@@ -45,7 +45,7 @@ class Chip:
         )
 
 
-def random_chip(width: int, rng: np.random.Generator) -> Chip:
+def random_chip(width: int, rng: np.random.Generator) -> SimulatedChip:
     """A chip whose skew, quadratic and cubic each move some pixel by 1 to 2 in 400."""
 
     def directions(*shape: int) -> np.ndarray:
@@ -60,7 +60,9 @@ def random_chip(width: int, rng: np.random.Generator) -> Chip:
     # Along each axis, the ripple is the product of two waves at right angles.
     waves = _FULL_WIDTH / 2 / rng.uniform(*_WAVELENGTHS, (2, 2)) * directions(2, 1) * [1, 1j]
     phases = rng.uniform(0, 2 * np.pi, (2, 2))
-    return Chip(width / 2, skew / math.sqrt(2) * directions(1)[0], coefficients, waves, phases)
+    return SimulatedChip(
+        width / 2, skew / math.sqrt(2) * directions(1)[0], coefficients, waves, phases
+    )
 
 
 def _terms(u: Floats, v: Floats) -> Floats:

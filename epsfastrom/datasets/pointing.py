@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.datasets.chips import Chip
+from epsfastrom.datasets.chips import SimulatedChip
 from epsfastrom.exceptions import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Pointing:
     scale: float = 1.0
     distortion: float = 0.0
     """Pixels by which the radial cubic term displaces the corners."""
-    chip: Chip | None = None
+    chip: SimulatedChip | None = None
     """A further distortion, which no WCS describes."""
 
     def to_pixels(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.optional import require
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.diagnostics.residuals import Residuals
+from epsfastrom.pixel_phase.residuals import Residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.pixel_scales import check_pixel_scales
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, Canvas
-from epsfastrom.diagnostics.residuals import phase_of
 from epsfastrom.exceptions import InputError
+from epsfastrom.pixel_phase.residuals import phase_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,8 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas, column
-from epsfastrom.diagnostics.residuals import Residuals, phase_of
-from epsfastrom.diagnostics.stability import NEGLIGIBLE_SHARPNESS
+from epsfastrom.pixel_phase.residuals import Residuals, phase_of
+from epsfastrom.pixel_phase.stability import NEGLIGIBLE_SHARPNESS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

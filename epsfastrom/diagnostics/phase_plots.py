@@ -6,6 +6,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.verdict import with_uncertainty
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import (
     AXIS_COLORS,
@@ -16,8 +17,7 @@ from epsfastrom.diagnostics.canvas import (
     Canvas,
     column,
 )
-from epsfastrom.diagnostics.residuals import Residuals, phase_of, waves
-from epsfastrom.diagnostics.verdict import with_uncertainty
+from epsfastrom.pixel_phase.residuals import Residuals, phase_of, waves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,13 +11,13 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.optional import require
+from epsfastrom.building.verdict import summary_html, with_uncertainty
 from epsfastrom.diagnostics import captions
 from epsfastrom.diagnostics.canvas import column, to_png
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
-from epsfastrom.diagnostics.verdict import findings_of, headline, remarks_of, with_uncertainty
 
 if TYPE_CHECKING:
     from epsfastrom.building.result import BuildResult
@@ -94,19 +94,6 @@ def write_report(result: "BuildResult", path: PathLike, *, overwrite: bool = Fal
         page = PAGE.format(title=escape(_title(result)), style=STYLE, body="\n".join(parts))
         # File names need not be valid Unicode.
         draft.write_text(page, encoding="utf-8", errors="backslashreplace")
-
-
-def summary_html(result: "BuildResult") -> str:
-    """The verdict as a fragment of HTML, for the report and for notebooks."""
-    left = 'style="text-align: left"'
-    findings = [(label, text.replace("+/-", "±")) for label, text in findings_of(result)]
-    rows = "\n".join(
-        ('<tr class="warning">' if label == "Warning" else "<tr>")
-        + f"<th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
-        for label, text in findings + remarks_of(result)
-    )
-    lead = f"<p><strong>{escape(headline(result))}</strong></p>"
-    return f'<div class="verdict tex2jax_ignore mathjax_ignore">{lead}\n<table>{rows}</table></div>'
 
 
 def _title(result: "BuildResult") -> str:

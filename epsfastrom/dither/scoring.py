@@ -9,10 +9,10 @@ from astropy.table import QTable
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.pixel_scales import check_pixel_scales, in_pixels
-from epsfastrom.diagnostics.pixel_phase import MIN_COVERAGE
 from epsfastrom.dither.observed import observed_offsets
 from epsfastrom.dither.phases import harmonic_coverage, largest_gap
 from epsfastrom.exceptions import InputError
+from epsfastrom.pixel_phase.error import MIN_COVERAGE
 
 _SCORES = ("largest_gap", "coverage_x", "coverage_y", "coverage_2x", "coverage_2y")
 

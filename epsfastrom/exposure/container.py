@@ -19,7 +19,7 @@ NoiseSource: TypeAlias = Literal["uncertainty", "settings", "header", "estimated
 
 
 @dataclass(frozen=True, eq=False)
-class Exposure:
+class ChipImage:
     """One image, checked, with its mask and noise model.
 
     A pixel whose expected value is ``m`` has the variance

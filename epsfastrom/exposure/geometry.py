@@ -16,7 +16,7 @@ from epsfastrom.exposure.celestial import icrs_converter, unsliced
 from epsfastrom.exposure.lookup import DETECTOR_TABLES, OPTICAL_TABLES, Lookup, lookups_of, shifts
 
 if TYPE_CHECKING:
-    from epsfastrom.exposure import Exposure
+    from epsfastrom.exposure import ChipImage
 
 _NEGLIGIBLE = 2e-5
 """Pixels of distortion that are not worth keeping."""
@@ -52,7 +52,7 @@ class Geometry:
     lookups: Mapping[str, Lookup] = field(default_factory=dict)
 
     @classmethod
-    def from_exposure(cls, exposure: "Exposure") -> "Geometry":
+    def from_exposure(cls, exposure: "ChipImage") -> "Geometry":
         """The geometry that an exposure's WCS and metadata describe."""
         try:
             return cls.from_wcs(exposure.wcs, exposure.data.shape, exposure.meta.get("row_shift"))

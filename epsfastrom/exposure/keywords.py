@@ -9,6 +9,7 @@ from typing import Any
 import astropy.units as u
 from astropy.io import fits
 
+from epsfastrom.exposure.cameras import camera_name
 from epsfastrom.exposure.units import electrons_per_unit
 
 META_KEYS = (
@@ -140,7 +141,8 @@ def standard_meta(meta: Mapping[Any, Any], unit: u.UnitBase | None) -> dict[str,
     if not isinstance(meta, fits.Header):
         given = {key: meta[key] for key in META_KEYS if meta.get(key) is not None}
         meta = {key: value for key, value in meta.items() if key not in META_KEYS}
-    return (header_meta(Keywords(meta), unit) if meta else {}) | given
+    found = (header_meta(Keywords(meta), unit) if meta else {}) | given
+    return found | {"instrument": camera_name(found)} if "instrument" in found else found
 
 
 def header_meta(header: Keywords, unit: u.UnitBase | None) -> dict[str, Any]:
@@ -175,14 +177,6 @@ def header_offset(header: Keywords) -> tuple[float, float] | None:
         for axis in (1, 2)
     )
     return x, y
-
-
-def bayer_pattern(header: Keywords) -> str:
-    """The colours of a raw colour frame's first 2x2 pixels, such as RGGB, or an empty string."""
-    for key in ("BAYERPAT", "BAYER", "COLORTYP", "CFAPAT", "FILTER"):
-        if match := re.search(r"(?<![A-Z])(RGGB|BGGR|GRBG|GBRG)\b", header.text(key).upper()):
-            return match[1]
-    return ""
 
 
 def header_unit(header: Keywords) -> u.UnitBase | None:

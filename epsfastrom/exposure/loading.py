@@ -1,31 +1,28 @@
-"""From anything that a user may call an image to an `Exposure`."""
+"""From anything that a user may call an image to a `ChipImage`."""
 
 import math
-import os
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import registry
 from astropy.nddata import NDData
 from astropy.units import UnitBase
 
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import as_mask, split_array, variance_from_error, variance_of
-from epsfastrom.exposure.container import BAD, SATURATED, Exposure, NoiseSource
+from epsfastrom.exposure.bayer import bayer_pattern
+from epsfastrom.exposure.container import BAD, SATURATED, ChipImage, NoiseSource
 from epsfastrom.exposure.keywords import (
     RESAMPLED_NOTE,
     Keywords,
-    bayer_pattern,
     header_offset,
     is_resampled,
     standard_meta,
 )
 from epsfastrom.exposure.mosaic import MOSAIC_NOTE, is_color_mosaic
-from epsfastrom.exposure.noise import Noise, noise_from_gain, noise_from_pixels
+from epsfastrom.exposure.noise import PixelNoise, noise_from_gain, noise_from_pixels
 from epsfastrom.exposure.pixels import Pixels, usable_pixels, without
 from epsfastrom.exposure.saturation import estimate_saturation
 from epsfastrom.exposure.uncertainty import has_variance, is_root_of_data, noise_from_variance
@@ -38,27 +35,24 @@ from epsfastrom.exposure.units import (
 from epsfastrom.exposure.world import checked_wcs
 
 
-def load_exposure(
+def check_image(
     image: Any,
     *,
     name: str,
-    chip: int | None = None,
     gain: Any = None,
     read_noise: Any = None,
     mask: Any = None,
     error: Any = None,
     saturation: Any = None,
-) -> Exposure:
+) -> ChipImage:
     """Check an image and work out its mask and noise model. Nothing is warned of here.
 
     Parameters
     ----------
-    image : array, masked array, Quantity, NDData or path
+    image : array, masked array, Quantity, or NDData
         An NDData's ``meta`` may be a FITS header, or hold the keys that `read_exposure` gives.
     name : str
-        What messages call the image, unless it has a file name.
-    chip : int, optional
-        Which image of a file to read.
+        What messages call the image.
     gain, read_noise : float or Quantity, optional
         In electrons per unit of the data, and electrons. They win over the header, and an
         uncertainty array wins over them. Each is checked against the sky.
@@ -70,13 +64,10 @@ def load_exposure(
         The level from which pixels are saturated, besides any that are flagged. It wins over the
         header, and infinity turns off the search for a level.
     """
-    if isinstance(image, Exposure):
+    if isinstance(image, ChipImage):
         if not (mask is None and error is None and saturation is None):
             raise InputError(f"{image.name}: give mask, error and saturation when it is loaded")
         return image
-    if isinstance(image, str | os.PathLike):
-        name = Path(image).name
-        image = registry.get_reader("fits", Exposure)(image, chip)
     try:
         return _convert(image, name, gain, read_noise, mask, error, saturation)
     except InputError as problem:
@@ -85,7 +76,7 @@ def load_exposure(
 
 def _convert(
     image: Any, name: str, gain: Any, read_noise: Any, extra_mask: Any, error: Any, saturation: Any
-) -> Exposure:
+) -> ChipImage:
     is_nddata = isinstance(image, NDData)
     data, mask, unit = split_array(image.data if is_nddata else image)
     given: Mapping[Any, Any] = {}
@@ -131,7 +122,7 @@ def _convert(
         # An array that `read_exposure` made, and that has since been changed, is the user's.
         is_set = error is not None or "reading_notes" not in given or "noise_model" in given
         noise = noise_from_variance(pixels, variance, detector, is_set=is_set)
-    return Exposure(
+    return ChipImage(
         name=name,
         data=data,
         mask=bits,
@@ -254,7 +245,7 @@ def _saturated_pixels(
 
 def _detector_noise(
     pixels: Pixels, meta: dict[str, Any], unit: UnitBase | None, gain: Any, read_noise: Any
-) -> Noise:
+) -> PixelNoise:
     """The noise model from settings, else ``meta``, which is updated with the values stated."""
     source: NoiseSource = "header" if gain is None and read_noise is None else "settings"
     is_set = gain is not None

@@ -19,8 +19,8 @@ _FROM_STARS = "so the noise is taken from the sky, and the gain from the stars"
 _CORRELATED = "the noise of neighbouring pixels is correlated (was the image resampled?)"
 
 
-class Noise(NamedTuple):
-    """The noise model, as `Exposure` describes it, and what the user must be told about it."""
+class PixelNoise(NamedTuple):
+    """The noise model, as `ChipImage` describes it, and what the user must be told about it."""
 
     base_variance: float
     poisson: float
@@ -31,7 +31,7 @@ class Noise(NamedTuple):
 
 def noise_from_gain(
     pixels: Pixels, gain: float, read_noise: float | None, source: NoiseSource, *, is_set: bool
-) -> Noise:
+) -> PixelNoise:
     """The detector's noise model, as far as the sky bears it out.
 
     A gain that the user has set (``is_set``) is kept wherever something else can be the cause.
@@ -40,12 +40,12 @@ def noise_from_gain(
     if read_noise is None:
         unexplained = pixels.sky_variance - poisson * max(pixels.clear_sky.level, 0)
         note = "the read noise is unknown and was estimated from the background; set read_noise"
-        noise = Noise(max(unexplained, poisson**2), poisson, source, (note,))
+        noise = PixelNoise(max(unexplained, poisson**2), poisson, source, (note,))
         expected = min(
             max(unexplained, (0.01 * poisson) ** 2), (_HIGHEST_READ_NOISE * poisson) ** 2
         )
     else:
-        noise = Noise(_read_variance(read_noise, poisson, sky), poisson, source)
+        noise = PixelNoise(_read_variance(read_noise, poisson, sky), poisson, source)
         expected = (max(read_noise, 0.01) * poisson) ** 2
     excess = pixels.excess(lambda sky: expected + poisson * max(sky.level, 0))
     if is_set and excess < 0.01 and pixels.is_crowded:
@@ -82,7 +82,9 @@ def _counts_photons(sky: Background) -> bool:
     )
 
 
-def _padded(pixels: Pixels, gain: float, read_noise: float | None, excess: float) -> Noise | None:
+def _padded(
+    pixels: Pixels, gain: float, read_noise: float | None, excess: float
+) -> PixelNoise | None:
     """The model for 10 to 14 bits stored in 16, if the gain is that of the unpadded values."""
     if read_noise is not None and excess <= 1:
         return None
@@ -94,14 +96,16 @@ def _padded(pixels: Pixels, gain: float, read_noise: float | None, excess: float
         base = _read_variance(read_noise, poisson, sky)
         if pixels.excess(lambda sky: base + poisson * max(sky.level, 0)) == 1:
             note = f"{cause}, which the sky shows that the gain ignores, so it is divided by that"
-            return Noise(base, poisson, "header", (note,))
+            return PixelNoise(base, poisson, "header", (note,))
     elif sky.variance < TOLERANCE * sky.margin * sky.level / gain:
         return None  # The photons alone explain the sky, at the gain as it stands.
     note = f"{cause}, which the header's gain may ignore, {_FROM_STARS}; set gain"
     return _from_sky(pixels, note)
 
 
-def _noisier(pixels: Pixels, noise: Noise, read_noise: float | None, is_set: bool) -> Noise:
+def _noisier(
+    pixels: Pixels, noise: PixelNoise, read_noise: float | None, is_set: bool
+) -> PixelNoise:
     sky, poisson = pixels.clear_sky, noise.poisson
     unexplained = pixels.sky_variance - poisson * max(sky.level, 0)
     electrons = unexplained / poisson**2
@@ -123,7 +127,9 @@ def _noisier(pixels: Pixels, noise: Noise, read_noise: float | None, is_set: boo
     return _from_sky(pixels, note)
 
 
-def _quieter(pixels: Pixels, noise: Noise, read_noise: float | None, is_set: bool) -> Noise:
+def _quieter(
+    pixels: Pixels, noise: PixelNoise, read_noise: float | None, is_set: bool
+) -> PixelNoise:
     measured, poisson = pixels.sky_variance, noise.poisson
     # No bias level explains a sky with under half of the read noise.
     if is_set and 4 * measured > ((read_noise or 0) * poisson) ** 2:
@@ -135,7 +141,7 @@ def _quieter(pixels: Pixels, noise: Noise, read_noise: float | None, is_set: boo
         if measured > poisson * level:
             return noise._replace(base_variance=measured - poisson * max(level, 0), notes=(note,))
         variance = with_photons(measured, pixels.data, level, poisson)
-        return Noise(measured, poisson, noise.source, (note,), variance)
+        return PixelNoise(measured, poisson, noise.source, (note,), variance)
     note = (
         "the background is quieter than the gain and read noise predict (does it hold a bias "
         "level, were frames averaged, or is it a rate with a wrong unit or exposure time?), "
@@ -150,7 +156,7 @@ def with_photons(variance: float | Floats, data: Floats, level: float, poisson: 
         return np.maximum(variance + poisson * (data.astype(float) - level), 0.1 * variance)
 
 
-def noise_from_pixels(pixels: Pixels, read_noise: float | None) -> Noise:
+def noise_from_pixels(pixels: Pixels, read_noise: float | None) -> PixelNoise:
     """The noise of an image of which no gain is known."""
     known = "gain or uncertainty array" if read_noise is None else "gain to go with the read noise"
     note = (
@@ -160,7 +166,7 @@ def noise_from_pixels(pixels: Pixels, read_noise: float | None) -> Noise:
     return _from_sky(pixels, note)
 
 
-def _from_sky(pixels: Pixels, note: str) -> Noise:
+def _from_sky(pixels: Pixels, note: str) -> PixelNoise:
     """One variance for all pixels, unless the sky shows single photons, and with them the gain."""
     sky = pixels.sky
     if _counts_photons(sky):
@@ -168,9 +174,9 @@ def _from_sky(pixels: Pixels, note: str) -> Noise:
         photon = float(np.quantile(values[values > 0], 0.2))
         # The variance of a count is its mean. A sky that was cut off at zero fails this.
         if 1 / TOLERANCE < photon * sky.level / sky.variance < TOLERANCE:
-            return Noise(photon**2, photon, "estimated", (note,))
+            return PixelNoise(photon**2, photon, "estimated", (note,))
     notes = (note, f"{_CORRELATED}, so errors are rough") if sky.is_correlated else (note,)
-    return Noise(pixels.sky_variance, 0.0, "estimated", notes)
+    return PixelNoise(pixels.sky_variance, 0.0, "estimated", notes)
 
 
 def model_errors(data: Floats, base_variance: float, poisson: float) -> Floats:

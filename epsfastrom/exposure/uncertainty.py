@@ -7,7 +7,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure.background import Background
-from epsfastrom.exposure.noise import Noise, with_photons
+from epsfastrom.exposure.noise import PixelNoise, with_photons
 from epsfastrom.exposure.pixels import TOLERANCE, Pixels
 
 _SAMPLE_SIZE = 6000
@@ -44,8 +44,8 @@ def is_root_of_data(data: Floats, variance: Floats, gain: float | None, sky: Bac
 
 
 def noise_from_variance(
-    pixels: Pixels, variance: Floats, detector: Callable[[], Noise], *, is_set: bool
-) -> Noise:
+    pixels: Pixels, variance: Floats, detector: Callable[[], PixelNoise], *, is_set: bool
+) -> PixelNoise:
     """The noise model of a variance array, mended or replaced if it is not what it claims to be.
 
     ``detector`` gives the model that holds without the array. An array that the user has set
@@ -78,10 +78,12 @@ def noise_from_variance(
             variance = with_photons(variance, pixels.data, pixels.sky.level, other.poisson)
             poisson, notes = other.poisson, (*notes, f"{fault}, which was added from the gain")
         elif _is_uniform(pixels, variance, bright):
-            return Noise(base, 0.0, "estimated", (*notes, f"{fault}, which is measured from them"))
+            return PixelNoise(
+                base, 0.0, "estimated", (*notes, f"{fault}, which is measured from them")
+            )
         else:
             notes += (f"{fault}, so the errors of bright ones may be too small; set gain",)
-    return Noise(base, poisson, "uncertainty", notes, variance)
+    return PixelNoise(base, poisson, "uncertainty", notes, variance)
 
 
 def _mistaken_kind(pixels: Pixels, variance: Floats, bright: Ints, is_set: bool) -> str:

@@ -14,8 +14,8 @@ from astropy.io import fits
 
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.fits_image.opening import damage_reported
 from epsfastrom.io.sources import opened_source
+from epsfastrom.reading.fits_image.opening import damage_reported
 
 VERSION = 1
 """Raised whenever an older reader would misread a new file."""

@@ -5,17 +5,18 @@ from pathlib import Path
 from typing import Literal, Never
 
 import astropy.units as u
-from astropy.io import registry
+import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 from astropy.wcs.wcsapi import BaseLowLevelWCS
 
 from epsfastrom._utils.files import PathLike
 from epsfastrom.exceptions import EPSFWarning
-from epsfastrom.exposure import SATURATED, Exposure, load_exposure
+from epsfastrom.exposure import SATURATED
 from epsfastrom.exposure.noise import model_errors
-from epsfastrom.io.fits_image.overrides import Overrides
-from epsfastrom.io.fits_image.reading import opened, read_image
-from epsfastrom.io.instruments import find_instrument
+from epsfastrom.reading import load_image
+from epsfastrom.reading.fits_image.overrides import Overrides
+from epsfastrom.reading.fits_image.reading import opened, read_image
+from epsfastrom.reading.instruments import find_instrument
 
 __all__ = ["list_chips", "read_exposure"]
 
@@ -153,14 +154,16 @@ def read_exposure(
         bayer=bayer,
     )
     image = read_image(path, chip, overrides)
-    exposure = load_exposure(image, name=Path(path).name)
+    exposure = load_image(image, name=Path(path).name)
     image.mask = exposure.mask != 0
     image.meta |= exposure.meta | {"saturated_pixels": exposure.mask & SATURATED != 0}
     if image.uncertainty is None:
         # Other tools need an array. The terms are kept so that this package can tell that the
         # array is not a measurement, and let a gain given later take its place.
         terms = image.meta["noise_model"] = exposure.base_variance, exposure.poisson
-        image.uncertainty = StdDevUncertainty(model_errors(image.data, *terms), copy=False)
+        known = exposure.variance
+        errors = model_errors(image.data, *terms) if known is None else np.sqrt(known)
+        image.uncertainty = StdDevUncertainty(errors, copy=False)
     for note in exposure.notes:
         warnings.warn(f"{exposure.name}: {note}", EPSFWarning, stacklevel=2)
     return image
@@ -199,10 +202,3 @@ def list_chips(path: PathLike) -> list[int]:
     """
     with opened(path, asdf=True) as (_, hdus):
         return find_instrument(hdus, None).layout(hdus).chips()
-
-
-def _read_quietly(path: PathLike, chip: int | None) -> NDData:
-    return read_image(path, chip, Overrides())
-
-
-registry.register_reader("fits", Exposure, _read_quietly, force=True)

@@ -7,13 +7,13 @@ from astropy.io import fits, registry
 
 from epsfastrom._utils.files import PathLike
 from epsfastrom.building.result import BuildResult
-from epsfastrom.diagnostics.pixel_phase import PixelPhaseError
 from epsfastrom.exceptions import InputError
 from epsfastrom.frames import FrameTransform
 from epsfastrom.io.container import Container, is_container, opened_container, write_container
 from epsfastrom.io.epsf_files.native import pack_epsf, unpack_epsf
 from epsfastrom.io.saved_tables import pack_table, unpack_table
 from epsfastrom.io.sources import identifier
+from epsfastrom.pixel_phase.error import PixelPhaseError
 
 _KIND = "RESULT"
 _TABLES = ("catalog", "measurements", "exposures", "history", "samplings")

@@ -11,8 +11,8 @@ from typing import Any
 from astropy.io import fits
 
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.io.fits_image.opening import damage_reported
-from epsfastrom.io.fits_image.reading import opened
+from epsfastrom.reading.fits_image.opening import damage_reported
+from epsfastrom.reading.fits_image.reading import opened
 
 
 @contextmanager

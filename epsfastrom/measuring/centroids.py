@@ -6,7 +6,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.threads import chunks
-from epsfastrom.exposure import Exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import default_annulus
 from epsfastrom.measuring.stamps import Stamps, measure_sky, nearest_pixel
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
@@ -37,7 +37,7 @@ def window_sigma(fwhm: float) -> float:
     return max(0.8, fwhm / SIGMA_TO_FWHM)
 
 
-def measure_centroids(exposure: Exposure, x: Floats, y: Floats, fwhm: float) -> Centroids:
+def measure_centroids(exposure: ChipImage, x: Floats, y: Floats, fwhm: float) -> Centroids:
     """Refine positions on the image, for stars of about this FWHM."""
     sigma = window_sigma(fwhm)
     parts = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure import SATURATED, Exposure
+from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.measuring.apertures import annulus_offsets, default_annulus
 from epsfastrom.measuring.columns import starting_positions
 from epsfastrom.measuring.neighbors import close_pairs
@@ -32,14 +32,14 @@ def check_finder(finder: Any) -> Finder | None:
     return finder
 
 
-def background_level(exposure: Exposure) -> float:
+def background_level(exposure: ChipImage) -> float:
     """The median of about 10,000 good pixels."""
     step = max(1, int(np.sqrt(exposure.data.size / 1e4)))
     good = exposure.data[::step, ::step][exposure.mask[::step, ::step] == 0]
     return float(np.median(good if good.size else exposure.data[exposure.mask == 0]))
 
 
-def run_finder(finder: Finder, exposure: Exposure) -> tuple[Floats, Floats]:
+def run_finder(finder: Finder, exposure: ChipImage) -> tuple[Floats, Floats]:
     """The positions that a photutils finder gives on the image less its median."""
     bad = exposure.mask != 0
     data: Any = np.where(bad, 0.0, exposure.data - background_level(exposure))
@@ -52,7 +52,7 @@ def run_finder(finder: Finder, exposure: Exposure) -> tuple[Floats, Floats]:
     return starting_positions(table, f"the finder's table for {exposure.name}")[:2]
 
 
-def without_spikes(exposure: Exposure) -> Exposure:
+def without_spikes(exposure: ChipImage) -> ChipImage:
     """The image with hot pixels and thin tracks levelled, for stars of `SMOOTH_FWHM` or more.
 
     Smoothed to their width, a spike would pass for one of them. It is a pixel with significantly
@@ -79,7 +79,7 @@ def without_spikes(exposure: Exposure) -> Exposure:
     return replace(exposure, data=data)
 
 
-def _padded(exposure: Exposure, level: float, margin: int) -> Floats:
+def _padded(exposure: ChipImage, level: float, margin: int) -> Floats:
     """The image less its level, with a margin. Nothing under the mask survives in it."""
     ny, nx = exposure.data.shape
     image = np.zeros((ny + 2 * margin, nx + 2 * margin), np.float32)
@@ -109,7 +109,7 @@ def _smooth(image: Floats, kernel: Floats) -> Floats:
     return np.ascontiguousarray(image)
 
 
-def find_peaks(exposure: Exposure, fwhm: float) -> tuple[Ints, Ints]:
+def find_peaks(exposure: ChipImage, fwhm: float) -> tuple[Ints, Ints]:
     """The pixels of the significant local maxima.
 
     No cut is made on shape, since an undersampled star's shape depends on its pixel phase.
@@ -139,7 +139,7 @@ def find_peaks(exposure: Exposure, fwhm: float) -> tuple[Ints, Ints]:
     return x[keep], y[keep]
 
 
-def _noise(exposure: Exposure, sky: Any) -> Any:
+def _noise(exposure: ChipImage, sky: Any) -> Any:
     """The noise of one sky pixel."""
     photons = exposure.poisson * np.maximum(sky, 0) if exposure.variance is None else 0
     return np.sqrt(exposure.base_variance + photons)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.exposure import Exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.centroids import Centroids, measure_centroids, window_sigma
 from epsfastrom.measuring.detection import (
     SMOOTH_FWHM,
@@ -40,7 +40,7 @@ _Positions = tuple[Floats, Floats]
 
 
 def find_sources(
-    exposure: Exposure, finder: Finder | None, listed: _Positions | None, fwhm: float | None
+    exposure: ChipImage, finder: Finder | None, listed: _Positions | None, fwhm: float | None
 ) -> tuple[Centroids, float]:
     """Centroid the listed stars, or those found. Without ``fwhm``, measure that too."""
     if listed is None and finder is not None:
@@ -65,7 +65,7 @@ def find_sources(
     return _widen(exposure, listed, broad)
 
 
-def _sources(exposure: Exposure, listed: _Positions | None, fwhm: float) -> Centroids:
+def _sources(exposure: ChipImage, listed: _Positions | None, fwhm: float) -> Centroids:
     x, y = listed or find_peaks(exposure, fwhm)
     if listed is None and fwhm >= SMOOTH_FWHM:
         exposure = without_spikes(exposure)
@@ -74,7 +74,7 @@ def _sources(exposure: Exposure, listed: _Positions | None, fwhm: float) -> Cent
     return found.rows(~duplicates(found.x, found.y, found.flux, max(1.2, 0.8 * fwhm)))
 
 
-def _widen(exposure: Exposure, listed: _Positions | None, fwhm: float) -> tuple[Centroids, float]:
+def _widen(exposure: ChipImage, listed: _Positions | None, fwhm: float) -> tuple[Centroids, float]:
     """Search again at the width of what was found, until that no longer grows."""
     sources = _sources(exposure, listed, fwhm)
     while fwhm < _WIDEST_FWHM:
@@ -95,7 +95,7 @@ def _starlike(sources: Centroids, fwhm: float) -> np.ndarray:
     return (sources.snr > _SURE_SNR) & (sources.minor > 1) & compact
 
 
-def _binned_fwhm(exposure: Exposure, listed: _Positions | None, to_beat: float) -> float | None:
+def _binned_fwhm(exposure: ChipImage, listed: _Positions | None, to_beat: float) -> float | None:
     """The stars' FWHM at the binning that shows most of them, if that is more than ``to_beat``.
 
     A broad, faint star has no significant pixel until it is binned.
@@ -120,7 +120,7 @@ def _binned_fwhm(exposure: Exposure, listed: _Positions | None, to_beat: float) 
     return best
 
 
-def _binned(exposure: Exposure) -> Exposure:
+def _binned(exposure: ChipImage) -> ChipImage:
     """The means of the good pixels in blocks of 2 x 2; a block with fewer than three is masked."""
     rows, columns = (n - n % 2 for n in exposure.data.shape)
     corners = [np.s_[j:rows:2, i:columns:2] for j in (0, 1) for i in (0, 1)]

@@ -11,7 +11,7 @@ from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.threads import thread_count, thread_map
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.exposure import Exposure, check_noise_settings, load_exposure
+from epsfastrom.exposure import ChipImage, check_noise_settings
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.measuring.apertures import (
     FitSetup,
@@ -35,6 +35,7 @@ from epsfastrom.measuring.noise import lacks_gain
 from epsfastrom.measuring.stamps import detector_offset, on_image
 from epsfastrom.measuring.suitability import shared_sharpness
 from epsfastrom.model import EPSFGrid
+from epsfastrom.reading import load_image
 
 __all__ = ["StarFitter"]
 
@@ -127,7 +128,7 @@ class StarFitter:
             A row for each row of ``init_params``, in order. A star that cannot be fitted has NaN
             and a `~epsfastrom.StarFlag`. :ref:`conventions` lists the columns.
         """
-        exposure = load_exposure(image, name="the image", chip=chip, **self._noise)
+        exposure = load_image(image, name="the image", chip=chip, **self._noise)
         notes = [*exposure.notes, *mismatches(self._setup.epsf, exposure.meta)]
         ids = None
         if init_params is not None:
@@ -162,7 +163,7 @@ class StarFitter:
         }
         return QTable(columns, meta=meta, copy=False)
 
-    def _measure(self, exposure: Exposure, x: Floats, y: Floats) -> tuple[Fits, Any]:
+    def _measure(self, exposure: ChipImage, x: Floats, y: Floats) -> tuple[Fits, Any]:
         inside = on_image(x, y, exposure.data.shape)
         order = np.flatnonzero(inside)
         order = order[np.argsort(y[order])]
@@ -236,7 +237,7 @@ class StarFitter:
         residual : `~numpy.ndarray` or `~astropy.units.Quantity`
             In the unit of the image.
         """
-        exposure = load_exposure(image, name="the image", chip=chip, **self._noise)
+        exposure = load_image(image, name="the image", chip=chip, **self._noise)
         model = self.make_model_image(stars, (exposure.data.shape[0], exposure.data.shape[1]))
         data = np.where(exposure.mask == 0, exposure.data, np.nan)
         if exposure.unit is None:
@@ -244,7 +245,7 @@ class StarFitter:
         return (data << exposure.unit) - (model << exposure.unit)
 
 
-def _corrected_positions(exposure: Exposure, x: Floats, y: Floats) -> dict[str, Any]:
+def _corrected_positions(exposure: ChipImage, x: Floats, y: Floats) -> dict[str, Any]:
     """Positions free of known distortion, and on the sky, where the exposure gives them."""
     if exposure.wcs is None and "row_shift" not in exposure.meta:
         return {}

@@ -14,7 +14,7 @@ import numpy as np
 from epsfastrom._kernels import Outcome
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.threads import chunks, thread_map
-from epsfastrom.exposure import Exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import FitSetup
 from epsfastrom.measuring.fits import TOLERANCE, Fits, fit_stamps, reject_wanderers
 from epsfastrom.measuring.neighbors import close_pairs, subtract_neighbors
@@ -49,7 +49,7 @@ class ImageFit:
     """The fit of the stars that start at (x, y), all on the exposure and sorted by y."""
 
     setup: FitSetup
-    exposure: Exposure
+    exposure: ChipImage
     x: Floats
     y: Floats
     n_threads: int

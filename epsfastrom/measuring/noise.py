@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.exposure import Exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import FitSetup
 from epsfastrom.measuring.fits import chi2_quantile, degrees_of_freedom, fit_stamps
 from epsfastrom.measuring.stamps import Stamps
@@ -74,6 +74,6 @@ def exceeds_allowance(trial: Trial, error: float) -> bool:
     return _excess_with([trial], error) > 0
 
 
-def lacks_gain(exposure: Exposure) -> bool:
+def lacks_gain(exposure: ChipImage) -> bool:
     """Whether nothing tells how the noise grows with the signal."""
     return exposure.variance is None and exposure.poisson == 0

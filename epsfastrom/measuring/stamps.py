@@ -7,13 +7,13 @@ import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.exposure import SATURATED, Exposure
+from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.measuring.apertures import annulus_offsets
 
 _FEWEST_SKY_PIXELS = 8
 
 
-def detector_offset(exposure: Exposure) -> tuple[float, float]:
+def detector_offset(exposure: ChipImage) -> tuple[float, float]:
     """Where pixel (0, 0) lies on the full chip, in whose frame the fiducials stand."""
     x, y = exposure.meta.get("detector_offset", (0, 0))
     return float(x), float(y)
@@ -30,7 +30,7 @@ def on_image(x: Floats, y: Floats, shape: tuple[float, ...]) -> Any:
 
 
 def measure_sky(
-    exposure: Exposure, x: Ints, y: Ints, annulus: tuple[float, float]
+    exposure: ChipImage, x: Ints, y: Ints, annulus: tuple[float, float]
 ) -> tuple[Floats, Floats]:
     """The mode of the annulus around each pixel, and the variance of that mode."""
     dx, dy = annulus_offsets(annulus)
@@ -59,7 +59,7 @@ class Stamps:
     @classmethod
     def cut(
         cls,
-        exposure: Exposure,
+        exposure: ChipImage,
         x: Ints,
         y: Ints,
         sky: tuple[Floats, Floats],

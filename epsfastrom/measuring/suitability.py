@@ -4,7 +4,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Ints
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.exposure import Exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import FitSetup
 from epsfastrom.measuring.centroids import measure_centroids
 from epsfastrom.measuring.fits import Fits
@@ -15,7 +15,7 @@ _TELLING_SNR = 50
 _FEWEST, _MOST = 5, 300
 
 
-def shared_sharpness(setup: FitSetup, exposure: Exposure, fits: Fits, flags: Ints) -> float:
+def shared_sharpness(setup: FitSetup, exposure: ChipImage, fits: Fits, flags: Ints) -> float:
     """The sharpness of the bright stars if most fit poorly, and all alike; otherwise 0.
 
     Cosmic rays and blends also fit poorly, but each in its own way. Hot pixels are all alike, but

@@ -11,8 +11,8 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, GRAY, Canvas
-from epsfastrom.diagnostics.residuals import phase_of
 from epsfastrom.exceptions import InputError
+from epsfastrom.pixel_phase.residuals import phase_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -59,8 +59,8 @@ def test_it_goes_past_bad_files_and_then_does_only_the_rest(fit_files, images, m
 
     shutil.copy(images[2], "bad.fits")
     os.utime("a.fits", (0, 0))
-    read, load = [], fit.load_exposure
-    monkeypatch.setattr(fit, "load_exposure", lambda p, **k: read.append(k["name"]) or load(p, **k))
+    read, load = [], fit.load_image
+    monkeypatch.setattr(fit, "load_image", lambda p, **k: read.append(k["name"]) or load(p, **k))
     run = fit_files("b.fits", "bad.fits", "./a.fits", "a.fits")
     assert (run.status, run.out.count("already done")) == (0, 2)
     assert read == ["bad.fits"]

@@ -184,7 +184,7 @@ def products(folder):
 
 
 if __name__ == "__main__":
-    from epsfastrom.io.fits_image.overrides import Overrides
+    from epsfastrom.reading.fits_image.overrides import Overrides
 
     with tempfile.TemporaryDirectory() as scratch:
         record = {"names": names(), "commands": commands(), "products": products(Path(scratch))}

@@ -5,7 +5,7 @@ import pytest
 
 from epsfastrom import EPSFWarning, IterativeEPSFBuilder
 from epsfastrom.datasets import simulate_exposures
-from epsfastrom.diagnostics.pixel_phase import Residuals
+from epsfastrom.pixel_phase.error import Residuals
 
 SIZE = 800
 DITHERS = {

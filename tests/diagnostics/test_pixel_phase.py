@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from epsfastrom.diagnostics.pixel_phase import (
+from epsfastrom.pixel_phase.error import (
     BRIGHTNESS_SPREAD,
     PixelPhaseError,
     pixel_phase_error,

@@ -5,9 +5,8 @@ from html.parser import HTMLParser
 
 import pytest
 
+from epsfastrom.building.verdict import headline, summary_html
 from epsfastrom.diagnostics import write_report
-from epsfastrom.diagnostics.report import summary_html
-from epsfastrom.diagnostics.verdict import headline
 
 MARKUP = '<script>alert("a & b")</script>'
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from epsfastrom.diagnostics.stability import exposure_stability
+from epsfastrom.pixel_phase.stability import exposure_stability
 
 
 def columns_for(residuals, excess, seed=0):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epsfastrom.diagnostics.verdict import headline, verdict_text, with_uncertainty
+from epsfastrom.building.verdict import headline, verdict_text, with_uncertainty
 
 
 @pytest.mark.parametrize(

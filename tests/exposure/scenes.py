@@ -5,7 +5,7 @@ from astropy.io import fits
 from astropy.nddata import NDData
 from scipy.special import ndtr
 
-from epsfastrom.exposure import load_exposure
+from epsfastrom.reading import load_image
 
 SIDE, SKY, READ_NOISE = 200, 100.0, 5.0
 SKY_VARIANCE = SKY + READ_NOISE**2
@@ -39,7 +39,7 @@ def observe(light, seed=5):
 
 def load(data, cards=None, unit=None, **settings):
     image = data if cards is None else NDData(data, meta=fits.Header(cards), unit=unit)
-    return load_exposure(image, name="frame", **settings)
+    return load_image(image, name="frame", **settings)
 
 
 def variance_at(exposure, value):

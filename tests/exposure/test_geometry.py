@@ -11,8 +11,8 @@ from astropy.nddata import NDData
 from astropy.wcs import WCS, DistortionLookupTable, Sip
 
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure import load_exposure
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.reading import load_image
 
 SHAPE = (300, 500)
 X, Y = np.random.default_rng(0).uniform(0, 1, (2, 400)) * [[499], [299]]
@@ -106,7 +106,7 @@ def test_a_singular_wcs_names_the_exposure():
     wcs.wcs.cd = [[1e-5, 1e-5], [1e-5, 1.000001e-5]]
     image = np.random.default_rng(0).normal(size=SHAPE)
     with pytest.raises(InputError, match="frame 3: its WCS cannot be used"):
-        Geometry.from_exposure(load_exposure(NDData(image, wcs=wcs), name="frame 3"))
+        Geometry.from_exposure(load_image(NDData(image, wcs=wcs), name="frame 3"))
 
 
 def test_the_full_acs_solution(real_data):

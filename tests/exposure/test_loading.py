@@ -22,8 +22,8 @@ from epsfastrom.exposure import (
     SATURATED,
     check_noise_settings,
     consistency_notes,
-    load_exposure,
 )
+from epsfastrom.reading import load_image
 
 GAIN, READ_NOISE, SKY = 4.0, 10.0, 50.0
 BASE = (READ_NOISE / GAIN) ** 2
@@ -31,7 +31,7 @@ SKY_VARIANCE = BASE + SKY / GAIN
 
 
 def load(image, **settings):
-    return load_exposure(image, name="frame", **settings)
+    return load_image(image, name="frame", **settings)
 
 
 def stars(n_stars, sigma=0.6, *, seed=0, size=200, flux=None, phase=None):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from epsfastrom.exposure import load_exposure
+from epsfastrom.reading import load_image
 
 from .scenes import (
     IMAGE,
@@ -35,7 +35,7 @@ def close(expected):
 def load_file(tmp_path, data, errors, cards):
     hdus = [fits.PrimaryHDU(data, fits.Header(cards)), fits.ImageHDU(errors, name="ERR")]
     fits.HDUList(hdus).writeto(tmp_path / "a.fits")
-    return load_exposure(tmp_path / "a.fits", name="")
+    return load_image(tmp_path / "a.fits", name="")
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.polynomial import chebyshev, legendre, polynomial
 
-from epsfastrom.exposure import load_exposure
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.reading import load_image
 
 PIXEL = 2e-4
 IMAGE = np.random.default_rng(0).normal(100, 10, (90, 120)).astype(np.float32)
@@ -43,7 +43,7 @@ def sky_of(cards, frame="icrs"):
 
 
 def load(image):
-    return load_exposure(image, name="image", gain=1, read_noise=0)
+    return load_image(image, name="image", gain=1, read_noise=0)
 
 
 def check(image, truth, note=None, x=X, y=Y):

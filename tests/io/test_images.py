@@ -22,9 +22,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.exposure import BAD, SATURATED, load_exposure
-from epsfastrom.io.fits_image.overrides import Overrides
+from epsfastrom.exposure import BAD, SATURATED
 from epsfastrom.io.images import list_chips, read_exposure
+from epsfastrom.reading import load_image
+from epsfastrom.reading.fits_image.overrides import Overrides
 
 PIXELS = np.random.default_rng(0).normal(100, 7.5, (40, 60)).round()
 PIXELS[20, 30:32] = 40000, 52000
@@ -135,7 +136,7 @@ def test_blank_pixels_are_bad(tmp_path, dtype, value, blank, kind):
     data = PIXELS.astype(dtype)
     data[3, 4] = value
     path = write(tmp_path / "a.fits", kind(data, header(BLANK=blank)))
-    exposure = load_exposure(path, name="")
+    exposure = load_image(path, name="")
     assert_array_equal(np.argwhere(exposure.mask == BAD), [[3, 4]])
     assert_array_equal(exposure.data[4:], PIXELS[4:])
 
@@ -146,7 +147,7 @@ def test_blank_pixels_are_bad(tmp_path, dtype, value, blank, kind):
 def test_ccddata_files(tmp_path, kind, value):
     errors = kind(np.full(PIXELS.shape, float(value)))
     CCDData(PIXELS, errors, mask=PIXELS < 90, unit="adu").write(tmp_path / "a.fits")
-    exposure = load_exposure(tmp_path / "a.fits", name="")
+    exposure = load_image(tmp_path / "a.fits", name="")
     assert (exposure.name, exposure.unit, exposure.notes) == ("a.fits", u.adu, ())
     assert_allclose(exposure.variance, 4)
     assert_array_equal(exposure.mask, PIXELS < 90)
@@ -157,7 +158,7 @@ def test_ccddata_files(tmp_path, kind, value):
     [("ADU", u.adu), ("e-/s", u.electron / u.s), ("Jy/beam", u.Jy / u.beam), ("Data Value", None)],
 )
 def test_units(tmp_path, text, unit):
-    assert load_exposure(write(tmp_path / "a.fits", primary(BUNIT=text)), name="").unit == unit
+    assert load_image(write(tmp_path / "a.fits", primary(BUNIT=text)), name="").unit == unit
 
 
 def test_without_keywords_noise_and_saturation_are_estimated(tmp_path):
@@ -172,7 +173,7 @@ def test_without_keywords_noise_and_saturation_are_estimated(tmp_path):
     assert_allclose(image.uncertainty.array, 7.5, rtol=0.1)
     assert_array_equal(image.mask, data == 60000)
 
-    direct, indirect = load_exposure(path, name=""), load_exposure(image, name="")
+    direct, indirect = load_image(path, name=""), load_image(image, name="")
     assert_array_equal(direct.mask, (data == 60000) * SATURATED)
     assert_array_equal(indirect.mask, direct.mask)
     assert indirect.base_variance == direct.base_variance
@@ -180,9 +181,9 @@ def test_without_keywords_noise_and_saturation_are_estimated(tmp_path):
 
 def test_a_derived_uncertainty_yields_to_settings_until_it_is_edited(clean):
     image = read_exposure(clean)
-    assert load_exposure(image, name="", gain=2.5).poisson == 0.4
+    assert load_image(image, name="", gain=2.5).poisson == 0.4
     image.uncertainty.array *= 10
-    assert load_exposure(image, name="", gain=2.5).noise_source == "uncertainty"
+    assert load_image(image, name="", gain=2.5).noise_source == "uncertainty"
 
 
 def test_overrides(clean):
@@ -241,7 +242,7 @@ def test_resampled_images_are_warned_of(tmp_path, cards):
     with pytest.warns(EPSFWarning, match="drizzled.*correlated"):
         read_exposure(path)
     image = CCDData(PIXELS, unit="adu", meta=header(**cards))
-    assert "drizzled" in load_exposure(image, name="").notes[0]
+    assert "drizzled" in load_image(image, name="").notes[0]
 
 
 def test_chips_are_sci_versions(tmp_path):
@@ -352,7 +353,7 @@ def test_a_damaged_header_gives_an_image_or_an_input_error(tmp_path_factory, pla
     content = path.read_bytes()
     path.write_bytes(content[:place] + noise + content[place + len(noise) :])
     try:
-        outcome = load_exposure(path, name="").name
+        outcome = load_image(path, name="").name
     except InputError as error:
         outcome = str(error)
     assert outcome.startswith("a.fits")

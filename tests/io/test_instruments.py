@@ -15,8 +15,9 @@ from astropy.wcs.utils import proj_plane_pixel_area
 from numpy.testing import assert_allclose, assert_array_equal
 
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.exposure import BAD, SATURATED, load_exposure
+from epsfastrom.exposure import BAD, SATURATED
 from epsfastrom.io.images import list_chips, read_exposure
+from epsfastrom.reading import load_image
 
 OMEGA_CEN = "wfpc2_omegacen/u40x010hm_c0f.fits"
 NIRCAM = "layouts/nircam_ngc346_f444w_cal_cutout.fits"
@@ -97,7 +98,7 @@ def test_wfpc2_flags_and_border(tmp_path):
     path = write_wfpc2(tmp_path, detectors=(3,), ATODGAIN=15.0)
     with fits.open(path, mode="update") as hdus:
         hdus[1].data[790, 790] = 3510  # Saturated, though the pixel area takes it below 3500.
-    exposure = load_exposure(path, name="")
+    exposure = load_image(path, name="")
     expected = np.full((800, 800), BAD)
     expected[44:797, 29:797] = 0
     expected[100, 100:112] = 1, 1, 1, SATURATED, 1, 1, 0, 0, 1, 1, 0, 1
@@ -130,7 +131,7 @@ def test_wfpc2_cutout_and_binned_image_agree_with_the_whole_chip(tmp_path):
 
 def test_an_image_cut_after_reading_loses_its_place_on_the_detector(tmp_path):
     image = read_exposure(write_small_wfpc2(tmp_path))
-    cut = load_exposure(NDData(image.data[60:], mask=image.mask[60:], meta=image.meta), name="")
+    cut = load_image(NDData(image.data[60:], mask=image.mask[60:], meta=image.meta), name="")
     assert "row_shift" not in cut.meta
     assert "cut after it was read" in cut.notes[0]
 
@@ -212,7 +213,7 @@ def test_flags_and_subarrays(tmp_path, primary, bad, saturated):
         fits.ImageHDU(None, constant, "ERR"),
     ]
     fits.HDUList(hdus).writeto(tmp_path / "a.fits")
-    exposure = load_exposure(tmp_path / "a.fits", name="")
+    exposure = load_image(tmp_path / "a.fits", name="")
     assert set(flags[exposure.mask == BAD]) - {3} == bad
     assert set(flags[exposure.mask == SATURATED]) == saturated
     assert exposure.meta["detector_offset"] == (512, 100)
@@ -234,7 +235,7 @@ def test_omega_cen(real_data, chip):
     assert (image.meta["filter"], image.meta["exptime"]) == ("F555W", 100)
     assert image.meta["mjd"] == pytest.approx((50612.47933522 + 50612.48049263) / 2, abs=1e-6)
 
-    estimated = load_exposure(np.ma.array(image.data, mask=image.mask), name="").base_variance
+    estimated = load_image(np.ma.array(image.data, mask=image.mask), name="").base_variance
     assert np.sqrt(estimated) == pytest.approx(np.median(image.uncertainty.array[lit]), rel=0.08)
 
     # The table's matrix has the published skew already, so near the centre nothing may move.

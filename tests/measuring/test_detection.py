@@ -6,8 +6,8 @@ from scipy.special import erf
 
 from epsfastrom import StarFitter
 from epsfastrom.datasets import simulate_exposures
-from epsfastrom.exposure import load_exposure
 from epsfastrom.measuring.centroids import measure_centroids
+from epsfastrom.reading import load_image
 
 
 def distances(first, second):
@@ -33,7 +33,7 @@ def test_all_stars_are_found_and_hot_pixels_are_not(lattice):
 def test_a_centred_sharp_star_is_not_taken_for_a_hot_pixel():
     profile = np.diff(erf((np.arange(32) - 15.5) / (np.sqrt(2) * 0.8 / 2.355))) / 2
     image = np.hstack([2000 * np.outer(profile, profile), 2000.0 * np.outer(*[profile > 0.5] * 2)])
-    exposure = load_exposure(image + 3, name="image", gain=7, read_noise=5)
+    exposure = load_image(image + 3, name="image", gain=7, read_noise=5)
     assert measure_centroids(
         exposure, np.array([15.0, 46]), np.array([15.0, 15]), 1.6
     ).thin.tolist() == [False, True]

@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial import KDTree
 
 from epsfastrom import EPSFGrid, StarFitter
-from epsfastrom.exposure import load_exposure
 from epsfastrom.measuring.finding import find_sources, typical_fwhm
+from epsfastrom.reading import load_image
 
 SKY, READ_NOISE = 200.0, 6.0
 SIGMA = np.sqrt(SKY + READ_NOISE**2)
@@ -37,7 +37,7 @@ def observe(light, seed=1):
 
 
 def find(image):
-    return find_sources(load_exposure(image, name="image", **NOISE), None, None, None)
+    return find_sources(load_image(image, name="image", **NOISE), None, None, None)
 
 
 def count_found(x, y, places, width):

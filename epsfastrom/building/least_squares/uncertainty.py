@@ -11,8 +11,8 @@ from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.building.grids import Grid
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.diagnostics.residuals import waves
 from epsfastrom.measuring.apertures import TAPER
+from epsfastrom.pixel_phase.residuals import waves
 
 _PHASES = (np.arange(5) - 2) / 5
 

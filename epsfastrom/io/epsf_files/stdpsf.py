@@ -12,10 +12,10 @@ from epsfastrom._utils.files import PathLike
 from epsfastrom._utils.limits import MAX_FIDUCIALS_PER_AXIS
 from epsfastrom.exceptions import InputError
 from epsfastrom.io.epsf_files.planes import check_single_chip, read_planes
-from epsfastrom.io.fits_image.opening import damage_reported
 from epsfastrom.io.sources import opened_source
 from epsfastrom.io.stacking import STACKS, Stack, find_stack
 from epsfastrom.model import EPSFGrid
+from epsfastrom.reading.fits_image.opening import damage_reported
 
 OVERSAMPLING = 4
 UNUSED = 9999

@@ -12,11 +12,11 @@ from epsfastrom._utils.limits import MAX_OVERSAMPLING
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure.cameras import camera_name
 from epsfastrom.io.epsf_files.planes import check_single_chip, read_planes
-from epsfastrom.io.fits_image.opening import damage_reported
 from epsfastrom.io.sources import opened_source
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.photutils_models import arrange_planes
 from epsfastrom.model.tables import warn_if_misnormalized
+from epsfastrom.reading.fits_image.opening import damage_reported
 
 Places = list[tuple[float, float]]
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.packing import read_unpacked
 from epsfastrom.io.star_lists.spreadsheets import marks_guards
+from epsfastrom.reading.packing import read_unpacked
 
 MAX_TEXT_BYTES = 2**31
 

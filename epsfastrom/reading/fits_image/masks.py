@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.overrides import Overrides
-from epsfastrom.io.fits_image.source_flags import flags_on_stars
-from epsfastrom.io.instruments.base import Instrument, Offset
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.overrides import Overrides
+from epsfastrom.reading.fits_image.source_flags import flags_on_stars
+from epsfastrom.reading.instruments.base import Instrument, Offset
 
 
 def flagged_pixels(

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.diagnostics.evidence import N_COEFFICIENTS, Evidence
-from epsfastrom.diagnostics.residuals import HARMONICS, N_REGIONS
+from epsfastrom.pixel_phase.evidence import N_COEFFICIENTS, Evidence
+from epsfastrom.pixel_phase.residuals import HARMONICS, N_REGIONS
 
 N_DRAWS = 400
 

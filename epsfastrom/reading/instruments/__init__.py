@@ -4,14 +4,14 @@ from astropy.io import fits
 
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.keywords import Keywords
-from epsfastrom.io.instruments.base import Instrument
-from epsfastrom.io.instruments.euclid import EuclidVis
-from epsfastrom.io.instruments.hst import AcsWfc, Nicmos, Stis, Wfc3Ir, Wfc3Uvis
-from epsfastrom.io.instruments.jwst import Jwst
-from epsfastrom.io.instruments.lorri import Lorri
-from epsfastrom.io.instruments.photometers import Kepler, Tess
-from epsfastrom.io.instruments.roman import RomanWfi
-from epsfastrom.io.instruments.wfpc2 import Wfpc2
+from epsfastrom.reading.instruments.base import Instrument
+from epsfastrom.reading.instruments.euclid import EuclidVis
+from epsfastrom.reading.instruments.hst import AcsWfc, Nicmos, Stis, Wfc3Ir, Wfc3Uvis
+from epsfastrom.reading.instruments.jwst import Jwst
+from epsfastrom.reading.instruments.lorri import Lorri
+from epsfastrom.reading.instruments.photometers import Kepler, Tess
+from epsfastrom.reading.instruments.roman import RomanWfi
+from epsfastrom.reading.instruments.wfpc2 import Wfpc2
 
 INSTRUMENTS = (
     *(Wfpc2(), AcsWfc(), Wfc3Uvis(), Wfc3Ir(), Nicmos(), Stis()),

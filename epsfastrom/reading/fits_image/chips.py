@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from astropy.nddata import NDData
 
-from epsfastrom.io.fits_image.overrides import Overrides
-from epsfastrom.io.fits_image.reading import find_chip, opened, read_chip
-from epsfastrom.io.instruments import find_instrument
+from epsfastrom.reading.fits_image.overrides import Overrides
+from epsfastrom.reading.fits_image.reading import find_chip, opened, read_chip
+from epsfastrom.reading.instruments import find_instrument
 
 
 class Headers(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 from astropy.io import fits
 
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.bayer import bayer_pattern
 from epsfastrom.exposure.keywords import Keywords
-from epsfastrom.io.fits_image.bayer import bayer_pattern
-from epsfastrom.io.fits_image.opening import damage_reported, is_image
+from epsfastrom.reading.fits_image.opening import damage_reported, is_image
 
 _AUXILIARY = re.compile(
     r"\b(ERR|ERRORS?|UNCERT\w*|SIGMA|STDDEV|RMS|NOISE|VAR|VARIANCE|IVAR|INVVAR|WHT|WEIGHTS?|"
@@ -33,7 +33,7 @@ class Plane:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChipLayout:
     """A file's images by chip number."""
 
     planes: dict[int, Plane]
@@ -59,7 +59,7 @@ class Layout:
         return [self.choose(None)] if self.doubt else list(self.planes)
 
 
-def find_layout(hdus: fits.HDUList, *, bayer: bool) -> Layout:
+def find_layout(hdus: fits.HDUList, *, bayer: bool) -> ChipLayout:
     """The science images: the SCI extensions, or else those not named as errors or masks."""
     _refuse_epsf_file(hdus)
     images = [index for index, hdu in enumerate(hdus) if is_image(hdu)]
@@ -74,19 +74,21 @@ def find_layout(hdus: fits.HDUList, *, bayer: bool) -> Layout:
     planes = [plane for index in science for plane in _planes_of(hdus, index)]
     numbered = dict(enumerate(planes, 1))
     if len(planes) > len(science):
-        return Layout(numbered, f"the file is a cube of {len(planes)} images (colours or frames)")
+        return ChipLayout(
+            numbered, f"the file is a cube of {len(planes)} images (colours or frames)"
+        )
     header = Keywords(hdus[science[0]].header, hdus[0].header)
     if len(planes) == 1 and bayer and (pattern := bayer_pattern(header)):
         return _bayer_layout(planes[0], pattern)
     names = [name_of(hdus[index]) for index in science]
     versions = [version_of(hdus[index]) for index in science]
     if set(names) == {"SCI"} and len(set(versions)) == len(versions):
-        return Layout(dict(zip(versions, planes, strict=True)))
+        return ChipLayout(dict(zip(versions, planes, strict=True)))
     # Names such as CCD1 and CCD2, or A.SCI and B.SCI, show a mosaic camera.
     stems = {"SCI" if name.endswith(".SCI") else name.rstrip("0123456789") for name in names}
     if len(planes) == 1 or (len(stems) == 1 and stems != {""}):
-        return Layout(numbered)
-    return Layout(numbered, f"the file holds {len(planes)} images")
+        return ChipLayout(numbered)
+    return ChipLayout(numbered, f"the file holds {len(planes)} images")
 
 
 def name_of(hdu: Any) -> str:
@@ -154,7 +156,7 @@ def _planes_of(hdus: fits.HDUList, index: int) -> list[Plane]:
     ]
 
 
-def _bayer_layout(whole: Plane, pattern: str) -> Layout:
+def _bayer_layout(whole: Plane, pattern: str) -> ChipLayout:
     if len(pattern) != 4:
         raise InputError(
             "the image is a colour mosaic whose cell is larger than 2x2 pixels, so no colour lies "
@@ -168,7 +170,7 @@ def _bayer_layout(whole: Plane, pattern: str) -> Layout:
         f"the image is a Bayer mosaic ({pattern}), whose colours have different ePSFs "
         "(read_exposure with bayer=False reads it whole)"
     )
-    return Layout(planes, doubt)
+    return ChipLayout(planes, doubt)
 
 
 def _refuse_epsf_file(hdus: fits.HDUList) -> None:

@@ -1,11 +1,12 @@
 """What a build achieved, in plain words."""
 
 import math
+from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epsfastrom.diagnostics.pixel_phase import PixelPhaseError
+from epsfastrom.pixel_phase.error import PixelPhaseError
 
 if TYPE_CHECKING:
     from epsfastrom.building.result import BuildResult
@@ -20,6 +21,19 @@ def verdict_text(result: "BuildResult") -> str:
     findings = [f"{label}: {text}" for label, text in findings_of(result)]
     remarks = [f"{label}: {text}" for label, text in remarks_of(result)]
     return "\n".join([headline(result), *findings, *remarks])
+
+
+def summary_html(result: "BuildResult") -> str:
+    """The verdict as a fragment of HTML, for the report and for notebooks."""
+    left = 'style="text-align: left"'
+    findings = [(label, text.replace("+/-", "±")) for label, text in findings_of(result)]
+    rows = "\n".join(
+        ('<tr class="warning">' if label == "Warning" else "<tr>")
+        + f"<th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
+        for label, text in findings + remarks_of(result)
+    )
+    lead = f"<p><strong>{escape(headline(result))}</strong></p>"
+    return f'<div class="verdict tex2jax_ignore mathjax_ignore">{lead}\n<table>{rows}</table></div>'
 
 
 def headline(result: "BuildResult") -> str:

@@ -10,10 +10,10 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.overrides import Overrides
-from epsfastrom.io.fits_image.world import pixel_areas
-from epsfastrom.io.instruments.base import Instrument, Offset
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.overrides import Overrides
+from epsfastrom.reading.fits_image.world import pixel_areas
+from epsfastrom.reading.instruments.base import Instrument, Offset
 
 _RAMP_LENGTH = 800
 

@@ -7,9 +7,9 @@ import astropy.units as u
 from astropy.io import fits
 
 from epsfastrom.exposure.keywords import Keywords
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.planes import Layout, name_of
-from epsfastrom.io.instruments.base import Instrument
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.planes import ChipLayout, name_of
+from epsfastrom.reading.instruments.base import Instrument
 
 _QUADRANT = re.compile(r"([1-6])-([1-6])\.([EFGH])\.(SCI|RMS|FLG)")
 
@@ -31,13 +31,13 @@ class EuclidVis(Instrument):
             _QUADRANT.fullmatch(header.text("EXTNAME").upper())
         )
 
-    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         """The extensions come in any order, so the chips are numbered in that of their names."""
         layout = super().layout(hdus, bayer=False)
         if layout.doubt:
             return layout
         planes = sorted(layout.planes.values(), key=lambda plane: plane.label)
-        return Layout(dict(enumerate(planes, 1)))
+        return ChipLayout(dict(enumerate(planes, 1)))
 
     def unit(self, chip: Chip) -> u.UnitBase:
         return super().unit(chip) or u.adu

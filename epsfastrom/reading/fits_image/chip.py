@@ -8,8 +8,8 @@ import numpy as np
 from astropy.io import fits
 
 from epsfastrom.exposure.keywords import Keywords
-from epsfastrom.io.fits_image.opening import is_image
-from epsfastrom.io.fits_image.planes import Plane, name_of, read_plane, shape_of, version_of
+from epsfastrom.reading.fits_image.opening import is_image
+from epsfastrom.reading.fits_image.planes import Plane, name_of, read_plane, shape_of, version_of
 
 
 @dataclass

@@ -16,16 +16,16 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import check_shape, split_array
 from epsfastrom.exposure.keywords import RESAMPLED_NOTE, Keywords
 from epsfastrom.exposure.units import electrons_per_unit, gain_value, read_noise_value
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.corrections import correction_factors, row_shift
-from epsfastrom.io.fits_image.masks import flagged_pixels, unlit_pixels
-from epsfastrom.io.fits_image.opening import open_fits
-from epsfastrom.io.fits_image.overrides import Overrides
-from epsfastrom.io.fits_image.planes import Layout, name_of, read_plane
-from epsfastrom.io.fits_image.world import header_wcs
-from epsfastrom.io.instruments import find_instrument
-from epsfastrom.io.instruments.base import Instrument, Offset
-from epsfastrom.io.instruments.roman import is_asdf, open_roman
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.corrections import correction_factors, row_shift
+from epsfastrom.reading.fits_image.masks import flagged_pixels, unlit_pixels
+from epsfastrom.reading.fits_image.opening import open_fits
+from epsfastrom.reading.fits_image.overrides import Overrides
+from epsfastrom.reading.fits_image.planes import ChipLayout, name_of, read_plane
+from epsfastrom.reading.fits_image.world import header_wcs
+from epsfastrom.reading.instruments import find_instrument
+from epsfastrom.reading.instruments.base import Instrument, Offset
+from epsfastrom.reading.instruments.roman import is_asdf, open_roman
 
 _UNCERTAINTY_TYPES = {
     **dict.fromkeys(("VAR", "VARIANCE", "VARIANCEUNCERTAINTY"), VarianceUncertainty),
@@ -61,7 +61,7 @@ def read_image(path: PathLike, number: int | None, overrides: Overrides) -> NDDa
 
 
 def find_chip(
-    file: Path, hdus: fits.HDUList, instrument: Instrument, layout: Layout, number: int | None
+    file: Path, hdus: fits.HDUList, instrument: Instrument, layout: ChipLayout, number: int | None
 ) -> Chip:
     """The chip of that number, or the only one."""
     number = layout.choose(number)

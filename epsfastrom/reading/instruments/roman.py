@@ -19,9 +19,9 @@ from epsfastrom._utils.optional import require
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import check_shape
 from epsfastrom.exposure.keywords import Keywords
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.opening import damage_reported
-from epsfastrom.io.instruments.base import Instrument, Offset
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.opening import damage_reported
+from epsfastrom.reading.instruments.base import Instrument, Offset
 
 _SIGNATURE = b"#ASDF"
 _ARRAYS = {"SCI": "data", "ERR": "err", "DQ": "dq"}

@@ -12,13 +12,13 @@ from astropy.wcs import WCS
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.keywords import Keywords
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.opening import damage_reported
-from epsfastrom.io.fits_image.planes import Layout, Plane
-from epsfastrom.io.fits_image.world import header_wcs
-from epsfastrom.io.instruments.base import Offset, QualityFileError, Region, join_filters
-from epsfastrom.io.instruments.hst import HubbleCamera
-from epsfastrom.io.instruments.wfpc2_geometry import CHIP_SIZE, add_distortion, row_shift_table
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.opening import damage_reported
+from epsfastrom.reading.fits_image.planes import ChipLayout, Plane
+from epsfastrom.reading.fits_image.world import header_wcs
+from epsfastrom.reading.instruments.base import Offset, QualityFileError, Region, join_filters
+from epsfastrom.reading.instruments.hst import HubbleCamera
+from epsfastrom.reading.instruments.wfpc2_geometry import CHIP_SIZE, add_distortion, row_shift_table
 
 _DETECTORS = ("PC1", "WF2", "WF3", "WF4")
 # (e/DN, read noise in e) of each chip at the two gain settings, from drizzlepac's wfpc2Data.py.
@@ -38,13 +38,13 @@ class Wfpc2(HubbleCamera):
     bad_bits = 1 | 2 | 4 | 16 | 32 | 256 | 512 | 2048  # 1024 is a repaired pixel.
     saturated_bits = 8
 
-    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         if Keywords(hdus[0].header).text("FILETYPE").upper() == "SDQ":
             raise QualityFileError(
                 "this is a WFPC2 data-quality file, not an image; give the c0f or c0m file, "
                 "and this one is found beside it"
             )
-        return Layout(super().layout(hdus, bayer=False).planes)
+        return ChipLayout(super().layout(hdus, bayer=False).planes)
 
     def own_header(self, hdus: fits.HDUList, plane: Plane) -> fits.Header:
         """A waivered file's header is the first chip's; a table holds each chip's keywords."""

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.diagnostics.residuals import HARMONICS, N_REGIONS, Residuals, renumber
+from epsfastrom.pixel_phase.residuals import HARMONICS, N_REGIONS, Residuals, renumber
 
 N_COEFFICIENTS = N_REGIONS * 2 * 4
 HUBER_LIMIT = 2.0  # sigma; 99 % efficient for Gaussian noise

@@ -9,10 +9,10 @@ from astropy.io import fits
 
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.keywords import Keywords, date_to_mjd
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.opening import is_image
-from epsfastrom.io.fits_image.planes import Layout, name_of, shape_of
-from epsfastrom.io.instruments.base import Instrument, Region
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.opening import is_image
+from epsfastrom.reading.fits_image.planes import ChipLayout, name_of, shape_of
+from epsfastrom.reading.instruments.base import Instrument, Region
 
 _RATE = u.electron / u.s
 _SECONDS_PER_DAY = 86400
@@ -33,7 +33,7 @@ class Photometer(Instrument):
             header.text("INSTRUME").upper() == f"{name} PHOTOMETER"
         )
 
-    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         layout = super().layout(hdus, bayer=False)
         if all(name_of(hdus[plane.hdu]) == "APERTURE" for plane in layout.planes.values()):
             raise InputError(
@@ -83,12 +83,12 @@ class Kepler(Photometer):
     aliases = ("K2",)
     full_well = 1.5e5  # The level that psfmachine takes for these frames.
 
-    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         if "UNC" in Keywords(hdus[0].header).text("IMAGTYPE").upper():
             raise InputError("this file holds a frame's uncertainties; give the ffi-cal file")
         layout = super().layout(hdus)
         channels = {_channel(hdus[plane.hdu]) for plane in layout.planes.values()}
-        return Layout(layout.planes) if len(channels - {None}) == len(layout.planes) else layout
+        return ChipLayout(layout.planes) if len(channels - {None}) == len(layout.planes) else layout
 
     def facts(self, chip: Chip) -> dict[str, Any]:
         header, facts = chip.header, super().facts(chip)
@@ -110,13 +110,13 @@ class Tess(Photometer):
     name = "TESS"
     full_well = 1e5  # About 200,000 electrons in a read of 2 s (Fausnaugh et al. 2021).
 
-    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         layout = super().layout(hdus)
         planes = list(layout.planes.values())
         is_pair = (
             len(planes) == 2 and _uncertainty_after(hdus, planes[0].hdu) is hdus[planes[1].hdu]
         )
-        return Layout({1: planes[0]}) if is_pair else layout
+        return ChipLayout({1: planes[0]}) if is_pair else layout
 
     def errors(self, chip: Chip) -> Any:
         hdu = super().errors(chip)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.diagnostics.residuals import Residuals, half_range, waves
+from epsfastrom.pixel_phase.residuals import Residuals, half_range, waves
 
 MIN_STARS = 8
 # To be named, an exposure's core must differ from the typical one both surely and enough to matter.

@@ -7,11 +7,11 @@ import numpy as np
 
 from epsfastrom._utils.optional import require
 from epsfastrom.exceptions import InputError
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.opening import damage_reported
-from epsfastrom.io.fits_image.planes import name_of
-from epsfastrom.io.fits_image.world import header_wcs
-from epsfastrom.io.instruments.base import Instrument, Offset, join_filters
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.opening import damage_reported
+from epsfastrom.reading.fits_image.planes import name_of
+from epsfastrom.reading.fits_image.world import header_wcs
+from epsfastrom.reading.instruments.base import Instrument, Offset, join_filters
 
 _AGREEMENT = 0.3
 """Pixels by which the header's fit may differ from the gWCS that it was made from."""

@@ -18,7 +18,7 @@ from astropy.io import fits
 from epsfastrom._utils.limits import MAX_IMAGE_PIXELS
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import check_shape
-from epsfastrom.io.packing import Packer, packer_of
+from epsfastrom.reading.packing import Packer, packer_of
 
 MAX_HDUS = 10_000
 MAX_UNPACKED_BYTES = 32 * MAX_IMAGE_PIXELS

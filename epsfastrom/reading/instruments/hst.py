@@ -8,8 +8,8 @@ import math
 import statistics
 from typing import Any
 
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.instruments.base import Instrument, join_filters
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.instruments.base import Instrument, join_filters
 
 # Electrons, from drizzlepac's nicmosData.py. The headers do not give them.
 _NICMOS_READ_NOISE = {1: 26.0, 2: 26.0, 3: 29.0}

@@ -5,8 +5,8 @@ from typing import Any
 import astropy.units as u
 
 from epsfastrom.exposure.keywords import date_to_mjd
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.instruments.base import Instrument
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.instruments.base import Instrument
 
 
 class Lorri(Instrument):

@@ -10,11 +10,17 @@ from astropy.io import fits
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.cameras import camera_name
-from epsfastrom.exposure.keywords import Keywords, header_meta, header_unit, is_resampled
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.opening import open_fits
-from epsfastrom.io.fits_image.planes import Layout, Plane, find_layout, read_plane
-from epsfastrom.io.fits_image.world import header_wcs
+from epsfastrom.exposure.keywords import (
+    Keywords,
+    header_meta,
+    header_offset,
+    header_unit,
+    is_resampled,
+)
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.opening import open_fits
+from epsfastrom.reading.fits_image.planes import ChipLayout, Plane, find_layout, read_plane
+from epsfastrom.reading.fits_image.world import header_wcs
 
 Offset = tuple[float, float]
 Region = tuple[float, float, float, float]
@@ -50,7 +56,7 @@ class Instrument:
         """Whether the header is this instrument's."""
         return all(header.text(key).upper() == value for key, value in self.signature)
 
-    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> Layout:
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         """The file's chips."""
         return find_layout(hdus, bayer=bayer)
 
@@ -88,15 +94,8 @@ class Instrument:
 
     def offset(self, chip: Chip) -> Offset | None:
         """The (x, y) of the first pixel on the full chip, in the image's own pixels."""
-        header = chip.header
-        if chip.plane.phase or (header.number("LTV1") is None and header.number("LTV2") is None):
-            return None
-        # image = LTM * detector + LTV, from 1, so a whole binned chip has LTV = (1 - LTM) / 2.
-        x, y = (
-            (1 - (header.number(f"LTM{axis}_{axis}") or 1)) / 2 - (header.number(f"LTV{axis}") or 0)
-            for axis in (1, 2)
-        )
-        return x, y
+        is_stated = chip.header.number("LTV1 LTV2") is not None
+        return header_offset(chip.header) if is_stated and not chip.plane.phase else None
 
     def errors(self, chip: Chip) -> Any:
         """The extension with the uncertainties, or None."""

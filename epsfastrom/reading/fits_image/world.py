@@ -10,8 +10,8 @@ from numpy.polynomial import chebyshev
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exposure.iraf import add_corrections
 from epsfastrom.exposure.keywords import is_resampled
-from epsfastrom.io.fits_image.chip import Chip
-from epsfastrom.io.fits_image.world_cards import (
+from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.world_cards import (
     PLATE_KEY,
     settle_distortion,
     settle_matrix,
