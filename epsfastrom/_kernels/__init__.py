@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
-from epsfastrom._kernels.coefficients import Spline, make_spline, to_coefficients
+from epsfastrom._kernels.coefficients import PackedSpline, Spline, make_spline, pack, to_coefficients
 
 try:
-    from epsfastrom._kernels.fit import COLUMNS, Outcome, fit
+    from epsfastrom._kernels.fit import QUALITY, Outcome, StampColumn, StampIndex, fit_groups
     from epsfastrom._kernels.gather import add_products, clipped_means, spread
-    from epsfastrom._kernels.pixels import annulus_mode, cut, sweep_pairs
-    from epsfastrom._kernels.spline import add_stars, evaluate, remove_stars, render
+    from epsfastrom._kernels.images import draw_profiles, draw_stars
+    from epsfastrom._kernels.neighbors import join_groups, pairs_within
+    from epsfastrom._kernels.pixels import annulus_mode, cut
+    from epsfastrom._kernels.spline import add_stars, evaluate, render
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith(__name__):
         raise
@@ -18,21 +20,4 @@ except ModuleNotFoundError as error:
         "Python in another folder to use an installed copy."
     ) from None
 
-__all__ = [
-    "COLUMNS",
-    "Outcome",
-    "Spline",
-    "add_products",
-    "add_stars",
-    "annulus_mode",
-    "clipped_means",
-    "cut",
-    "evaluate",
-    "fit",
-    "make_spline",
-    "remove_stars",
-    "render",
-    "spread",
-    "sweep_pairs",
-    "to_coefficients",
-]
+__all__ = ['QUALITY', 'Outcome', 'PackedSpline', 'Spline', 'StampColumn', 'StampIndex', 'add_products', 'add_stars', 'annulus_mode', 'clipped_means', 'cut', 'draw_profiles', 'draw_stars', 'evaluate', 'fit_groups', 'join_groups', 'make_spline', 'pack', 'pairs_within', 'render', 'spread', 'to_coefficients']

@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from epsfastrom._utils.arrays import Floats
 
@@ -49,3 +49,31 @@ def make_spline(
     if values.ndim != 4 or values.shape[:2] != (y.size, x.size):
         raise ValueError(f"tables of shape {values.shape} do not suit {y.size}x{x.size} fiducials")
     return Spline(to_coefficients(values), x, y, int(oversampling))
+
+
+class PackedSpline(NamedTuple):
+    """A `Spline` in single precision, ordered so that a row of pixels reads a row of memory.
+
+    Coefficient n of a table's row stands at ``[n % oversampling, MARGIN + n // oversampling]``.
+    """
+
+    coefficients: NDArray[np.float32]
+    """Shape (y fiducials, x fiducials, ny + 3, oversampling, columns)."""
+    x_fiducials: Floats
+    y_fiducials: Floats
+    nx: int
+
+
+MARGIN = 8
+"""Zeros at both ends of a packed row, which a vector of pixels may overhang."""
+
+
+def pack(spline: Spline) -> PackedSpline:
+    """The form that the fit and the rendering of whole images read."""
+    values, x, y, oversampling = spline
+    *leading, count = values.shape
+    packed = np.zeros((*leading, oversampling, count // oversampling + 1 + 2 * MARGIN), np.float32)
+    for phase in range(oversampling):
+        part = values[..., phase::oversampling]
+        packed[..., phase, MARGIN : MARGIN + part.shape[-1]] = part
+    return PackedSpline(packed, x, y, count - 3)

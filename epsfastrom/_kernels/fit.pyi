@@ -1,32 +1,53 @@
+from collections.abc import Sequence
 from enum import IntEnum
 
-from epsfastrom._kernels.coefficients import Spline
+from epsfastrom._kernels.coefficients import PackedSpline
 from epsfastrom._utils.arrays import Floats, Ints
 
-COLUMNS: tuple[str, ...]
+QUALITY: tuple[str, ...]
 
 class Outcome(IntEnum):
     FITTED = 0
     TOO_FEW_PIXELS = 1
     NO_SOURCE = 2
     NOT_CONVERGED = 3
-    LEFT_STAMP = 4
+    MERGED = 4
 
-def fit(
-    spline: Spline,
-    data: Floats,
-    base_variance: Floats,
-    x_corner: Floats,
-    y_corner: Floats,
-    sky: Floats,
-    sky_variance: Floats,
-    x: Floats,
-    y: Floats,
+class StampColumn(IntEnum):
+    X = 0
+    Y = 1
+    X_CORNER = 2
+    Y_CORNER = 3
+    APERTURE = 4
+    SKY = 5
+    SKY_VARIANCE = 6
+    RATIO = 7
+    JACOBIAN = 8
+    N_STAMP_COLUMNS = 12
+
+class StampIndex(IntEnum):
+    STAR = 0
+    IMAGE = 1
+    HALF = 2
+    FIRST_PIXEL = 3
+    N_STAMP_INDICES = 4
+
+def fit_groups(
+    psfs: Sequence[PackedSpline],
+    poisson: Floats,
+    stars: Floats,
+    first_star: Ints,
+    stamps: Floats,
+    indices: Ints,
+    first_stamp: Ints,
+    values: Floats,
+    variances: Floats,
     *,
-    inner: float,
-    outer: float,
-    pedestal: float,
-    poisson: float,
-    model_variance: float,
+    taper: float,
+    unit: float,
     tolerance: float,
-) -> tuple[Floats, Ints]: ...
+    floor: float,
+    longest: float,
+    closest: float,
+    summarize: bool,
+) -> tuple[Floats, Floats, Ints, Floats]: ...

@@ -15,13 +15,15 @@ cdef extern from *:
     #define FLOAT_LANES 8
     typedef double Doubles __attribute__((vector_size(32), aligned(8), may_alias));
     typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
-    typedef long long DoubleBits __attribute__((vector_size(32)));
     typedef int FloatBits __attribute__((vector_size(32)));
     #define every(x) ((Doubles){x, x, x, x})
     #define every_float(x) ((Floats){x, x, x, x, x, x, x, x})
-    #define magnitude(v) ((Doubles)((DoubleBits)(v) & LLONG_MAX))
-    #define float_magnitude(v) ((Floats)((FloatBits)(v) & INT_MAX))
-    #define root(v) ((Doubles){sqrt((v)[0]), sqrt((v)[1]), sqrt((v)[2]), sqrt((v)[3])})
+    #define magnitude(v) ((Floats)((FloatBits)(v) & INT_MAX))
+    #define root(v) ((Floats){sqrtf((v)[0]), sqrtf((v)[1]), sqrtf((v)[2]), sqrtf((v)[3]), \\
+        sqrtf((v)[4]), sqrtf((v)[5]), sqrtf((v)[6]), sqrtf((v)[7])})
+    #define counting(x) ((Floats){0, 1, 2, 3, 4, 5, 6, 7} + (float)(x))
+    #define where_less(a, b, v) ((Floats)((FloatBits)(v) & ((a) < (b))))
+    #define larger(a, b) ((Floats)(((FloatBits)(a) & ((a) > (b))) | ((FloatBits)(b) & ~((a) > (b)))))
     #define lane_sum(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
     #define float_sum(v) (lane_sum(v) + (((v)[4] + (v)[6]) + ((v)[5] + (v)[7])))
     #else
@@ -31,9 +33,11 @@ cdef extern from *:
     typedef float Floats;
     #define every(x) (x)
     #define every_float(x) (x)
-    #define magnitude fabs
-    #define float_magnitude fabsf
-    #define root sqrt
+    #define magnitude fabsf
+    #define root sqrtf
+    #define counting(x) ((float)(x))
+    #define where_less(a, b, v) ((a) < (b) ? (v) : 0)
+    #define larger(a, b) ((a) > (b) ? (a) : (b))
     #define lane_sum(v) (v)
     #define float_sum(v) (v)
     #endif
@@ -55,12 +59,14 @@ cdef extern from *:
 
     Doubles every(double x) noexcept nogil
     Floats every_float(float x) noexcept nogil
-    Doubles magnitude(Doubles v) noexcept nogil
-    Floats float_magnitude(Floats v) noexcept nogil
-    Doubles root(Doubles v) noexcept nogil
-    double lane_sum(Doubles v) noexcept nogil
+    Floats magnitude(Floats v) noexcept nogil
+    Floats root(Floats v) noexcept nogil
+    Floats counting(float first) noexcept nogil  # first, first + 1, ...
+    Floats where_less(Floats a, Floats b, Floats v) noexcept nogil  # v where a < b, else 0
+    Floats larger(Floats a, Floats b) noexcept nogil
     float float_sum(Floats v) noexcept nogil
 
 
-cdef inline void set_lane(Doubles* vector, Py_ssize_t lane, double value) noexcept nogil:
-    (<double*>vector)[lane] = value
+cdef inline Floats* at(const float* values, Py_ssize_t index) noexcept nogil:
+    """The vector that starts at any element of an array."""
+    return <Floats*>&values[index]

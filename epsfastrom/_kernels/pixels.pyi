@@ -1,10 +1,11 @@
 from epsfastrom._utils.arrays import Floats, Ints
 
 def annulus_mode(
-    data: Floats, mask: Ints, x: Ints, y: Ints, dx: Ints, dy: Ints, fewest: int
+    image: Floats, x: Ints, y: Ints, dx: Ints, dy: Ints, fewest: int
 ) -> tuple[Floats, Floats]: ...
 def cut(
     data: Floats,
+    residual: Floats,
     mask: Ints,
     variance: Floats | None,
     base_variance: float,
@@ -12,7 +13,6 @@ def cut(
     x: Ints,
     y: Ints,
     sky: Floats,
-    half: int,
+    half: Ints,
     core: float,
 ) -> tuple[Floats, Floats, Ints]: ...
-def sweep_pairs(x: Floats, y: Floats, reach: float) -> Ints: ...

@@ -8,18 +8,3 @@ def render(
 def add_stars(
     spline: Spline, x: Floats, y: Floats, flux: Floats, corner: Floats, image: Floats
 ) -> None: ...
-def remove_stars(
-    spline: Spline,
-    x: Floats,
-    y: Floats,
-    flux: Floats,
-    target: Ints,
-    x_corner: Floats,
-    y_corner: Floats,
-    data: Floats,
-    variance: Floats,
-    *,
-    poisson: float,
-    model_error: float,
-    aperture: float,
-) -> Floats: ...

@@ -4,8 +4,6 @@
 
 import numpy as np
 
-from libc.math cimport fabs
-
 from epsfastrom._kernels.lanes cimport cloned
 
 
@@ -119,44 +117,3 @@ def add_stars(
                 &grid, x[k], y[k], flux[k], x_corner, y_corner, image.shape[1], image.shape[0],
                 &image[0, 0],
             )
-
-
-def remove_stars(
-    spline, const double[:] x, const double[:] y, const double[:] flux, const Py_ssize_t[:] target,
-    const double[:] x_corner, const double[:] y_corner, double[:, :, ::1] data,
-    double[:, :, ::1] variance, *, double poisson, double model_error, double aperture,
-):
-    """Subtract star k from the stamp data[target[k]], and add its noise to the variance.
-
-    The result is the light taken from within `aperture` of each stamp's central pixel.
-    """
-    cdef Grid grid = unpack(spline)
-    cdef Py_ssize_t size = data.shape[1], half = size // 2, k, stamp, i, j
-    result = np.zeros(data.shape[0])
-    cdef double[::1] removed = result
-    cdef double[:, ::1] light = np.zeros((size, size))
-    # Each stamp's stars as a linked list, since the noise depends on the sum of their light.
-    cdef Py_ssize_t[::1] first = np.full(data.shape[0], -1, np.intp)
-    cdef Py_ssize_t[::1] following = np.empty(x.shape[0], np.intp)
-    cdef double value
-    with nogil:
-        for k in range(x.shape[0]):
-            following[k], first[target[k]] = first[target[k]], k
-        for stamp in range(data.shape[0]):
-            k = first[stamp]
-            if k < 0:
-                continue
-            while k >= 0:
-                add_star(
-                    &grid, x[k], y[k], flux[k], x_corner[stamp], y_corner[stamp], size, size,
-                    &light[0, 0],
-                )
-                k = following[k]
-            for j in range(size):
-                for i in range(size):
-                    value, light[j, i] = light[j, i], 0
-                    data[stamp, j, i] -= value
-                    variance[stamp, j, i] += poisson * fabs(value) + (model_error * value) ** 2
-                    if (i - half) * (i - half) + (j - half) * (j - half) <= aperture * aperture:
-                        removed[stamp] += value
-    return result

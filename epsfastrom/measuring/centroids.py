@@ -8,7 +8,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.threads import chunks
 from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import default_annulus
-from epsfastrom.measuring.stamps import Stamps, measure_sky, nearest_pixel
+from epsfastrom.measuring.stamps import Stamps, good_pixels
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 
@@ -39,12 +39,10 @@ def window_sigma(fwhm: float) -> float:
 
 def measure_centroids(exposure: ChipImage, x: Floats, y: Floats, fwhm: float) -> Centroids:
     """Refine positions on the image, for stars of about this FWHM."""
-    sigma = window_sigma(fwhm)
+    sigma, pixels, annulus = window_sigma(fwhm), good_pixels(exposure), default_annulus(fwhm)
     parts = []
     for rows in chunks(len(x), 4096) or [slice(0)]:
-        column, row = nearest_pixel(x[rows]), nearest_pixel(y[rows])
-        sky = measure_sky(exposure, column, row, default_annulus(fwhm))
-        stamps = Stamps.cut(exposure, column, row, sky, half=round(3.3 * sigma), core=1.5 * fwhm)
+        stamps = Stamps.cut(exposure, pixels, x[rows], y[rows], annulus, round(3.3 * sigma), 1.5 * fwhm)
         parts.append(stamp_centroids(stamps, x[rows], y[rows], sigma))
     return Centroids(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 

@@ -12,7 +12,7 @@ from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.measuring.apertures import annulus_offsets, default_annulus
 from epsfastrom.measuring.columns import starting_positions
 from epsfastrom.measuring.neighbors import close_pairs
-from epsfastrom.measuring.stamps import measure_sky
+from epsfastrom.measuring.stamps import good_pixels, measure_sky
 
 Finder: TypeAlias = Callable[..., Any]
 
@@ -129,7 +129,7 @@ def find_peaks(exposure: ChipImage, fwhm: float) -> tuple[Ints, Ints]:
     height = smooth[y + ring, x + ring].astype(float)
 
     annulus = default_annulus(fwhm)
-    sky, sky_variance = measure_sky(exposure, x, y, annulus)
+    sky, sky_variance = measure_sky(good_pixels(exposure), x, y, annulus)
     height += level - sky
     # Where the annulus is rougher than the noise (spikes, nebulae), its roughness counts.
     roughness = np.sqrt(sky_variance * len(annulus_offsets(annulus)[0])) / 1.5

@@ -28,7 +28,7 @@ class StarFlag(IntFlag):
     """Saturated pixels lie in the aperture, and were left out."""
 
     CROWDED = 8
-    """Neighbours put more than 3 % of the star's flux into its aperture, and were subtracted."""
+    """Neighbours put more than 3 % of the star's flux into its aperture, and were fitted with it."""
 
     POOR_FIT = 16
     """The source does not look like the ePSF: a cosmic ray, a blend or a galaxy."""
@@ -62,3 +62,15 @@ class StarFlag(IntFlag):
 
     MOVING = 16384
     """The star's position changes between exposures."""
+
+    DUPLICATE = 32768
+    """The row cannot be told from another star's, whose values it repeats."""
+
+    FORCED = 65536
+    """The position was not fitted: it was fixed, or taken from all the exposures together."""
+
+    AT_BOUND = 131072
+    """The flux or the position ended on one of the model's bounds."""
+
+    EXTENDED = 262144
+    """The source is wider than a star: a galaxy, or a pair too close to be resolved."""

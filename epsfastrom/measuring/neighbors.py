@@ -1,37 +1,45 @@
-"""Removing the light of neighbouring stars from stamps."""
+"""Which stars lie near each other, and what they add up to."""
+
+from typing import Any
 
 import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.measuring.apertures import FitSetup
-from epsfastrom.measuring.stamps import Stamps
-
-# A neighbour's model is trusted to this fraction: its wings and its own fit are uncertain.
-_MODEL_ERROR = 0.1
+from epsfastrom.measuring.psf import PROFILE_STEP
 
 
-def close_pairs(x: Floats, y: Floats, reach: float) -> tuple[Ints, Ints]:
-    """The indices of all pairs within ``reach`` along both axes, in both orders."""
-    order = np.argsort(y, kind="stable")[: np.count_nonzero(np.isfinite(y))]
-    first, second = order[_kernels.sweep_pairs(x[order], y[order], reach)]
-    return np.concatenate([first, second]), np.concatenate([second, first])
+def close_pairs(x: Floats, y: Floats, reach: Any) -> tuple[Ints, Ints]:
+    """The pairs (source, target) within the source's ``reach`` along both axes.
+
+    With one reach for all, each pair comes in both orders. A negative reach has no targets.
+    """
+    source, target = _kernels.pairs_within(x, y, np.broadcast_to(np.asarray(reach, float), len(x)))
+    return source, target
 
 
-def subtract_neighbors(
-    setup: FitSetup, stamps: Stamps, target: Ints, x: Floats, y: Floats, flux: Floats
-) -> Floats:
-    """Take source k out of stamp ``target[k]``, in place; give the light each aperture lost."""
-    return _kernels.remove_stars(
-        setup.epsf._spline,
-        x + stamps.offset[0],
-        y + stamps.offset[1],
-        flux,
-        target,
-        *stamps.chip_corner(),
-        stamps.data,
-        stamps.base_variance,
-        poisson=stamps.poisson,
-        model_error=_MODEL_ERROR,
-        aperture=setup.aperture,
-    )
+def separations(x: Floats, y: Floats, first: Ints, second: Ints) -> Floats:
+    """The distance within each pair."""
+    dx, dy = x[first] - x[second], y[first] - y[second]
+    return np.sqrt(dx * dx + dy * dy)
+
+
+def sum_neighbors(x: Floats, y: Floats, reach: Any, *terms: tuple[Floats, Floats]) -> list[Floats]:
+    """For each term (heights, radial profile): the sum at each star over all the others."""
+    source, target = close_pairs(x, y, reach)
+    ring = (separations(x, y, source, target) / PROFILE_STEP + 0.5).astype(np.intp)
+    return [
+        np.bincount(target, height[source] * profile.take(ring, mode="clip"), len(x)).astype(float)
+        for height, profile in terms
+    ]
+
+
+def nearest_neighbor(x: Floats, y: Floats, reach: float) -> tuple[Ints, Floats]:
+    """Each star's nearest other star and its distance; -1 and infinity if none is within reach."""
+    other, this = close_pairs(x, y, reach)
+    distance = separations(x, y, this, other)
+    order = np.argsort(-distance, kind="stable")
+    order = order[distance[order] <= reach]
+    nearest, least = np.full(len(x), -1), np.full(len(x), np.inf)
+    nearest[this[order]], least[this[order]] = other[order], distance[order]
+    return nearest, least

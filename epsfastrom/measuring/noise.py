@@ -1,79 +1,167 @@
-"""Learning from the residuals of bright stars what the noise model lacks."""
+"""The one model of the noise, and what the residuals of the stars say about it.
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+A pixel in which a star of flux f and peak p has the light m has the variance
+
+    sky_scale * (read noise and sky) + poisson * m + model_error**2 * f * p * m.
+
+The image gives the first two terms. The last is the ePSF's error, which is ``model_error`` at the
+peak and falls as the root of the ePSF. A fit weighs by the image's terms alone, so that it depends
+on no calibration; the whole model judges it, and sets its errors.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats
-from epsfastrom.exposure import ChipImage
-from epsfastrom.measuring.apertures import FitSetup
-from epsfastrom.measuring.fits import chi2_quantile, degrees_of_freedom, fit_stamps
-from epsfastrom.measuring.stamps import Stamps
+from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.robust import robust_rms
+from epsfastrom.exposure import Exposure
+from epsfastrom.measuring.apertures import TAPER
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.observations import Observations
+from epsfastrom.measuring.psf import PSF
 
-Trial = tuple[FitSetup, Stamps, Floats, Floats]
-"""Stamps with their ePSF and their stars' x and y."""
+LEAST_MODEL_ERROR = 0.005
+"""Flat fields are no better than this."""
 
+# Without measured wings: those of a diffraction pattern, as a multiple of peak * (FWHM / r)**3.
+_UNKNOWN_WINGS = 0.04
 
-def bisect_excess(excess: Callable[[float], float], low: float, high: float) -> float:
-    """The value, to 2 %, at which a falling function crosses 0; 0 if it is below 0 at ``low``."""
-    if not excess(low) > 0:
-        return 0.0
-    while high > 1.02 * low:
-        middle = np.sqrt(low) * np.sqrt(high)
-        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
-    return float(high)
+# One good fit in 10,000 is called poor.
+_POOR_SIGMA = 3.7
 
-
-def _excess_misfit(trials: Sequence[Trial]) -> float:
-    """The lower quartile of the misfit over its expected value: blends and rays lie above."""
-    misfit = np.concatenate([fit_stamps(*trial, tolerance=1e-3)["misfit"] for trial in trials])
-    misfit = misfit[np.isfinite(misfit)]
-    if not misfit.size:
-        return 0.0
-    expected = chi2_quantile(degrees_of_freedom(trials[0][0]), -0.674)
-    return float(np.quantile(misfit, 0.25) / expected - 1)
+# A quartile of this many stars is good to a few per cent.
+_MOST_STARS = 600
 
 
-def estimate_poisson(trials: Sequence[Trial]) -> float:
-    """The variance per unit of signal (1 / gain) that explains the stars' residuals."""
-    peaks = [
-        np.max(stamps.data - stamps.sky[:, None, None], axis=(1, 2)) for _, stamps, _, _ in trials
-    ]
-    positive = np.concatenate([peak[peak > 0] for peak in peaks])
-    if not positive.size:
-        return 0.0
-    # In a crowd the residuals show blends, not photons; a bright star's peak has at least 100.
-    highest = float(np.median(positive)) / 100
+@dataclass(frozen=True)
+class NoiseModel:
+    """What the stars of an image show beyond its own noise."""
 
-    def excess(poisson: float) -> float:
-        return _excess_misfit(
-            [
-                (replace(setup, model_error=0), replace(stamps, poisson=poisson), x, y)
-                for setup, stamps, x, y in trials
-            ]
-        )
+    sky_scale: float = 1.0
+    model_error: float = 0.0
 
-    return bisect_excess(excess, 1e-7 * highest, highest)
+    def variance_profile(self, psf: PSF) -> Floats:
+        """The variance that the model of a unit star leaves at each of ``psf.radii``."""
+        core = max(self.model_error, LEAST_MODEL_ERROR) ** 2 * psf.peak * np.abs(psf.profile)
+        if psf.wings is None:
+            wings = _UNKNOWN_WINGS * psf.peak * (1 + (psf.radii / psf.axes[1]) ** 2) ** -1.5
+            return core + wings**2
+        core *= psf.radii <= psf.epsf.radius
+        return core + np.interp(psf.radii, np.arange(len(psf.wings.error)), psf.wings.error) ** 2
 
+    def expected_chi2(self, rows: Observations, psf: PSF, poisson: float) -> Floats:
+        """The mean ``reduced_chi2`` of stars like these."""
+        photons = np.minimum(poisson * rows.sensitivity, 1)
+        flux = np.abs(rows.flux)
+        power = psf.peak * flux + rows.neighbor_power / np.maximum(flux, 1e-300)
+        return self.sky_scale * (1 - photons) + photons + self.model_error**2 * power * rows.sensitivity
 
-def _excess_with(trials: Sequence[Trial], error: float) -> float:
-    return _excess_misfit(
-        [(replace(setup, model_error=error), stamps, x, y) for setup, stamps, x, y in trials]
-    )
+    def poor_fits(self, rows: Observations, psf: PSF, poisson: float) -> Bools:
+        """The fits that neither the noise nor the ePSF's error explains."""
+        limit = _chi2_quantile(_degrees_of_freedom(psf), _POOR_SIGMA)
+        return rows.reduced_chi2 > limit * self.expected_chi2(rows, psf, poisson)
 
-
-def estimate_model_error(trials: Sequence[Trial]) -> float:
-    """The fractional error of the ePSF that explains the stars' residuals."""
-    return bisect_excess(partial(_excess_with, trials), 1e-3, 3.0)
-
-
-def exceeds_allowance(trial: Trial, error: float) -> bool:
-    """Whether the residuals are more than this fractional error of the ePSF explains."""
-    return _excess_with([trial], error) > 0
+    def confusion(self, rows: Observations, psf: PSF) -> Floats:
+        """The error that the neighbours' models give a flux. It is the same in every exposure."""
+        return self.model_error * np.sqrt(rows.neighbor_power / psf.peak)
 
 
-def lacks_gain(exposure: ChipImage) -> bool:
+def lacks_gain(image: Exposure) -> bool:
     """Whether nothing tells how the noise grows with the signal."""
-    return exposure.variance is None and exposure.poisson == 0
+    return image.variance is None and image.poisson == 0
+
+
+def _degrees_of_freedom(psf: PSF) -> float:
+    """Those of a fit with no masked pixel: (sum of weights)**2 / (sum of their squares) - 3."""
+    core, ring = psf.aperture**2, psf.aperture * TAPER
+    return np.pi * (core + ring + TAPER**2 / 3) ** 2 / (core + 2 * ring / 3 + TAPER**2 / 6) - 3
+
+
+def _chi2_quantile(freedom: float, n_sigma: float) -> float:
+    """The reduced chi-square that lies ``n_sigma`` above the median (Wilson and Hilferty)."""
+    spread = 2 / (9 * freedom)
+    return float((1 - spread + n_sigma * np.sqrt(spread)) ** 3)
+
+
+def _excess(chi2: Floats, base: Any, slope: Floats, psf: PSF, margin: float) -> float:
+    """The t for which ``base + t * slope`` explains the lower quartile of ``chi2``.
+
+    Blends and cosmic rays lie above that quartile. It is lowered by ``margin`` standard errors.
+    """
+    if not len(chi2):
+        return 0.0
+    freedom = _degrees_of_freedom(psf)
+    quartile = _chi2_quantile(freedom, -0.674 + margin * 1.363 / np.sqrt(len(chi2)))
+    needed = (chi2 / quartile - base) / slope
+    return float(np.partition(needed, len(needed) // 4)[len(needed) // 4])
+
+
+def _by_flux(rows: Observations) -> Observations:
+    """The clean fits of real light, brightest first, thinned evenly to a few thousand."""
+    spoilt = StarFlag.SATURATED | StarFlag.LOW_SNR | StarFlag.DUPLICATE | StarFlag.AT_BOUND
+    clean = np.flatnonzero(~rows.has(spoilt) & (rows.sensitivity > 0) & (rows.reduced_chi2 >= 0))
+    clean = clean[np.argsort(-rows.flux[clean])]
+    return rows[clean[:: len(clean) // (5 * _MOST_STARS) + 1]]
+
+
+def measure_noise(rows: Observations, psf: PSF, poisson: float) -> NoiseModel:
+    """The faint stars give the scale of the sky's variance, and the bright ones the ePSF's error.
+
+    Each is as small as two standard errors allow, so that an exact model is found to be exact.
+    """
+    rows = _by_flux(rows)
+    bright = rows[: max(8, len(rows) * 15 // 100)]
+    faint = rows[poisson * rows.sensitivity < 0.5]
+    faint = faint[len(faint) // 2 :]
+
+    def fit(stars: Observations, model: Callable[[float], NoiseModel]) -> float:
+        base = model(0).expected_chi2(stars, psf, poisson)
+        slope = model(1).expected_chi2(stars, psf, poisson) - base
+        return _excess(stars.reduced_chi2, base, slope, psf, 2)
+
+    noise = NoiseModel()
+    for _ in range(2):
+        error = fit(bright, lambda t, noise=noise: replace(noise, model_error=t))  # type: ignore[misc]
+        noise = replace(noise, model_error=float(np.sqrt(max(error, 0))))
+        scale = fit(faint, lambda t, noise=noise: replace(noise, sky_scale=t))  # type: ignore[misc]
+        noise = replace(noise, sky_scale=max(scale, 1))
+    return noise
+
+
+def estimate_poisson(rows: Observations, psf: PSF, poisson: float) -> float:
+    """The variance per unit of signal (1 / gain) that explains fits made with ``poisson``."""
+    rows = _by_flux(rows)
+    rows = rows[: max(30, len(rows) // 2)]
+    if not len(rows):
+        return 0.0
+    found = poisson + _excess(rows.reduced_chi2, 1, rows.sensitivity, psf, 0)
+    # In a crowd the residuals show blends, not photons; a bright star's peak has at least 100.
+    return float(np.clip(found, 0, psf.peak * np.median(rows.flux) / 100))
+
+
+def contradicted_poisson(rows: Observations, psf: PSF, poisson: float) -> float | None:
+    """What the stars give for a ``poisson`` that they show to be wrong by a factor of 2 or more.
+
+    No error of the model makes residuals small. Large ones are photon noise only if they grow as
+    the root of the flux, where the ePSF's error would grow with it, and if they share no sign.
+    """
+    rows = _by_flux(rows)
+    rows = rows[poisson * rows.sensitivity > 0.1]
+    if len(rows) < 20:
+        return None
+    third = len(rows) // 3
+    bright, faint = (
+        [poisson + _excess(part.reduced_chi2, 1, part.sensitivity, psf, m) for m in (2, 0, -2)]
+        for part in (rows[:third], rows[-third:])
+    )
+    # Far below the prediction lie images without noise, whose errors are meant as predictions.
+    if 0.01 * poisson < bright[1] and bright[2] < poisson / 2:
+        return bright[1]
+    sharpness = rows.sharpness[:third]
+    unshared = abs(np.median(sharpness)) < 0.5 * robust_rms(sharpness - np.median(sharpness))
+    if min(bright[0], faint[0]) > 2 * poisson and 2 / 3 < bright[1] / faint[1] < 1.5 and unshared:
+        return (bright[1] + faint[1]) / 2
+    return None

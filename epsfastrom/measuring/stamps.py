@@ -1,21 +1,22 @@
-"""The pixels around each star, which are all that fitting and building need of an image."""
+"""The pixels around each star, and the sky there."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epsfastrom import _kernels
-from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.exposure import SATURATED, ChipImage
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom.exposure import SATURATED, Exposure
 from epsfastrom.measuring.apertures import annulus_offsets
 
+# The mode of fewer pixels has no usable error.
 _FEWEST_SKY_PIXELS = 8
 
 
-def detector_offset(exposure: ChipImage) -> tuple[float, float]:
+def detector_offset(image: Exposure) -> tuple[float, float]:
     """Where pixel (0, 0) lies on the full chip, in whose frame the fiducials stand."""
-    x, y = exposure.meta.get("detector_offset", (0, 0))
+    x, y = image.meta.get("detector_offset", (0, 0))
     return float(x), float(y)
 
 
@@ -24,89 +25,72 @@ def nearest_pixel(position: Floats) -> Ints:
     return np.floor(position + 0.5).astype(np.intp)
 
 
-def on_image(x: Floats, y: Floats, shape: tuple[float, ...]) -> Any:
-    """Whether each position lies within an image of this shape."""
-    return (x >= -0.5) & (x < shape[1] - 0.5) & (y >= -0.5) & (y < shape[0] - 0.5)
+def on_image(x: Floats, y: Floats, shape: tuple[float, ...], margin: float = 0) -> Bools:
+    """Whether each position lies within an image of this shape, or ``margin`` beyond it."""
+    low = -0.5 - margin
+    return (x >= low) & (x < shape[1] - 1 - low) & (y >= low) & (y < shape[0] - 1 - low)
+
+
+def good_pixels(image: Exposure) -> Floats:
+    """A single-precision copy of the data, with NaN where they are masked."""
+    with np.errstate(over="ignore"):
+        pixels = image.data.astype(np.float32)
+    if image.mask.any():
+        np.copyto(pixels, np.nan, where=image.mask != 0)
+    return pixels
 
 
 def measure_sky(
-    exposure: ChipImage, x: Ints, y: Ints, annulus: tuple[float, float]
+    pixels: Floats, x: Ints, y: Ints, annulus: tuple[float, float]
 ) -> tuple[Floats, Floats]:
-    """The mode of the annulus around each pixel, and the variance of that mode."""
-    dx, dy = annulus_offsets(annulus)
-    return _kernels.annulus_mode(exposure.data, exposure.mask, x, y, dx, dy, _FEWEST_SKY_PIXELS)
+    """The mode of the annulus around each of some `good_pixels`, and the variance of that mode."""
+    return _kernels.annulus_mode(pixels, x, y, *annulus_offsets(annulus), _FEWEST_SKY_PIXELS)
+
+
+def cut_ragged(
+    image: Exposure, residual: Floats, x: Ints, y: Ints, sky: Floats, half: Any, core: float
+) -> tuple[Floats, Floats, Bools]:
+    """Stamps of the residual and its variance, end to end; and which are saturated within core."""
+    noise = image.variance, image.base_variance, image.poisson
+    half = np.broadcast_to(np.asarray(half, np.intp), len(x))
+    values, variances, bits = _kernels.cut(
+        image.data, residual, image.mask, *noise, x, y, sky, half, core
+    )
+    return values, variances, bits & SATURATED != 0
 
 
 @dataclass(frozen=True)
 class Stamps:
-    """Square cut-outs of one exposure.
-
-    A pixel in which a star adds m to the sky has the variance ``base_variance + poisson * m``.
-    A masked pixel's is infinite.
-    """
+    """Square cut-outs of one size, from an image less the models of some stars."""
 
     data: Floats
     base_variance: Floats
+    """Of the sky and of the stars that were subtracted; infinite for a masked pixel."""
     x_corner: Floats
     y_corner: Floats
     sky: Floats
-    sky_variance: Floats
-    saturated: Any
+    saturated: Bools
     poisson: float
-    offset: tuple[float, float]
-    image_shape: tuple[int, ...]
 
     @classmethod
     def cut(
         cls,
-        exposure: ChipImage,
-        x: Ints,
-        y: Ints,
-        sky: tuple[Floats, Floats],
-        *,
+        image: Exposure,
+        residual: Floats,
+        x: Floats,
+        y: Floats,
+        annulus: tuple[float, float],
         half: int,
         core: float,
     ) -> "Stamps":
         """Cut ``half`` pixels to each side; a saturated pixel within ``core`` marks the star."""
-        data, base_variance, bits = _kernels.cut(
-            exposure.data,
-            exposure.mask,
-            exposure.variance,
-            exposure.base_variance,
-            exposure.poisson,
-            x,
-            y,
-            sky[0],
-            half,
-            core,
-        )
-        return cls(
-            data,
-            base_variance,
-            (x - half).astype(float),
-            (y - half).astype(float),
-            *sky,
-            saturated=(bits & SATURATED) != 0,
-            poisson=exposure.poisson,
-            offset=detector_offset(exposure),
-            image_shape=exposure.data.shape,
-        )
-
-    def __len__(self) -> int:
-        return len(self.data)
-
-    def __getitem__(self, rows: Any) -> "Stamps":
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        chosen: dict[str, Any] = {
-            name: value[rows] for name, value in values.items() if isinstance(value, np.ndarray)
-        }
-        return replace(self, **chosen)
+        column, row = nearest_pixel(x), nearest_pixel(y)
+        sky = measure_sky(residual, column, row, annulus)[0]
+        values, variances, saturated = cut_ragged(image, residual, column, row, sky, half, core)
+        data, variance = (a.reshape(len(x), 2 * half + 1, 2 * half + 1) for a in (values, variances))
+        return cls(data, variance, column - 1.0 * half, row - 1.0 * half, sky, saturated, image.poisson)
 
     @property
     def size(self) -> int:
         """Pixels along a side."""
         return self.data.shape[1]
-
-    def chip_corner(self) -> tuple[Floats, Floats]:
-        """The position of each stamp's first pixel on the full chip."""
-        return self.x_corner + self.offset[0], self.y_corner + self.offset[1]

@@ -20,6 +20,7 @@ from epsfastrom.model.copying import copy_model
 from epsfastrom.model.group_cache import exclude_from_group_cache
 from epsfastrom.model.photutils_models import make_photutils_model, read_photutils_model
 from epsfastrom.model.tables import NORMALIZATIONS, Tables, check_shape, warn_if_misnormalized
+from epsfastrom.model.wings import Wings
 
 if TYPE_CHECKING:
     from astropy.convolution import Kernel2D
@@ -78,6 +79,8 @@ class EPSFGrid(Fittable2DModel):
     # Otherwise astropy would take the type annotations of `evaluate` for units.
     input_units = None
     return_units = None
+
+    _wings: Wings | None = None
 
     read = registry.UnifiedReadWriteMethod(EPSFGridRead)
     write = registry.UnifiedReadWriteMethod(EPSFGridWrite)

@@ -2,12 +2,13 @@
 
 import math
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epsfastrom._kernels import make_spline
+from epsfastrom._kernels import PackedSpline, make_spline, pack
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.limits import MAX_EPSF_VALUES, MAX_FIDUCIALS_PER_AXIS, MAX_OVERSAMPLING
@@ -38,6 +39,11 @@ class Tables:
         )
         for array in (self.data, *self.spline[:3]):
             array.flags.writeable = False
+
+    @cached_property
+    def packed(self) -> PackedSpline:
+        """The spline as the fit reads it."""
+        return pack(self.spline)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Tables":
         return self

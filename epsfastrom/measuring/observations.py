@@ -1,0 +1,181 @@
+"""The measurements of stars on single images (the paper's stage 2)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epsfastrom._kernels import Outcome
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom._utils.rows import Rows
+from epsfastrom.exposure import Exposure
+from epsfastrom.frames import same_star_radius
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.joint_fit import EXACT, JointFit, Precision, View, fit_jointly
+from epsfastrom.measuring.neighbors import close_pairs, separations, sum_neighbors
+from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.rendering import pixel_noise
+from epsfastrom.measuring.stamps import on_image
+
+LOWEST_SNR = 4
+"""Noise alone reaches this about once in 30,000 trials."""
+
+# Neighbours with this share of a star's flux in its aperture would shift it by about 0.01 FWHM.
+_CROWDED_FRACTION = 0.03
+
+_FAILURE_FLAGS = np.zeros(len(Outcome), np.int32)
+_FAILURE_FLAGS[Outcome.TOO_FEW_PIXELS] = StarFlag.TOO_FEW_PIXELS
+_FAILURE_FLAGS[[Outcome.NO_SOURCE, Outcome.MERGED]] = StarFlag.NO_SOURCE
+_FAILURE_FLAGS[Outcome.NOT_CONVERGED] = StarFlag.NOT_CONVERGED
+
+
+@dataclass(frozen=True)
+class Observations(Rows):
+    """A row per star per image, in that image's pixels, sorted by image. NaN if not fitted."""
+
+    image: Ints
+    star: Ints
+    """Its row in the catalogue."""
+    flux: Floats
+    x: Floats
+    y: Floats
+    flux_err: Floats
+    x_err: Floats
+    y_err: Floats
+    """From the noise of the pixels and of the sky, with the neighbours free."""
+    qfit: Floats
+    reduced_chi2: Floats
+    sensitivity: Floats
+    """What ``reduced_chi2`` would gain if each unit of the star's light added one to the variance."""
+    sharpness: Floats
+    """The core's fractional excess over the model."""
+    sky: Floats
+    neighbor_light: Floats
+    """In the aperture."""
+    neighbor_power: Floats
+    """The sum of flux times light at the star, on which the error of their models depends."""
+    flags: Ints
+    used: Bools
+    """Whether it counts in the star's mean."""
+
+    @classmethod
+    def blank(cls, n: int, flag: StarFlag = StarFlag.NO_SOURCE) -> "Observations":
+        """Rows that have not been fitted."""
+        labels = np.zeros(n, np.intp), np.arange(n)
+        numbers = *np.full((11, n), np.nan), *np.zeros((2, n))
+        return cls(*labels, *numbers, np.full(n, flag, np.int32), np.zeros(n, bool))
+
+    def has(self, flags: int) -> Bools:
+        """Which rows have any of these flags."""
+        return self.flags & flags != 0
+
+    def flagged(self, flag: StarFlag, rows: Bools) -> "Observations":
+        """With the flag set in just these rows."""
+        return replace(self, flags=self.flags & ~np.int32(flag) | rows * np.int32(flag))
+
+
+def measure_image(
+    image: Exposure,
+    psf: PSF,
+    start: Floats,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    *,
+    sky: Floats | None = None,
+    precision: Precision = EXACT,
+    n_threads: int = 1,
+) -> Observations:
+    """Fit stars together from ``start``, with the columns flux, x, y; the rows keep their order.
+
+    A flux of 0 stands for one that is unknown, and equal bounds fix a parameter.
+    """
+    shape = image.data.shape
+    lower, upper = (np.broadcast_to(bound, start.shape) for bound in (lower, upper))
+    # A star off the image cannot be fitted, but if it is known its light is still subtracted.
+    known = (lower == upper).all(axis=1) & (np.abs(start[:, 1:]) < 1e9).all(axis=1)
+    rows = np.flatnonzero(on_image(start[:, 1], start[:, 2], shape) | known)
+    rows = rows[np.argsort(start[rows, 2] * shape[1] + start[rows, 1], kind="stable")]
+    lower, upper = lower[rows], upper[rows]
+    first = np.clip(start[rows], lower, upper)
+    room = np.array([np.inf, *[1.01 * psf.farthest_move] * 2])
+    low, high = np.maximum(lower, first - room), np.minimum(upper, first + room)
+
+    def fit(first: Floats) -> JointFit:
+        view = View(lambda: image, psf, np.arange(len(rows)), *first.T[1:], sky=None if sky is None else sky[rows])
+        return fit_jointly([view], first, low, high, precision, n_threads)
+
+    fitted = fit(first)
+    copies, originals = _find_duplicates(fitted, first, rows, (low != high)[:, 1], psf)
+    if np.any(fitted.value[copies, 0] != 0):
+        low[copies, 0] = high[copies, 0] = 0
+        low[copies, 1:] = high[copies, 1:] = first[copies, 1:]
+        fitted = fit(fitted.value)
+    found = _describe(fitted, first, lower, upper, image, psf)
+
+    # Of the rows that turned out to be one star, the first in the list is the original.
+    index, earliest = np.full(len(start), len(rows)), rows.copy()
+    index[rows] = np.arange(len(rows))
+    index[rows[copies]] = originals
+    np.minimum.at(earliest, originals, rows[copies])
+    repeats = np.append(earliest, -1)[index] != np.arange(len(start))
+    if len(rows) < len(start):
+        found = Observations.stack([found, Observations.blank(1, StarFlag.OUTSIDE)])
+    ordered = replace(found[index], star=np.arange(len(start)))
+    return ordered.flagged(StarFlag.DUPLICATE, repeats & (index < len(rows)))
+
+
+def _find_duplicates(
+    fitted: JointFit, start: Floats, rows: Ints, free: Bools, psf: PSF
+) -> tuple[Ints, Ints]:
+    """The stars that started on another and have no light of their own to show, and those others."""
+    flux, merged = fitted.value[:, 0], fitted.outcome == Outcome.MERGED
+    # Two that share one star's light are each uncertain by as much as they hold.
+    doubtful = merged | (free & ~(flux > 3 * fitted.error[:, 0]) & (fitted.outcome != Outcome.TOO_FEW_PIXELS))
+    if not doubtful.any():
+        return rows[:0], rows[:0]
+    x, y = np.where((doubtful & ~merged)[:, None], start, fitted.value).T[1:].copy()
+    radius = same_star_radius(psf.fwhm) * 0.75
+    copy, other = close_pairs(x, y, np.where(doubtful, radius, -1))
+    distance = separations(x, y, copy, other)
+    brighter = (flux[other] > np.maximum(flux[copy], 0)) & (distance < radius)
+    order = np.flatnonzero(brighter)[np.argsort(-distance[brighter], kind="stable")]
+    original = np.arange(len(flux))
+    original[copy[order]] = other[order]
+    while np.any(original[original] != original):
+        original = original[original]
+    copies = np.flatnonzero(original != np.arange(len(flux)))
+    return copies, original[copies]
+
+
+def _describe(
+    fitted: JointFit, start: Floats, lower: Floats, upper: Floats, image: Exposure, psf: PSF
+) -> Observations:
+    """The rows and their flags, but for `StarFlag.POOR_FIT`, which needs the model of the noise."""
+    flux, x, y = fitted.value.T.copy()
+    reach = psf.reach(flux, 0.1 * pixel_noise(image)) + psf.aperture
+    light, power = sum_neighbors(
+        x, y, reach, (flux, psf.aperture_profile), (flux * flux, np.abs(psf.profile))
+    )
+    flags = _FAILURE_FLAGS[fitted.outcome]
+    wandered = (x - start[:, 1]) ** 2 + (y - start[:, 2]) ** 2 > psf.farthest_move**2
+    flags[wandered & (flux > 0)] = StarFlag.WANDERED
+    flags[np.isnan(fitted.sky)] = StarFlag.NO_SKY
+    good = flags == 0
+    numbers = np.vstack([flux, x, y, fitted.error.T, fitted.quality.T])
+    numbers[:, ~good] = np.nan
+
+    lost, edge = numbers[-1] > 0, ~on_image(x, y, image.data.shape, 0.5 - psf.outer)
+    fixed = lower == upper
+    pressed = ((fitted.value == lower) | (fitted.value == upper)) & ~fixed
+    for flag, applies in {
+        StarFlag.MASKED_PIXELS: lost & ~edge,
+        StarFlag.EDGE: lost & edge,
+        StarFlag.SATURATED: fitted.saturated,
+        StarFlag.CROWDED: light > _CROWDED_FRACTION * np.abs(numbers[0]),
+        StarFlag.LOW_SNR: numbers[0] < LOWEST_SNR * numbers[3],
+        StarFlag.FORCED: fixed[:, 1] & fixed[:, 2],
+        StarFlag.AT_BOUND: good & (pressed[:, 0] | pressed[:, 1] | pressed[:, 2]),
+    }.items():
+        flags |= applies * np.int32(flag)
+    labels = np.zeros(len(x), np.intp), np.arange(len(x))
+    return Observations(*labels, *numbers[:-1], fitted.sky, light, power, flags, np.zeros(len(x), bool))

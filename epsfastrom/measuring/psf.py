@@ -1,0 +1,180 @@
+"""An ePSF with all that fitting derives from it, and the ePSFs of a set of images."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epsfastrom import _kernels
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom.exceptions import InputError
+from epsfastrom.measuring.apertures import (
+    TAPER,
+    check_annulus,
+    check_apart,
+    check_aperture,
+    default_annulus,
+    default_aperture,
+)
+from epsfastrom.model import EPSFGrid
+from epsfastrom.model.conventions import core_axes, table_offsets
+from epsfastrom.model.wings import Wings
+
+PROFILE_STEP = 0.25
+"""Pixels between the points of a radial profile."""
+
+
+def check_epsf(name: str, epsf: Any) -> EPSFGrid:
+    """The setting, if it is an ePSF."""
+    if not isinstance(epsf, EPSFGrid):
+        raise InputError(
+            f"{name} must be an EPSFGrid, not {type(epsf).__name__}; EPSFGrid.read and "
+            "EPSFGrid.from_photutils make one from a file or a photutils model"
+        )
+    return epsf
+
+
+@dataclass(frozen=True, eq=False)
+class PSF:
+    """The ePSF of one image, and the pixels that measure a star there."""
+
+    epsf: EPSFGrid
+    aperture: float
+    sky_annulus: tuple[float, float]
+    wings: Wings | None = None
+    """The light beyond the table, if it is known."""
+
+    @classmethod
+    def from_epsf(
+        cls,
+        epsf: EPSFGrid,
+        aperture: float | None = None,
+        sky_annulus: tuple[float, float] | None = None,
+    ) -> "PSF":
+        """Take what is not given from the ePSF's build or, failing that, from its shape."""
+        table = epsf.data.mean(axis=(0, 1))
+        if not table.max() > 0:
+            raise InputError("the ePSF has no positive value")
+        aperture = aperture or check_aperture(epsf.meta.get("aperture"))
+        aperture = aperture or default_aperture(table, epsf.oversampling)
+        if aperture + TAPER > epsf.radius:
+            raise InputError(
+                f"an aperture of {aperture:g} px, with its taper of {TAPER:g} px, reaches beyond "
+                f"the ePSF, whose radius is {epsf.radius:g} px"
+            )
+        if sky_annulus is None:
+            sky_annulus = check_annulus(epsf.meta.get("sky_annulus"))
+            if sky_annulus is None or sky_annulus[0] < aperture + TAPER:
+                major = core_axes(table, epsf.oversampling)[0][1]
+                sky_annulus = default_annulus(major, aperture + TAPER)
+        check_apart(aperture, sky_annulus)
+        return cls(epsf, aperture, sky_annulus, epsf._wings)
+
+    @cached_property
+    def table(self) -> Floats:
+        """The mean of the fiducials."""
+        return self.epsf.data.mean(axis=(0, 1))
+
+    @property
+    def packed(self) -> _kernels.PackedSpline:
+        """For the kernels."""
+        return self.epsf._tables.packed
+
+    @cached_property
+    def peak(self) -> float:
+        """The share of the flux in the pixel of a centred star."""
+        return float(self.table.max())
+
+    @cached_property
+    def axes(self) -> Floats:
+        """The minor and the major FWHM."""
+        return core_axes(self.table, self.epsf.oversampling)[0]
+
+    @property
+    def fwhm(self) -> float:
+        """Their geometric mean."""
+        return float(np.sqrt(self.axes.prod()))
+
+    @property
+    def outer(self) -> float:
+        """The radius at which the aperture's weight reaches 0."""
+        return self.aperture + TAPER
+
+    @property
+    def half(self) -> int:
+        """Pixels to each side of a stamp that holds the aperture."""
+        return int(np.ceil(self.outer))
+
+    @property
+    def farthest_move(self) -> float:
+        """A start is good to a pixel and a half, or lies in the core. Beyond is another source."""
+        return max(1.6, 0.75 * self.axes[1])
+
+    @cached_property
+    def _rings(self) -> tuple[Floats, Floats]:
+        """The mean and the highest value at each step in radius; 0 at the last."""
+        distance = np.hypot(*table_offsets(self.table.shape, self.epsf.oversampling))
+        distance, values = distance.ravel(), self.table.ravel()
+        if self.wings is not None:
+            offsets = np.abs(table_offsets(self.wings.table.shape, self.wings.oversampling))
+            outside = offsets.max(axis=0) > self.epsf.radius
+            distance = np.append(distance, np.hypot(*offsets)[outside])
+            values = np.append(values, self.wings.table[outside])
+        ring = np.rint(distance / PROFILE_STEP).astype(np.intp)
+        count, highest = np.bincount(ring), np.zeros(ring.max() + 2)
+        np.maximum.at(highest, ring, np.abs(values))
+        filled = np.flatnonzero(count)
+        mean = np.bincount(ring, values)[filled] / count[filled]
+        return np.interp(np.arange(len(highest)), filled, mean, right=0), highest
+
+    @property
+    def profile(self) -> Floats:
+        """The mean value at each `PROFILE_STEP` in radius."""
+        return self._rings[0]
+
+    @property
+    def radii(self) -> Floats:
+        """Those of a profile's points."""
+        return np.arange(len(self.profile)) * PROFILE_STEP
+
+    @cached_property
+    def aperture_profile(self) -> Floats:
+        """The light that a unit star at each of `radii` puts into an aperture."""
+        dy, dx = (np.mgrid[-6:7, -6:7] * self.aperture / 6).reshape(2, -1)
+        inside = np.hypot(dx, dy) <= self.aperture
+        distance = np.hypot(self.radii[:, None] + dx[inside], dy[inside])
+        return np.pi * self.aperture**2 * np.interp(distance, self.radii, self.profile).mean(axis=1)
+
+    def reach(self, flux: Floats, level: float) -> Ints:
+        """Pixels to each side beyond which stars stay under ``level``; at least a stamp."""
+        return np.maximum(profile_reach(self._rings[1], np.abs(flux), level), self.half)
+
+
+def profile_reach(profile: Floats, height: Floats, level: float) -> Ints:
+    """The whole pixels in radius beyond which ``height * profile`` stays at or under ``level``."""
+    envelope = np.maximum.accumulate(profile[::-1])[::-1][:: round(1 / PROFILE_STEP)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.searchsorted(-envelope, np.nan_to_num(-level / height, nan=-np.inf))
+
+
+@dataclass(frozen=True)
+class PSFSet:
+    """An ePSF for each chip and filter, and the perturbed ones of images whose PSF differs."""
+
+    epsfs: Sequence[EPSFGrid]
+    kind: Ints
+    """For each image, the index of its ePSF."""
+    aperture: float
+    sky_annulus: tuple[float, float]
+    perturbed: Mapping[int, EPSFGrid] = field(default_factory=dict)
+    wings: Mapping[int, Wings] = field(default_factory=dict)
+    """Of each image, once they have been measured."""
+    _made: dict[tuple[int, int], PSF] = field(default_factory=dict, init=False, repr=False)
+
+    def __getitem__(self, image: int) -> PSF:
+        epsf = self.perturbed.get(image, self.epsfs[self.kind[image]])
+        wings = self.wings.get(image, epsf._wings)
+        psf = PSF(epsf, self.aperture, self.sky_annulus, wings)
+        return self._made.setdefault((id(epsf), id(wings)), psf)

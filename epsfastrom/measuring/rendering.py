@@ -1,0 +1,57 @@
+"""Drawing stars on an image, each as far out as it matters."""
+
+import numpy as np
+
+from epsfastrom import _kernels
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom.exposure import Exposure
+from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.stamps import detector_offset, good_pixels
+
+# Light under this share of a pixel's noise moves no flux by a hundredth of its error.
+_NEGLIGIBLE = 0.003
+
+
+def pixel_noise(image: Exposure) -> float:
+    """The scatter between adjacent pixels, as a power of 2; 0 for an image without noise.
+
+    It decides only what is negligible. Being coarse and taken from the pixels, it makes no fit
+    depend on a distant mask or on the scale of the stated errors.
+    """
+    step = max(1, int(np.sqrt(image.data.size / 1500)))
+    left, right = np.s_[::step, :-1:step], np.s_[::step, 1::step]
+    good = (image.mask[left] | image.mask[right]) == 0
+    steps = np.abs(image.data[left][good].astype(float) - image.data[right][good])
+    typical = np.partition(steps, steps.size // 2)[steps.size // 2] if steps.size else 0
+    return float(2 ** np.round(np.log2(typical))) if typical > 0 else 0.0
+
+
+class Residual:
+    """An image less some stars, in single precision, with NaN for masked pixels."""
+
+    def __init__(self, image: Exposure, psf: PSF) -> None:
+        self.image, self.psf, self.pixels = image, psf, good_pixels(image)
+        self.noise = pixel_noise(image)
+
+    def reach(self, flux: Floats) -> Ints:
+        """Pixels to each side out to which stars of these fluxes are drawn."""
+        return self.psf.reach(flux, _NEGLIGIBLE * self.noise)
+
+    def subtract(self, x: Floats, y: Floats, flux: Floats) -> "Residual":
+        """Take stars out, in place. The same with the fluxes negated puts them back."""
+        draw(self.psf, x, y, -flux, self.reach(flux), detector_offset(self.image), self.pixels)
+        return self
+
+
+def draw(
+    psf: PSF,
+    x: Floats,
+    y: Floats,
+    flux: Floats,
+    reach: Ints,
+    offset: tuple[float, float],
+    pixels: Floats,
+) -> None:
+    """Add stars, with their wings, to single-precision pixels that lie at ``offset`` on the chip."""
+    wings = None if psf.wings is None else psf.wings.packed
+    _kernels.draw_stars(psf.packed, wings, x + offset[0], y + offset[1], flux, reach, offset, pixels)

@@ -1,0 +1,40 @@
+"""The light of a star beyond the table of its ePSF: halo, rings and spikes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epsfastrom._kernels import PackedSpline, make_spline, pack
+from epsfastrom._utils.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Wings:
+    """One table for the whole chip, in the unit of the ePSF's. It serves only beyond that table."""
+
+    table: Floats
+    """Odd and square, with the star at its middle."""
+    oversampling: int
+    error: Floats
+    """The rms by which real stars differ from the table, at radii of 0, 1, 2, ... pixels."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Wings":
+        return self
+
+    @property
+    def radius(self) -> float:
+        """The table's half-width in pixels."""
+        return (len(self.table) - 1) / (2 * self.oversampling)
+
+    @cached_property
+    def packed(self) -> PackedSpline:
+        """For the kernels."""
+        return pack(make_spline(self.table[None, None], [0], [0], self.oversampling))
+
+    def light_beyond(self, radius: float) -> float:
+        """The light outside a square of this half-width, for a star of unit flux."""
+        offsets = np.abs(np.arange(len(self.table)) - len(self.table) // 2)
+        inside = np.clip(radius * self.oversampling + 0.5 - offsets, 0, 1)
+        return float(self.table.sum() - inside @ self.table @ inside) / self.oversampling**2
