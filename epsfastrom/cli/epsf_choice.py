@@ -81,9 +81,10 @@ class EPSFChoice:
             if not members:
                 raise InputError(f"{self.path} has no ePSF for {key} {meta[key]}")
         # The exposures in one STIS file share a detector, so only the ePSF's name tells them apart.
-        members = [
-            m for m in members if m[0].path.stem == f"epsf_chip{meta.get('chip')}"
-        ] or members
+        by_name = {m[0].path.stem: m for m in members}
+        if all(name.startswith("epsf_chip") for name in by_name):
+            own = by_name.get(f"epsf_chip{meta.get('chip')}")
+            members = [own] if own else members
         if len(members) > 1:
             names = ", ".join(saved.path.name for saved, _ in members)
             raise InputError(f"several ePSFs in {self.path} could be meant ({names}); give one")
