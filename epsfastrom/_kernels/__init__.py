@@ -2,7 +2,13 @@
 
 from pathlib import Path
 
-from epsfastrom._kernels.coefficients import PackedSpline, Spline, make_spline, pack, to_coefficients
+from epsfastrom._kernels.coefficients import (
+    PackedSpline,
+    Spline,
+    make_spline,
+    pack,
+    to_coefficients,
+)
 
 try:
     from epsfastrom._kernels.fit import QUALITY, Outcome, StampColumn, StampIndex, fit_groups
@@ -20,4 +26,27 @@ except ModuleNotFoundError as error:
         "Python in another folder to use an installed copy."
     ) from None
 
-__all__ = ['QUALITY', 'Outcome', 'PackedSpline', 'Spline', 'StampColumn', 'StampIndex', 'add_products', 'add_stars', 'annulus_mode', 'clipped_means', 'cut', 'draw_profiles', 'draw_stars', 'evaluate', 'fit_groups', 'join_groups', 'make_spline', 'pack', 'pairs_within', 'render', 'spread', 'to_coefficients']
+__all__ = [
+    "QUALITY",
+    "Outcome",
+    "PackedSpline",
+    "Spline",
+    "StampColumn",
+    "StampIndex",
+    "add_products",
+    "add_stars",
+    "annulus_mode",
+    "clipped_means",
+    "cut",
+    "draw_profiles",
+    "draw_stars",
+    "evaluate",
+    "fit_groups",
+    "join_groups",
+    "make_spline",
+    "pack",
+    "pairs_within",
+    "render",
+    "spread",
+    "to_coefficients",
+]

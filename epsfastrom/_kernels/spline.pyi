@@ -1,5 +1,5 @@
 from epsfastrom._kernels.coefficients import Spline
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Floats
 
 def evaluate(spline: Spline, x: Floats, y: Floats, x_0: Floats, y_0: Floats) -> Floats: ...
 def render(

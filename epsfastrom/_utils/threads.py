@@ -1,16 +1,40 @@
 """Running work on threads, with results that do not depend on their number."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.limits import MAX_THREADS
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep linear algebra on the calling thread, whose small matrices BLAS's own only slow down.
+
+    The setting holds for the whole process, so the last block to end restores it.
+    """
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import threadpool_limits
+
+    with _blas_lock:
+        _blas_limits.append(threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
 
 
 def thread_count(n_threads: int | None) -> int:

@@ -3,26 +3,28 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import astropy.units as u
 from astropy.table import Table
 
-from epsfastrom.building.assembly import as_list, build
+from epsfastrom.building.assembly import build
+from epsfastrom.building.inputs import as_list, gather_inputs
 from epsfastrom.building.options import FIXED, METHODS, Options
 from epsfastrom.building.result import BuildResult
-from epsfastrom.building.workers import is_path, submit_all
+from epsfastrom.building.workers import submit_all
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.measuring.apertures import check_epsf
 from epsfastrom.measuring.detection import Finder
+from epsfastrom.measuring.psf import check_epsf
 from epsfastrom.model import EPSFGrid
+from epsfastrom.reading import is_path
 
 __all__ = ["IterativeEPSFBuilder", "measure_exposures"]
 
 
-class IterativeEPSFBuilder:
+@dataclass(kw_only=True, eq=False)
+class IterativeEPSFBuilder(Options):
     """Derive a spatially varying ePSF and a catalogue from exposures of one field.
 
     It repeats the three stages of Anderson & King (2000): solve for the ePSF, fit the stars, and
@@ -44,7 +46,7 @@ class IterativeEPSFBuilder:
         A photutils finder, in place of the built-in detection. It gets each image less its median.
     grid_shape : (int, int), optional
         The number of fiducials, as (ny, nx).
-    oversampling : int, optional
+    oversampling : int or (int, int), optional
         Table points per pixel.
     radius : float, optional
         The table's half-width in pixels; at least 2.5.
@@ -81,56 +83,27 @@ class IterativeEPSFBuilder:
     True
     """
 
-    def __init__(
-        self,
-        *,
-        method: str = "least_squares",
-        gain: float | u.Quantity | None = None,
-        read_noise: float | u.Quantity | None = None,
-        saturation: float | None = None,
-        finder: Finder | None = None,
-        grid_shape: tuple[int, int] | None = None,
-        oversampling: int | None = None,
-        radius: float | None = None,
-        aperture: float | None = None,
-        sky_annulus: tuple[float, float] | None = None,
-        prior: "EPSFGrid | None" = None,
-        per_exposure: bool | None = None,
-        maxiters: int = 30,
-        tolerance: float | None = None,
-        n_threads: int | None = None,
-        executor: Executor | None = None,
-        progress_bar: bool | None = None,
-    ) -> None:
-        if method not in METHODS:
-            raise InputError(f"method must be {' or '.join(map(repr, METHODS))}, not {method!r}")
-        self._options = Options(
-            method=method,
-            gain=gain,
-            read_noise=read_noise,
-            saturation=saturation,
-            finder=finder,
-            grid_shape=grid_shape,
-            oversampling=oversampling,
-            radius=radius,
-            aperture=aperture,
-            sky_annulus=sky_annulus,
-            prior=prior,
-            per_exposure=per_exposure,
-            maxiters=maxiters,
-            tolerance=tolerance,
-            n_threads=n_threads,
-            executor=executor,
-            progress_bar=progress_bar,
-        )
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(
+                f"method must be {' or '.join(map(repr, METHODS))}, not {self.method!r}"
+            )
+        super().__post_init__()
+
+    def _options(self) -> Options:
+        """The settings as they are now, checked again."""
+        self.__post_init__()
+        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
 
     def __call__(
         self,
         images: Any,
         *,
-        catalogs: Sequence[Table] | None = None,
+        catalogs: Table | Sequence[Table] | None = None,
         filters: Sequence[str] | None = None,
         chip: int | None = None,
+        mask: Any = None,
+        error: Any = None,
     ) -> BuildResult:
         """Build from the exposures of one chip.
 
@@ -138,22 +111,27 @@ class IterativeEPSFBuilder:
         ----------
         images : sequence of arrays, `~astropy.nddata.NDData` or paths
             Overlapping exposures of one shape, with their sky; or a single one.
-        catalogs : sequence of `~astropy.table.Table`, optional
-            The stars of each exposure, under any of photutils' column names, in any order. Without
-            them the stars are found. The result numbers the stars anew, and leaves out entries
-            that show no light or that it cannot tell from a brighter one.
+        catalogs : `~astropy.table.Table` or a sequence of them, optional
+            The stars of each exposure, under any of photutils' column names, in any order; or one
+            table for all, in the pixels of the first. Without them the stars are found. The result
+            numbers the stars anew, keeps their ids as ``input_id``, and leaves out entries that
+            show no light or that it cannot tell from a brighter one.
         filters : sequence of str, optional
             A label for each exposure. Each label gets its own ePSF and fluxes, while the stars
             share their positions.
         chip : int, optional
             Which chip of the files to read.
+        mask, error : array or a sequence of them, optional
+            As for `~epsfastrom.StarFitter`: one for all the images, or one for each.
 
         Returns
         -------
         result : `~epsfastrom.BuildResult`
             Print it for the verdict.
         """
-        return _announced(build(images, catalogs, filters, chip, self._options))
+        options = self._options()
+        inputs = gather_inputs(images, options, catalogs, filters, chip, mask, error)
+        return _announced(build(inputs, options))
 
     def build_chips(
         self,
@@ -181,7 +159,7 @@ class IterativeEPSFBuilder:
         results : dict
             A `~epsfastrom.BuildResult` for each chip.
         """
-        paths, executor = as_list(paths), self._options.executor
+        paths, executor = as_list(paths), self.executor
         if not all(map(is_path, paths)):
             raise InputError("paths must name files, since only a file has chips")
         if isinstance(chips, str) or not isinstance(chips, Iterable):
@@ -191,9 +169,11 @@ class IterativeEPSFBuilder:
             isinstance(catalogs, Mapping) and set(chips) <= set(catalogs)
         ):
             raise InputError(f"catalogs must be a dict with an entry for each of the chips {chips}")
-        paths = [Path(path).expanduser().absolute() for path in paths]
-        options = replace(self._options, executor=None)
-        calls = [(paths, (catalogs or {}).get(chip), filters, chip, options) for chip in chips]
+        options = replace(self._options(), executor=None)
+        calls = [
+            (gather_inputs(paths, options, (catalogs or {}).get(chip), filters, chip), options)
+            for chip in chips
+        ]
         built = (
             (build(*c) for c in calls) if executor is None else submit_all(executor, build, calls)
         )
@@ -207,8 +187,11 @@ def measure_exposures(
     epsf: EPSFGrid,
     images: Any,
     *,
-    catalogs: Sequence[Table] | None = None,
+    catalogs: Table | Sequence[Table] | None = None,
+    filters: Sequence[str] | None = None,
     chip: int | None = None,
+    mask: Any = None,
+    error: Any = None,
     gain: float | u.Quantity | None = None,
     read_noise: float | u.Quantity | None = None,
     saturation: float | None = None,
@@ -217,6 +200,7 @@ def measure_exposures(
     sky_annulus: tuple[float, float] | None = None,
     n_threads: int | None = None,
     executor: Executor | None = None,
+    progress_bar: bool | None = None,
 ) -> BuildResult:
     """Measure and average the stars of a set of exposures with a fixed ePSF, and so test it.
 
@@ -224,9 +208,9 @@ def measure_exposures(
     ----------
     epsf : `~epsfastrom.EPSFGrid`
         A library's, or another epoch's.
-    images, catalogs, chip
-        As when `IterativeEPSFBuilder` is called.
-    gain, read_noise, saturation, finder, aperture, sky_annulus, n_threads, executor
+    images, catalogs, filters, chip, mask, error
+        As when `IterativeEPSFBuilder` is called. The one ePSF serves every filter.
+    gain, read_noise, saturation, finder, aperture, sky_annulus, n_threads, executor, progress_bar
         As for `IterativeEPSFBuilder`.
 
     Returns
@@ -254,8 +238,10 @@ def measure_exposures(
         sky_annulus=sky_annulus,
         n_threads=n_threads,
         executor=executor,
+        progress_bar=progress_bar,
     )
-    return _announced(build(images, catalogs, None, chip, options))
+    inputs = gather_inputs(images, options, catalogs, filters, chip, mask, error)
+    return _announced(build(inputs, options))
 
 
 def _announced(result: BuildResult, prefix: str = "") -> BuildResult:

@@ -1,6 +1,6 @@
 """Where the fiducials stand, and the arithmetic of tables between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,15 +30,11 @@ class Grid(NamedTuple):
             )
         return cls(tables, epsf.x_fiducials, epsf.y_fiducials, oversampling)
 
-    def to_epsf(self, normalization: str, meta: dict[str, Any] | None = None) -> EPSFGrid:
-        """As a model."""
+    def to_epsf(self) -> EPSFGrid:
+        """As a model, without the checks of a user's table."""
+        tables, x, y, oversampling = self
         return EPSFGrid(
-            self.tables,
-            x_fiducials=self.x,
-            y_fiducials=self.y,
-            oversampling=self.oversampling,
-            normalization=normalization,
-            meta=meta,
+            tables, x_fiducials=x, y_fiducials=y, oversampling=oversampling, normalization="unknown"
         )
 
     def spline(self) -> Spline:

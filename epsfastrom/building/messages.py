@@ -5,13 +5,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from epsfastrom.building.anderson_king import region_rows
+from epsfastrom.building.detections import Detections, name_exposures
 from epsfastrom.building.grids import Grid
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.options import FIXED, Options, default_radius
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.building.survey import Survey, name_exposures
 from epsfastrom.exposure import consistency_notes
-from epsfastrom.measuring.apertures import mismatches
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.noise import gain_note
+from epsfastrom.measuring.suitability import mismatches
 
 # The paper's minimum for a good ePSF.
 _ENOUGH_STARS = 100
@@ -20,14 +22,15 @@ _ENOUGH_STARS = 100
 _PAPER_ERROR = 0.002
 
 
-def build_warnings(
-    solution: Solution, options: Options, samplings: Samplings, labels: Sequence[str]
-) -> Iterator[str]:
+def build_warnings(solution: Solution, samplings: Samplings) -> Iterator[str]:
     """Each is a sentence that names its cause."""
+    options, labels = solution.start.options, solution.start.inputs.filters
+    yield from solution.start.inputs.warnings
+    yield from solution.scene.frames.warnings
     yield from _about_exposures(solution, options, per_filter=bool(labels))
     yield from _about_filters(samplings, labels)
     yield from _about_phases(solution, options)
-    n_stars, progress = int(solution.selection.selected.sum()), solution.progress
+    n_stars, history = len(solution.selected), solution.history
     if options.method != FIXED:
         yield from _about_table(solution, options, samplings)
         if n_stars < _ENOUGH_STARS and options.prior is None:
@@ -35,12 +38,12 @@ def build_warnings(
                 f"only {n_stars} stars are bright and isolated enough for the ePSF, which needs "
                 f"about {_ENOUGH_STARS}; a library ePSF as prior would help"
             )
-    if not solution.converged:
+    if not history.converged:
         yield (
-            f"not converged after {len(progress.rows) - 1} iterations: the last moved the stars by "
-            f"{progress.change:.2g} px, against a tolerance of {progress.tolerance:.2g} px"
+            f"not converged after {len(history.rows) - 1} iterations: the last moved the stars by "
+            f"{history.change:.2g} px, against a tolerance of {history.tolerance:.2g} px"
         )
-    error = progress.pixel_phase
+    error = history.pixel_phase
     if error.amplitude - 3 * error.uncertainty > 2.5 * _PAPER_ERROR:
         yield (
             f"a pixel-phase error of {error.amplitude:.3f} px remains: the ePSF does not describe "
@@ -49,38 +52,42 @@ def build_warnings(
 
 
 def _about_exposures(solution: Solution, options: Options, *, per_filter: bool) -> Iterator[str]:
-    field = solution.field
-    kept = [field.surveys[view.exposure] for view in field.views]
-    for k, reason in field.matching.left_out.items():
-        yield f"{field.surveys[k].name} was left out: {reason}"
-    named: dict[str, list[Survey]] = {}
-    for survey in kept:
-        foreign = [] if options.prior is None else mismatches(options.prior, survey.meta)
-        for note in (*survey.notes, *foreign):
-            named.setdefault(note, []).append(survey)
-    for note, surveys in named.items():
-        yield f"{name_exposures(surveys)}: {note}"
+    start, images, kept = solution.start, solution.scene.images, solution.start.kept
+    for k, reason in start.matching.left_out.items():
+        yield f"{start.found[k].name} was left out: {reason}"
+    named: dict[str, list[Detections]] = {}
+    for found in kept:
+        foreign = [] if options.prior is None else mismatches(options.prior, found.meta)
+        for note in (*found.notes, *foreign):
+            named.setdefault(note, []).append(found)
+    if wrong := [k for k in images.poisson if images.stated_poisson(k)]:
+        stated, shown = np.median(
+            [(images.stated_poisson(k), images.poisson[k]) for k in wrong], axis=0
+        )
+        named[gain_note(stated, shown)] = [start.found[k] for k in wrong]
+    for note, members in named.items():
+        yield f"{name_exposures(members)}: {note}"
     yield from consistency_notes(
         [s.meta for s in kept], [s.name for s in kept], per_filter=per_filter
     )
-    if not solution.method.corrections:
+    if not solution.scene.psfs.perturbed:
         yield from _differing(solution, "which leaves pixel-phase error in its positions")
 
 
 def _differing(solution: Solution, consequence: str) -> Iterator[str]:
-    stability = solution.check.stability
+    stability = solution.validation.stability
     for k in np.flatnonzero(stability["differs"]).tolist():
         shape = (
             "sharper"
             if stability["sharpness"][k] > np.nanmedian(stability["sharpness"])
             else "broader"
         )
-        name = solution.field.surveys[k].name
+        name = solution.start.found[k].name
         yield f"the PSF of {name} is {shape} than the others', {consequence}"
 
 
 def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
-    coverage = solution.method.coverage
+    coverage = solution.method.conventions.coverage
     missing = " and ".join(
         axis for axis, ok in zip("xy", coverage.dithered, strict=False) if not ok
     )
@@ -93,10 +100,10 @@ def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
             "phases, and so is the pixel-phase error"
         )
         return
-    n_stars = solution.selection.selected.sum()
+    n_stars = len(solution.selected)
     # Each of a harmonic's two coefficients is known to sqrt(2 / N) / (2 pi).
     limit = 1 / (np.pi * np.sqrt(n_stars))
-    if solution.progress.pixel_phase.field_uncertainty < limit / 4:
+    if solution.history.pixel_phase.field_uncertainty < limit / 4:
         yield f"{start} to speak of, so the result relies on the ePSF being smooth"
         return
     action = "the check" if options.method == FIXED else "the ePSF"
@@ -108,7 +115,7 @@ def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
 
 def _about_table(solution: Solution, options: Options, samplings: Samplings) -> Iterator[str]:
     """Settings that ask for more detail than the stars hold."""
-    sizes, grid = solution.field.sizes, solution.method.grids[0]
+    sizes, grid = solution.start.sizes, Grid.from_epsf(solution.scene.psfs.epsfs[0])
     if options.radius is not None and options.radius > default_radius(
         sizes.fwhm[1], options.method
     ):
@@ -128,7 +135,7 @@ def _about_table(solution: Solution, options: Options, samplings: Samplings) -> 
         yield from _about_regions(grid, samplings)
     if options.grid_shape not in (None, grid.tables.shape[:2]) and options.prior is None:
         yield f"grid_shape {options.grid_shape} was not reached: it needs a second iteration"
-    if options.per_exposure and not solution.method.corrections:
+    if options.per_exposure and not solution.scene.psfs.perturbed:
         yield "per_exposure had no effect: it needs 3 iterations, and 2 exposures in a filter"
 
 
@@ -144,28 +151,30 @@ def _about_regions(grid: Grid, samplings: Samplings) -> Iterator[str]:
 
 def _about_filters(samplings: Samplings, labels: Sequence[str]) -> Iterator[str]:
     for band, label in enumerate(labels):
-        count = len(np.unique(samplings.star[samplings.band == band]))
+        count = len(np.unique(samplings.star[samplings.kind == band]))
         if count < min(_ENOUGH_STARS, samplings.n_stars / 2):
             yield f"only {count} stars could be used for the ePSF of filter {label}"
 
 
 def _about_saturation(solution: Solution) -> Iterator[str]:
-    field, state = solution.field, solution.state
-    saturated = np.concatenate([view.stamps.saturated for view in field.views])
-    unmeasured = np.isnan(state.means.x) & ~state.dropped
-    if count := np.count_nonzero(unmeasured[np.unique(field.star[saturated])]):
+    rows, stars = solution.scene.observations, solution.scene.catalog
+    if count := np.count_nonzero(
+        stars.n_used[np.unique(rows.star[rows.has(StarFlag.SATURATED)])] == 0
+    ):
         yield f"{count} star(s) are too saturated to fit, and are not in the catalogue"
 
 
-def build_notes(solution: Solution, options: Options) -> Iterator[str]:
+def build_notes(solution: Solution) -> Iterator[str]:
     """Choices that need no doubt."""
-    yield from solution.field.matching.notes
+    options = solution.start.options
+    yield from solution.start.matching.notes
+    yield from solution.scene.frames.notes
     yield from _about_saturation(solution)
-    ny, nx = solution.method.grids[0].tables.shape[:2]
+    ny, nx = solution.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
-        n_stars = solution.selection.selected.sum()
+        n_stars = len(solution.selected)
         yield f"{n_stars} stars support only {ny}x{nx} fiducials, rather than 3x3"
-    if solution.method.corrections:
+    if solution.scene.psfs.perturbed:
         reason = (
             "as asked" if options.per_exposure else "since the reserved stars show that it helps"
         )

@@ -2,8 +2,8 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from epsfastrom._utils import limits
@@ -14,16 +14,16 @@ from epsfastrom.exposure import check_noise_settings
 from epsfastrom.measuring.apertures import (
     PAPER_APERTURE,
     TAPER,
-    FitSetup,
     check_annulus,
     check_apart,
     check_aperture,
-    check_epsf,
     default_annulus,
 )
 from epsfastrom.measuring.detection import Finder, check_finder
+from epsfastrom.measuring.psf import PSF, check_epsf
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import table_radius
+from epsfastrom.model.tables import check_oversampling
 
 METHODS = ("least_squares", "anderson_king")
 FIXED = "fixed"
@@ -32,14 +32,14 @@ FIXED = "fixed"
 PAPER_RADIUS = 2.5
 
 
-@dataclass(frozen=True)
+@dataclass(kw_only=True, eq=False)
 class Options:
     """The builder's settings. None stands for "follow the data"."""
 
     method: str = METHODS[0]
-    gain: Any = None
-    read_noise: Any = None
-    saturation: Any = None
+    gain: float | u.Quantity | None = None
+    read_noise: float | u.Quantity | None = None
+    saturation: float | None = None
     finder: Finder | None = None
     grid_shape: tuple[int, int] | None = None
     oversampling: int | None = None
@@ -50,7 +50,7 @@ class Options:
     per_exposure: bool | None = None
     maxiters: int = 30
     tolerance: float | None = None
-    n_threads: Any = None
+    n_threads: int | None = None
     executor: Executor | None = None
     progress_bar: bool | None = None
 
@@ -58,7 +58,7 @@ class Options:
         check_noise_settings(self.gain, self.read_noise)
         check_finder(self.finder)
         check_aperture(self.aperture)
-        object.__setattr__(self, "sky_annulus", check_annulus(self.sky_annulus))
+        self.sky_annulus = check_annulus(self.sky_annulus)
         check_integer("maxiters", self.maxiters)
         thread_count(self.n_threads)
         if self.tolerance is not None:
@@ -75,6 +75,8 @@ class Options:
         self._check_table()
 
     def _check_table(self) -> None:
+        if self.oversampling is not None:
+            self.oversampling = check_oversampling(self.oversampling)
         if self.prior is not None:
             check_epsf("prior", self.prior)
             if self.oversampling not in (None, self.prior.oversampling):
@@ -82,8 +84,6 @@ class Options:
                     f"oversampling is {self.oversampling}, but must be the prior's, "
                     f"{self.prior.oversampling}"
                 )
-        if self.oversampling is not None:
-            check_integer("oversampling", self.oversampling, high=limits.MAX_OVERSAMPLING)
         if self.radius is not None:
             high = limits.MAX_BUILD_RADIUS
             check_number("radius", self.radius, low=PAPER_RADIUS, high=high, allow_low=True)
@@ -99,15 +99,10 @@ class Options:
                 raise InputError(f"grid_shape must be (ny, nx), not {self.grid_shape!r}")
             for count in self.grid_shape:
                 check_integer("each side of grid_shape", count, high=limits.MAX_FIDUCIALS_PER_AXIS)
-            object.__setattr__(self, "grid_shape", tuple(map(int, self.grid_shape)))
+            self.grid_shape = int(self.grid_shape[0]), int(self.grid_shape[1])
         check_unknowns(
             self.grid_shape or (1, 1), self.radius or PAPER_RADIUS, self.oversampling or 1
         )
-
-    @property
-    def threads(self) -> int:
-        """Counted where the work runs, which may be another machine."""
-        return thread_count(self.n_threads)
 
 
 def table_width(radius: float, oversampling: int) -> int:
@@ -136,7 +131,7 @@ class Sizes:
     """The extent of the table that is solved for, and of the pixels that are kept."""
 
     fwhm: tuple[float, float]
-    """Minor and major, from the survey's moments."""
+    """Minor and major, from the moments of the stars."""
     oversampling: int
     width: int
     sky_annulus: tuple[float, float]
@@ -169,9 +164,9 @@ def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, 
     annulus = options.sky_annulus or default_annulus(major, beyond=radius + 0.5)
     half = int(np.ceil(radius - 0.5))
     if options.prior is not None:
-        setup = FitSetup.from_epsf(options.prior, options.aperture, options.sky_annulus)
-        oversampling, annulus = options.prior.oversampling, setup.sky_annulus
-        half = max(half, int(np.ceil(setup.outer)))
+        psf = PSF.from_epsf(options.prior, options.aperture, options.sky_annulus)
+        oversampling, annulus = options.prior.oversampling, psf.sky_annulus
+        half = max(half, int(np.ceil(psf.outer)))
         known = (min(options.prior.data.shape[2:]) - 1) // 2 / oversampling
         radius = min(radius, known)
     elif options.aperture is not None:

@@ -23,6 +23,8 @@ class PhaseCoverage(NamedTuple):
     dithered: Bools
     uniform: bool
     """Whether the stars' phases may be taken as random."""
+    fluxes_dithered: bool
+    """Whether every filter on its own shows its stars at several phases along both axes."""
 
     @property
     def waves(self) -> Ints:
@@ -41,11 +43,24 @@ def assess_phases(samplings: Samplings) -> PhaseCoverage:
     first = samplings.first_rows
     count = np.diff(first, append=len(samplings))
     phasors = _phasors(WAVES, samplings.x, samplings.y)
+    source = np.unique(
+        samplings.star * (samplings.kind.max() + 1) + samplings.kind, return_inverse=True
+    )[1]
+    means = [
+        np.bincount(source, part) / np.bincount(source)
+        for wave in phasors.T[:2]
+        for part in (wave.real, wave.imag)
+    ]
+    constant = np.square(means).reshape(2, 2, -1).sum(axis=1)[:, source]
+    each_filter = all(
+        (1 - constant[:, samplings.kind == kind].mean(axis=1) > MIN_COVERAGE).all()
+        for kind in np.unique(samplings.kind)
+    )
     # Each filter has its own bias, so a constant shift between filters is no dither.
-    for band in np.unique(samplings.band)[1:]:
-        rows = samplings.band == band
+    for band in np.unique(samplings.kind)[1:]:
+        rows = samplings.kind == band
         leader = first[samplings.star_index[rows]]
-        linked = samplings.band[leader] != band
+        linked = samplings.kind[leader] != band
         shift = np.sum((phasors[rows] * phasors[leader].conj())[linked], axis=0)
         phasors[rows] *= np.exp(-1j * np.angle(shift))
     absorbed = np.sum(np.abs(np.add.reduceat(phasors, first)) ** 2 / count[:, None], axis=0)
@@ -53,6 +68,7 @@ def assess_phases(samplings: Samplings) -> PhaseCoverage:
     return PhaseCoverage(
         1 - absorbed / len(samplings) > MIN_COVERAGE,
         bool(clustering < _MOST_CLUSTERING + 1 / np.sqrt(len(first))),
+        each_filter,
     )
 
 
@@ -92,7 +108,7 @@ class PhaseStatistic:
         )
 
 
-def flatten_phases(samplings: Samplings, waves: Ints) -> Samplings:
+def equalize_phases(samplings: Samplings, waves: Ints) -> Samplings:
     """The paper's remedy: move the stars so that the density of their phases is flat.
 
     A bias b(x) changes the density by -b'(x). Only what stands above the noise is removed.

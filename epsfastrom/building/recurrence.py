@@ -7,36 +7,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.building.survey import Survey
-from epsfastrom.frames import Matching
+from epsfastrom._utils.arrays import Bools, Ints
+from epsfastrom.building.detections import Detections
+from epsfastrom.frames import Matching, same_star_radius
 from epsfastrom.measuring.detection import duplicates
-from epsfastrom.measuring.stamps import nearest_pixel
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.stamps import nearest_pixel, on_image
 
-Predicted = dict[int, tuple[Ints, Floats, Floats]]
-"""For each kept exposure: the stars that fall on it, and where."""
-
-# The fraction of the exposures in which a source must be detected.
+# The fraction of the exposures in which a source must be detected; cosmic rays never reach it.
 _RECURRENCE = 0.2
 
 
-def real_stars(
-    surveys: Sequence[Survey], matching: Matching, predicted: Predicted, *, trusted: bool
-) -> Bools:
+def real_stars(found: Sequence[Detections], matching: Matching, *, trusted: bool) -> Bools:
     """Which of the matched entries are stars. Of a ``trusted`` list, only repeats are dropped."""
     covered, stellar, on_sky = np.zeros((3, len(matching.x)), int)
-    pixels = {k: _pixel_index(surveys[k]) for k in predicted}
-    detections = np.hstack([[matching.star[k], pixels[k]] for k in predicted])
+    kept = {k: transform for k, transform in enumerate(matching.transforms) if transform}
+    pixels = {k: _pixel_index(found[k]) for k in kept}
+    detections = np.hstack([[matching.star[k], pixels[k]] for k in kept])
     star, pixel = np.unique(detections, axis=1)
     # A pixel that is lit in many exposures, and passes for more than one star, is a defect.
     places, n_identities = np.unique(pixel, return_counts=True)
     n_lit = np.unique(detections[1], return_counts=True)[1]
-    hot = places[(n_identities > 1) & (n_lit >= max(3, _RECURRENCE * len(predicted)))]
-    for k, (stars, _, _) in predicted.items():
-        covered[stars] += 1
+    hot = places[(n_identities > 1) & (n_lit >= max(3, _RECURRENCE * len(kept)))]
+    for k, transform in kept.items():
+        covered += on_image(*transform.inverse(matching.x, matching.y), found[k].geometry.shape)
         sound = ~np.isin(pixels[k], hot)
         on_sky[matching.star[k]] += sound
-        stellar[matching.star[k]] += sound & ~surveys[k].sources.thin
+        stellar[matching.star[k]] += sound & ~found[k].sources.thin
 
     real = covered > 0
     if not trusted:
@@ -46,11 +44,26 @@ def real_stars(
         follows = (np.bincount(star, minlength=len(real)) >= 3) & (on_sky >= 0.75 * covered)
         real &= (on_sky >= needed) & ((5 * stellar >= on_sky) | follows)
     # A blend that is split in only some exposures leaves two entries on one star.
-    width = np.median([survey.fwhm for survey in surveys])
+    width = np.median([each.fwhm for each in found])
     x, y, count = matching.x[real], matching.y[real], matching.n_detected[real].astype(float)
-    real[real] = ~duplicates(x, y, count, max(1.2, 0.8 * width))
+    real[real] = ~duplicates(x, y, count, same_star_radius(float(width)))
     return real
 
 
-def _pixel_index(survey: Survey) -> Ints:
-    return nearest_pixel(survey.sources.y) * survey.shape[1] + nearest_pixel(survey.sources.x)
+def _pixel_index(found: Detections) -> Ints:
+    return nearest_pixel(found.sources.y) * found.geometry.shape[1] + nearest_pixel(found.sources.x)
+
+
+def remove_spurious(scene: Scene) -> Scene:
+    """Without the entries that repeat another, or are chance meetings of cosmic rays or hot pixels.
+
+    The latter are dark half the time, and else misshapen.
+    """
+    rows = scene.observations
+    visible = ~rows.has(StarFlag.SATURATED | StarFlag.TOO_FEW_PIXELS | StarFlag.NO_SKY)
+    lit = visible & (rows.flux > 0.3 * scene.expected[2])
+    transient = (scene.star_mean(lit, visible) <= 0.5) & (
+        scene.star_mean(rows.has(StarFlag.POOR_FIT), lit) > 0.5
+    )
+    repeated = scene.star_mean(rows.has(StarFlag.DUPLICATE), np.ones(len(rows), bool)) > 0.5
+    return scene.keeping(~(transient | repeated))

@@ -1,7 +1,7 @@
 """Each pixel of each star image samples the ePSF at one point (the paper's equation 7)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,23 +10,24 @@ import numpy as np
 from epsfastrom import _kernels
 from epsfastrom._kernels import Spline
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom._utils.threads import thread_map
-from epsfastrom.building.field import Field, Setups, State, View
-from epsfastrom.measuring.apertures import FitSetup
+from epsfastrom._utils.robust import robust_weight
+from epsfastrom._utils.rows import Rows
 from epsfastrom.measuring.flags import StarFlag
-
-# About the size of a diffraction pattern's own wings, as a multiple of peak * (FWHM / r)**3.
-_WING_ERROR = 0.04
+from epsfastrom.measuring.neighbors import sum_neighbors
+from epsfastrom.measuring.noise import LEAST_MODEL_ERROR
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.stamps import Stamps, detector_offset
 
 
 @dataclass(frozen=True)
-class Samplings:
+class Samplings(Rows):
     """A row per star image, sorted by star. Positions and fluxes are the dither means."""
 
     light: Floats
     """The star's own light, without sky or neighbours: shape (n, size, size)."""
     base_variance: Floats
-    poisson: Floats
+    signal_variance: Floats
+    """What each unit of the star's light adds to that, by its photons and the model's error."""
     x: Floats
     y: Floats
     """On the chip."""
@@ -38,13 +39,8 @@ class Samplings:
     """Of the position in the exposure with respect to that in the reference frame."""
     star: Ints
     exposure: Ints
-    band: Ints
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def __getitem__(self, rows: Any) -> "Samplings":
-        return Samplings(*(getattr(self, field.name)[rows] for field in fields(self)))
+    kind: Ints
+    """The index of the ePSF."""
 
     @property
     def size(self) -> int:
@@ -98,61 +94,73 @@ class Samplings:
         x, y = self.x[rows], self.y[rows]
         return _kernels.render(spline, x, y, x + self.dx[rows], y + self.dy[rows], self.size)
 
-
-def _wing_variance(view: View, setup: FitSetup, state: State) -> Floats:
-    """For each star, the variance that its neighbours' wings add, which are poorly known.
-
-    Without it, the wings of a bright star would be learnt again from its faint neighbours, with
-    their errors magnified at every iteration.
-    """
-    (x, y, flux), (this, other) = state.expected(view), view.pairs
-    distance = np.hypot(x[this] - x[other], y[this] - y[other]) / setup.fwhm[1]
-    wing = _WING_ERROR * setup.peak * flux[other] * (1 + distance**2) ** -1.5
-    return np.bincount(this, wing**2, len(x)).astype(float)
+    def weigh(self, unit_model: Floats, radius: float) -> tuple[Floats, Floats]:
+        """The residuals and their weights; outliers and pixels beyond ``radius`` have none."""
+        star = self.flux[:, None, None] * unit_model
+        residual = self.light - star
+        weight = 1 / (self.base_variance + self.signal_variance[:, None, None] * np.abs(star))
+        return residual, weight * self.within(radius) * robust_weight(residual * residual * weight)
 
 
-def take_samplings(field: Field, setups: Setups, state: State, stars: Bools) -> Samplings:
-    """The images of some stars that agree with their means."""
-    chosen = state.means.used & stars[field.star] & (state.means.flux_mean > 0)
-    chosen &= state.flags & StarFlag.SATURATED == 0
-    chosen &= np.concatenate([np.isfinite(view.stamps.sky) for view in field.views])
-    order = np.flatnonzero(chosen)
-    order = order[np.argsort(field.star[order], kind="stable")]
-    place = np.zeros(len(chosen), np.intp)
-    place[order] = np.arange(len(order))
+def splines_of(scene: Scene) -> dict[int, Spline]:
+    """The ePSF of each image."""
+    return {k: scene.psfs[k].epsf._spline for k in scene.exposures}
 
-    size = field.views[0].stamps.size
-    light, base_variance = np.empty((2, len(order), size, size))
-    poisson, x, y, dx, dy = np.empty((5, len(order)))
-    flux = state.means.flux_mean[order]
 
-    def fill(view: View) -> None:
-        setup, mine = setups[view.exposure], chosen[view.rows]
-        stamps, _ = field.isolated_stamps(view, setup, state, mine)
-        rows = place[view.rows][mine]
-        x_star, y_star = (values[mine] for values in state.expected(view)[:2])
-        light[rows] = stamps.data - (stamps.sky - setup.pedestal * flux[rows])[:, None, None]
-        base_variance[rows] = (
-            stamps.base_variance + _wing_variance(view, setup, state)[mine, None, None]
-        )
-        poisson[rows] = stamps.poisson
-        x[rows], y[rows] = x_star + stamps.offset[0], y_star + stamps.offset[1]
-        dx[rows], dy[rows] = stamps.x_corner - x_star, stamps.y_corner - y_star
+def some_stars(scene: Scene, stars: Bools) -> Bools:
+    """Every so many of the stars, which leaves at least 400 of them and 6000 of their images."""
+    index = np.flatnonzero(stars)
+    step = max(1, min(len(index) // 400, np.count_nonzero(stars[scene.observations.star]) // 6000))
+    chosen = np.zeros_like(stars)
+    chosen[index[::step]] = True
+    return chosen
 
-    for _ in thread_map(fill, field.views, field.n_threads):
-        pass
-    jacobian, star, exposure = state.means.jacobian[order], field.star[order], field.exposure[order]
-    return Samplings(
-        light,
-        base_variance,
-        poisson,
-        x,
-        y,
-        dx,
-        dy,
-        flux,
-        jacobian,
-        star,
-        exposure,
-        field.bands[exposure],
+
+def take_samplings(scene: Scene, stars: Bools, half: int) -> Samplings:
+    """The images of some stars that agree with their means, ``half`` pixels to each side."""
+    rows = scene.observations
+    chosen = rows.used & stars[rows.star] & ~rows.has(StarFlag.SATURATED)
+    parts = scene.map(
+        lambda k: _sample(scene, k, rows.star[scene.rows(k)][chosen[scene.rows(k)]], half)
     )
+    samplings = Samplings.stack([*parts.values()])
+    return samplings[np.argsort(samplings.star, kind="stable")]
+
+
+def _sample(scene: Scene, k: int, stars: Ints, half: int) -> Samplings:
+    placed, psf, noise = scene.place(k), scene.psfs[k], scene.noise[k]
+    residual = scene.residual(k, placed)
+    image, index = residual.image, np.flatnonzero(np.isin(placed.star, stars) & (placed.flux > 0))
+    stamps = Stamps.cut(
+        image, residual.pixels, placed.x[index], placed.y[index], psf.sky_annulus, half, 0
+    )
+    # Without this, the wings of a bright star would be learnt again from its faint neighbours,
+    # with their errors magnified at every iteration.
+    (by_neighbors,) = sum_neighbors(
+        placed.x,
+        placed.y,
+        residual.reach(placed.flux) + half,
+        (placed.flux**2, noise.variance_profile(psf)),
+    )
+    offset = detector_offset(image)
+    x, y, flux = placed.x[index] + offset[0], placed.y[index] + offset[1], placed.flux[index]
+    corner = stamps.x_corner + offset[0], stamps.y_corner + offset[1]
+    own = flux[:, None, None] * _kernels.render(psf.epsf._spline, x, y, *corner, stamps.size)[:, 0]
+    # Pixels beyond the reach of a faint star's drawing still hold its light.
+    from_center = np.abs(np.indices(own.shape[1:]) - half).max(axis=0)
+    own *= from_center <= residual.reach(flux)[:, None, None]
+    sky_variance = np.maximum(
+        stamps.base_variance - image.poisson * np.maximum(own, 0), 0.01 * image.base_variance
+    )
+
+    # About its mean, a star also differs from the model by its exposure's jitter in flux and place.
+    jitter = scene.frames.flux_scatter.floor, 1.5 * scene.frames.position_scatter.floor / psf.fwhm
+    model_variance = max(noise.model_error, LEAST_MODEL_ERROR) ** 2 + np.sum(np.square(jitter))
+    samplings = Samplings(
+        stamps.data - stamps.sky[:, None, None] + own,
+        noise.sky_scale * sky_variance + by_neighbors[index, None, None],
+        image.poisson + model_variance * psf.peak * flux,
+        *(x, y, corner[0] - x, corner[1] - y, flux, placed.jacobian[index], placed.star[index]),
+        *(np.full(len(index), value) for value in (k, scene.psfs.kind[k])),
+    )
+    return samplings[np.isfinite(stamps.sky)]

@@ -4,16 +4,17 @@ Every cut is on a star's mean over the exposures or on its fit to the ePSF, neve
 shape in one exposure, so that no pixel phase is favoured.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.field import Field, State
-from epsfastrom.building.survey import FEWEST_STARS, name_exposures
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.robust import robust_rms, robust_weight
+from epsfastrom.building.detections import name_exposures
+from epsfastrom.building.options import FIXED
+from epsfastrom.building.phases import PhaseCoverage
+from epsfastrom.building.start import FEWEST_STARS, Start
 from epsfastrom.exceptions import InputError
 from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.scene import Scene
 
 GOOD_SNR = 25.0
 LOWEST_SNR = 10.0
@@ -22,59 +23,57 @@ LOWEST_SNR = 10.0
 MOST_CROWDING = 0.2
 """The neighbours' light in the aperture, as a fraction of the star's flux."""
 
+# Three times the paper's minimum for a good ePSF.
 _ENOUGH_STARS = 300
 # More star images than this add time but no accuracy, if the stars are enough to cover the chip.
-_MOST_IMAGES = 150_000
-_STARS_TO_COVER = 1500
+_MOST_IMAGES, _STARS_TO_COVER = 150_000, 1500
+# Fewer would reserve under four stars, which can show nothing.
 _FEWEST_TO_RESERVE = 24
-_CLIP = 3.0
 
 
-@dataclass(frozen=True)
-class Selection:
-    """Flags for each star."""
+def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = None) -> Ints:
+    """The ids of the well-exposed, unsaturated, isolated, constant stars that look alike."""
+    fits, catalog = scene.observations, scene.catalog
+    spoilt = fits.has(StarFlag.SATURATED | StarFlag.EDGE)
+    rows = fits.used & ~spoilt
+    flux = scene.star_mean(scene.expected[2], rows)
+    snr = flux / scene.star_mean(fits.flux_err, rows)
+    faults = {
+        "are saturated or at the edge": scene.star_mean(spoilt, np.isfinite(fits.x)) >= 0.5,
+        f"are too faint, with a S/N below {LOWEST_SNR:g}": ~(flux > 0),
+        "are crowded": scene.star_mean(fits.neighbor_light, rows) >= MOST_CROWDING * flux,
+        "move or vary": catalog.has(StarFlag.MOVING | StarFlag.VARIABLE),
+    }
+    stars = np.flatnonzero(~np.any([*faults.values()], axis=0) & ~catalog.has(StarFlag.FORCED))
 
-    selected: Bools
-    reserved: Bools
-    """Kept out of the ePSF until it has been checked on them."""
-
-    @property
-    def training(self) -> Bools:
-        """The selected stars that are not reserved."""
-        return self.selected & ~self.reserved
-
-    def released(self) -> "Selection":
-        """With the reserved stars let in."""
-        return Selection(self.selected, np.zeros_like(self.reserved))
-
-
-def select_stars(field: Field, state: State, enough: int) -> Bools:
-    """The well-exposed, unsaturated, isolated, constant stars that look like the others."""
-    fits, means = state.fits, state.means
-    spoilt = state.flags & (StarFlag.SATURATED | StarFlag.EDGE) != 0
-    rows = means.used & ~spoilt
-    flux = field.star_mean(means.flux_mean, rows)
-    crowding = field.star_mean(fits["removed"], rows) / flux
-    candidates = (flux > 0) & (crowding < MOST_CROWDING) & ~means.moving & ~means.variable
-    candidates &= field.star_mean(spoilt, np.isfinite(fits["x"])) < 0.5
-
+    # A faint star's phase is as good as a bright one's, so for uniformity all count.
+    enough = len(catalog) if coverage and len(coverage.waves) else _ENOUGH_STARS
     # Counted by S/N but chosen by flux, since a star's errors depend on its phase.
-    snr = (flux / field.star_mean(fits["flux_err"], rows))[candidates]
-    count = max(np.sum(snr > GOOD_SNR), min(np.sum(snr > LOWEST_SNR), enough))
-    most = max(_STARS_TO_COVER, _MOST_IMAGES * field.n_stars // len(field.star))
-    stars = np.flatnonzero(candidates)
+    count = max(np.sum(snr[stars] > GOOD_SNR), min(np.sum(snr[stars] > LOWEST_SNR), enough))
+    most = max(_STARS_TO_COVER, _MOST_IMAGES * len(catalog) // len(fits))
     stars = stars[np.argsort(-flux[stars], kind="stable")[: min(count, most)]]
 
     # Unresolved companions and galaxies show as a broad core or a high chi-square.
-    sharpness = field.star_mean(fits["sharpness"], rows)
-    misfit = np.cbrt(field.star_mean(fits["reduced_chi2"], rows))
-    selected = np.zeros(field.n_stars, bool)
+    sharpness = scene.star_mean(fits.sharpness, rows)
+    misfit = np.cbrt(scene.star_mean(fits.reduced_chi2, rows))
+    kept = []
     for peers in np.array_split(stars, int(np.clip(len(stars) // 60, 1, 8))):
-        odd = (np.abs(_deviation(sharpness[peers])) > _CLIP + 0.5) | (
-            _deviation(misfit[peers]) > _CLIP
+        chi2 = _deviation(sharpness[peers]) ** 2 + np.maximum(_deviation(misfit[peers]), 0) ** 2
+        kept.append(peers[robust_weight(chi2) > 0.5])
+    if len(stars := np.concatenate(kept)) < FEWEST_STARS:
+        counts = {
+            cause: np.sum(snr <= LOWEST_SNR if "faint" in cause else fault)
+            for cause, fault in faults.items()
+        }
+        raise InputError(
+            f"only {len(stars)} of the {len(catalog)} stars in {name_exposures(start.found)} can "
+            f"show the ePSF, and {FEWEST_STARS} are needed: "
+            + (
+                "; ".join(f"{n} {cause}" for cause, n in counts.items() if n)
+                or "the rest cannot be fitted"
+            )
         )
-        selected[peers[~odd]] = True
-    return selected
+    return catalog.id[stars]
 
 
 def _deviation(values: Floats) -> Floats:
@@ -85,27 +84,9 @@ def _deviation(values: Floats) -> Floats:
     return np.nan_to_num(offset / max(robust_rms(offset), 1e-3))
 
 
-def first_selection(field: Field, state: State, *, reserve: bool) -> Selection:
-    """Select, and reserve one star in six through the range of flux if enough can be spared."""
-    selection = reselect(field, state, Selection(*np.zeros((2, field.n_stars), bool)))
-    if reserve and selection.selected.sum() >= _FEWEST_TO_RESERVE:
-        flux = np.nan_to_num(field.star_mean(state.means.flux_mean, state.means.used))
-        selection.reserved[np.argsort(-flux, kind="stable")[3::6]] = True
-    return selection
-
-
-def reselect(
-    field: Field, state: State, selection: Selection, *, by_uniformity: bool = False
-) -> Selection:
-    """Select afresh; the same stars stay reserved.
-
-    A faint star's phase is as good as a bright one's, so for uniformity all count.
-    """
-    selected = select_stars(field, state, field.n_stars if by_uniformity else _ENOUGH_STARS)
-    if selected.sum() < FEWEST_STARS:
-        raise InputError(
-            f"only {selected.sum()} of the {field.n_stars} stars in "
-            f"{name_exposures(field.surveys)} are isolated, unsaturated and above a S/N of "
-            f"{LOWEST_SNR:g}; at least {FEWEST_STARS} are needed"
-        )
-    return Selection(selected, selection.reserved)
+def reserve_stars(scene: Scene, selected: Ints, start: Start) -> Ints:
+    """The ids of one star in six through the range of flux, to test the ePSF on."""
+    options = start.options
+    if options.method == FIXED or options.maxiters <= 2 or len(selected) < _FEWEST_TO_RESERVE:
+        return selected[:0]
+    return scene.catalog.id[np.argsort(-scene.catalog.flux.max(axis=1), kind="stable")[3::6]]

@@ -1,136 +1,176 @@
 """The result's tables."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable
+from astropy.table import MaskedColumn, QTable
 
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Floats
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.measuring.fits import fit_columns
+from epsfastrom.frames import same_star_radius
 from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.neighbors import close_pairs, separations
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.tables import fit_columns, with_unit
 
+# The rms change of a star's light with its phase, which spans +/- 1.5 % in the paper.
+_UNEVEN_PIXELS = 0.007
+
+# Enough for a plot.
 _MOST_SAMPLINGS = 20_000
 
 
-def star_ids(solution: Solution) -> Ints:
-    """From 1, brightest first; 0 for an entry that could be fitted nowhere, or was dropped."""
-    means = solution.state.means
-    measured = np.flatnonzero(np.isfinite(means.x) & ~solution.state.dropped)
-    flux = np.nan_to_num(means.flux[0, measured])
-    ids = np.zeros(len(means.x), np.int64)
-    ids[measured[np.argsort(-flux, kind="stable")]] = np.arange(1, len(measured) + 1)
-    return ids
-
-
-def _with_unit(values: Any, solution: Solution) -> Any:
-    unit = solution.field.surveys[0].unit
-    return values if unit is None else values << unit
-
-
-def _shared_bias(solution: Solution) -> Floats:
-    """The rms pixel-phase error along an undithered x or y, which no scatter can reveal."""
-    error = solution.progress.pixel_phase
-    squares = np.nan_to_num(error.region_error**2 + error.region_uncertainty**2)
-    return ~solution.method.coverage.dithered[:2] * np.sqrt(squares.mean(axis=(0, 1)) / 2)
-
-
-def _flux_error(solution: Solution, error: Floats, flux: Floats) -> Floats:
-    """Without dithers, a flux also keeps the ePSF's error at its one phase."""
-    method = solution.method
-    return np.hypot(error, flux * (0 if method.coverage.dithered[:2].all() else method.flux_bias))
-
-
-def catalog_table(solution: Solution, ids: Ints, labels: Sequence[str], wcs: Any) -> QTable:
-    """A row per star. It carries the flags that at least half of its fitted measurements have."""
-    field, state, means = solution.field, solution.state, solution.state.means
-    fitted = np.isfinite(state.fits["x"])
-    flags = means.moving * np.int32(StarFlag.MOVING) | means.variable * np.int32(StarFlag.VARIABLE)
-    for flag in StarFlag(int(np.bitwise_or.reduce(state.flags[fitted]))):
-        flags |= (field.star_mean(state.flags & flag != 0, fitted) >= 0.5) * np.int32(flag)
-    flux_err = _flux_error(solution, means.flux_err, means.flux)
+def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
+    """The catalogue and the measurements of the stars that were measured, from 1 by brightness."""
+    scene = solution.scene.keeping(solution.scene.catalog.n_used > 0)
+    order = np.argsort(-scene.catalog.flux[:, 0], kind="stable")
+    ids = np.empty(len(order), np.int64)
+    ids[order] = np.arange(1, len(order) + 1)
+    rows = scene.observations
+    catalog = QTable({"id": ids, **_catalog_columns(solution, scene, wcs)}, copy=False)
     columns = {
-        "id": ids,
-        "x": means.x,
-        "y": means.y,
-        "flux": _with_unit(means.flux[0], solution),
-        "x_err": np.hypot(means.x_err, _shared_bias(solution)[0]),
-        "y_err": np.hypot(means.y_err, _shared_bias(solution)[1]),
-        "flux_err": _with_unit(flux_err[0], solution),
-        "n_used": means.n_used,
+        "exposure": rows.image,
+        "id": ids[rows.star],
+        **_measurement_columns(solution, scene),
+    }
+    measurements = QTable(columns, copy=False)
+    if (given := _input_ids(solution, scene)) is not None:
+        catalog["input_id"], measurements["input_id"] = given, given[rows.star]
+    return {
+        "catalog": catalog[order],
+        "measurements": measurements[np.lexsort((ids[rows.star], rows.image))],
+    }
+
+
+def _phase_errors(solution: Solution) -> tuple[float, float, float]:
+    """Without dithers, the rms bias of x, y and the relative flux, which no scatter can reveal."""
+    error, coverage = solution.history.pixel_phase, solution.method.conventions.coverage
+    squares = np.nan_to_num(error.region_error**2 + error.region_uncertainty**2)
+    x, y = ~coverage.dithered[:2] * np.sqrt(squares.mean(axis=(0, 1)) / 2)
+    return (
+        x,
+        y,
+        0 if coverage.fluxes_dithered else np.hypot(solution.method.flux_bias, _UNEVEN_PIXELS),
+    )
+
+
+def _confusion(scene: Scene) -> Floats:
+    """For each observation, the errors of x, y and flux from the models of its neighbours."""
+    parts = [(scene.observations[scene.rows(k)], k) for k in scene.exposures]
+    flux = np.concatenate([scene.noise[k].confusion(rows, scene.psfs[k]) for rows, k in parts])
+    rows = scene.observations
+    return np.array([rows.x_err, rows.y_err, rows.flux_err]) * flux / rows.flux_err
+
+
+def _catalog_columns(solution: Solution, scene: Scene, wcs: Any) -> dict[str, Any]:
+    """A star carries the flags that at least half of its fitted measurements have."""
+    stars, rows, unit = scene.catalog, scene.observations, solution.start.found[0].unit
+    fitted = np.isfinite(rows.x)
+    flags = stars.flags & np.int32(StarFlag.MOVING | StarFlag.VARIABLE)
+    for flag in StarFlag(int(np.bitwise_or.reduce(rows.flags[fitted]))):
+        flags |= (scene.star_mean(rows.has(flag), fitted) >= 0.5) * np.int32(flag)
+    x_bias, y_bias, flux_bias = _phase_errors(solution)
+    shared = _confusion(scene)
+    shared[2] /= np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
+    x_shared, y_shared, flux_shared = (np.nan_to_num(scene.star_mean(e, rows.used)) for e in shared)
+    flux = np.where(np.isfinite(stars.flux_err), stars.flux, np.nan).T
+    flux_err = np.sqrt(stars.flux_err.T**2 + flux_shared**2 + (flux_bias * flux) ** 2)
+    columns = {
+        "x": stars.x,
+        "y": stars.y,
+        "flux": with_unit(flux[0], unit),
+        "x_err": np.sqrt(stars.x_err**2 + x_shared**2 + x_bias**2),
+        "y_err": np.sqrt(stars.y_err**2 + y_shared**2 + y_bias**2),
+        "flux_err": with_unit(flux_err[0], unit),
+        "n_used": stars.n_used,
         "flags": flags,
     }
-    for band, label in enumerate(labels):
-        columns[f"flux_{label}"] = _with_unit(means.flux[band], solution)
-        columns[f"flux_{label}_err"] = _with_unit(flux_err[band], solution)
-    table = QTable(columns)[np.argsort(ids)[np.count_nonzero(ids == 0) :]]
+    for band, label in enumerate(solution.start.inputs.filters):
+        columns[f"flux_{label}"] = with_unit(flux[band], unit)
+        columns[f"flux_{label}_err"] = with_unit(flux_err[band], unit)
     if wcs is not None:
-        table["ra"], table["dec"] = (
-            a << u.deg for a in wcs.all_pix2world(table["x"], table["y"], 0)
-        )
-    return table
+        columns["ra"], columns["dec"] = (a << u.deg for a in wcs.all_pix2world(stars.x, stars.y, 0))
+    return columns
 
 
-def measurement_table(solution: Solution, ids: Ints) -> QTable:
-    """A row per star per exposure, with errors that include the scatter between exposures."""
-    field, state, means = solution.field, solution.state, solution.state.means
-    fits, star = state.fits.copy(), field.star
-    for name, bias in zip(("x_err", "y_err"), _shared_bias(solution), strict=True):
-        fits[name] = np.hypot(means.position_error(fits[name]), bias)
-    flux_err = np.hypot(means.flux_error_scale * fits["flux_err"], means.flux_floor * fits["flux"])
-    fits["flux_err"] = _flux_error(solution, flux_err * means.flux_excess, fits["flux"])
-    flags = state.flags | (np.isfinite(fits["x"]) & ~means.used) * np.int32(StarFlag.OUTLIER)
-    flags |= means.moving[star] * np.int32(StarFlag.MOVING)
-    flags |= means.variable[star] * np.int32(StarFlag.VARIABLE)
-    setups = solution.method.setups()
-    pedestal = np.concatenate(
-        [np.full(len(v.star), setups[v.exposure].pedestal) for v in field.views]
+def _measurement_columns(solution: Solution, scene: Scene) -> dict[str, Any]:
+    """The errors include the scatter between exposures."""
+    rows, frames, (x, y, flux, _) = scene.observations, scene.frames, scene.expected
+    x_bias, y_bias, flux_bias = _phase_errors(solution)
+    errors = (
+        np.hypot(frames.position_error(rows.x_err, rows.image), x_bias),
+        np.hypot(frames.position_error(rows.y_err, rows.image), y_bias),
+        np.hypot(frames.flux_error(rows.flux_err, rows.flux, rows.image), flux_bias * rows.flux),
     )
-    columns = {
-        "exposure": field.exposure,
-        "id": ids[star],
-        **fit_columns(fits, pedestal, flags, field.surveys[0].unit),
-        "x_ref": means.x_ref,
-        "y_ref": means.y_ref,
-        "x_residual": fits["x"] - means.x_mean,
-        "y_residual": fits["y"] - means.y_mean,
-        "flux_residual": fits["flux"] / np.where(means.flux_mean > 0, means.flux_mean, np.nan) - 1,
-        "used": means.used,
-        "selected": solution.selection.selected[star],
-        "reserved": solution.check.reserved[star],
+    x_err, y_err, flux_err = np.hypot(errors, _confusion(scene))
+    flags = rows.flags | scene.catalog.flags[rows.star] & np.int32(
+        StarFlag.MOVING | StarFlag.VARIABLE
+    )
+    rows = replace(rows, x_err=x_err, y_err=y_err, flux_err=flux_err, flags=flags)
+    parts = [(k, scene.rows(k)) for k in scene.exposures]
+    x_ref, y_ref = np.hstack(
+        [frames.to_reference(k, rows.x[r], rows.y[r], flux[r]) for k, r in parts]
+    )
+    return {
+        **fit_columns(
+            rows.flagged(StarFlag.OUTLIER, np.isfinite(rows.x) & ~rows.used),
+            solution.start.found[0].unit,
+        ),
+        "x_ref": x_ref,
+        "y_ref": y_ref,
+        "x_residual": rows.x - x,
+        "y_residual": rows.y - y,
+        "flux_residual": rows.flux / np.where(flux > 0, flux, np.nan) - 1,
+        "used": rows.used,
+        "selected": scene.catalog.among(solution.selected)[rows.star],
+        "reserved": scene.catalog.among(solution.validation.reserved)[rows.star],
     }
-    order = np.lexsort((ids[star], field.exposure))
-    order = order[ids[star][order] > 0]
-    return QTable({name: values[order] for name, values in columns.items()}, copy=False)
 
 
-def exposure_table(solution: Solution, labels: Sequence[str]) -> QTable:
-    """A row per exposure."""
-    field, means = solution.field, solution.state.means
-    surveys, transforms = field.surveys, means.transforms
-    filters = (
-        [labels[band] for band in field.bands]
-        if labels
-        else [str(s.meta.get("filter", "")) for s in surveys]
+def _input_ids(solution: Solution, scene: Scene) -> MaskedColumn | None:
+    """For each star, the id of the nearest entry in the first of the user's lists that has it."""
+    lists = {
+        k: stars for k, stars in enumerate(solution.start.inputs.lists) if stars.ids is not None
+    }
+    if not (lists := {k: stars for k, stars in lists.items() if k in scene.exposures}):
+        return None
+    n, index, before = len(scene.catalog), np.full(len(scene.catalog), -1), 0
+    for k, stars in lists.items():
+        x, y = (np.append(a, b) for a, b in zip(scene.predict(k), stars[:2], strict=False))
+        radius = max(scene.psfs[k].farthest_move, same_star_radius(scene.psfs[k].fwhm))
+        star, entry = close_pairs(
+            x, y, np.append(np.where(index < 0, radius, -1), [-1] * len(stars.x))
+        )
+        star, entry = star[entry >= n], entry[entry >= n]
+        order = np.argsort(-separations(x, y, star, entry), kind="stable")
+        index[star[order]] = before + entry[order] - n
+        before += len(stars.x)
+    return MaskedColumn(
+        np.concatenate([stars.ids for stars in lists.values()])[index], mask=index < 0
     )
+
+
+def exposure_table(solution: Solution) -> QTable:
+    """A row per exposure."""
+    found, inputs, rows = solution.start.found, solution.start.inputs, solution.scene.observations
+    transforms = solution.scene.frames.transforms
+    own = [str(each.meta.get("filter", "")) for each in found]
     return QTable(
         {
-            "exposure": np.arange(len(surveys)),
-            "name": [survey.name for survey in surveys],
+            "exposure": np.arange(len(found)),
+            "name": [each.name for each in found],
             "used": [transform is not None for transform in transforms],
-            "filter": filters,
-            **{
-                key: [float(s.meta.get(key, np.nan)) for s in surveys] for key in ("mjd", "exptime")
-            },
-            "n_stars": np.bincount(field.exposure[means.used], minlength=len(surveys)),
+            "filter": [inputs.filters[band] for band in inputs.bands] if inputs.filters else own,
+            **{key: [float(s.meta.get(key, np.nan)) for s in found] for key in ("mjd", "exptime")},
+            "n_stars": np.bincount(rows.image[rows.used], minlength=len(found)),
             **{
                 key: [np.nan if t is None else float(getattr(t, key)) for t in transforms]
                 for key in ("flux_scale", "scale", "rotation")
             },
-            **solution.check.stability,
+            **solution.validation.stability,
         }
     )
 
@@ -138,7 +178,7 @@ def exposure_table(solution: Solution, labels: Sequence[str]) -> QTable:
 def sampling_table(samplings: Samplings, bounds: tuple[float, ...], radius: float) -> QTable:
     """The samplings of the first filter's stars that lie nearest to the field's centre."""
     x, y = np.mean(bounds[:2]), np.mean(bounds[2:])
-    distance = np.where(samplings.band == 0, np.hypot(samplings.x - x, samplings.y - y), np.inf)
+    distance = np.where(samplings.kind == 0, np.hypot(samplings.x - x, samplings.y - y), np.inf)
     nearest = np.argsort(distance, kind="stable")[: _MOST_SAMPLINGS // samplings.size**2 + 1]
     near = samplings[nearest[np.isfinite(distance[nearest])]]
     good = np.isfinite(near.base_variance) & near.within(radius)

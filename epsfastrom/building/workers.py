@@ -1,21 +1,19 @@
 """Where the per-exposure work runs, and how its progress shows."""
 
 import importlib.util
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from epsfastrom._utils.optional import require
-from epsfastrom._utils.threads import thread_map
+from epsfastrom._utils.threads import thread_count, thread_map
 from epsfastrom.building.options import Options
+from epsfastrom.exposure import ChipImage
 
 Outcome = TypeVar("Outcome")
-
-
-def is_path(image: Any) -> bool:
-    """Whether an image is given by its file."""
-    return isinstance(image, str | os.PathLike)
 
 
 def submit_all(
@@ -31,29 +29,34 @@ def submit_all(
             future.cancel()
 
 
+def through(executor: Executor | None, load: Callable[[], ChipImage]) -> Callable[[], ChipImage]:
+    """A loader that has a worker read the image, since only the workers need to see the files."""
+    return load if executor is None else lambda: executor.submit(_pixels_of, load).result()
+
+
+def _pixels_of(load: Callable[[], ChipImage]) -> ChipImage:
+    return replace(load(), wcs=None)
+
+
 def map_exposures(
     work: Callable[..., Outcome], calls: Sequence[tuple[Any, ...]], options: Options, label: str
 ) -> list[Outcome]:
-    """Run ``work`` on each tuple of arguments, the first of which is the exposure's source."""
+    """Run ``work`` on each tuple of arguments."""
     if options.executor is not None:
         outcomes = submit_all(options.executor, work, calls)
     else:
-        # Files are read one at a time, and a user's finder may keep state.
-        serial = options.finder is not None or any(is_path(call[0].image) for call in calls)
-        outcomes = thread_map(lambda call: work(*call), calls, 1 if serial else options.threads)
-    return list(with_progress(outcomes, label, len(calls), options.progress_bar))
+        # A user's finder may keep state.
+        n_threads = thread_count(options.n_threads) if options.finder is None else 1
+        outcomes = thread_map(lambda call: work(*call), calls, n_threads)
+    with closing(progress_bar(label, len(calls), options.progress_bar)) as bar:
+        return [(outcome, bar.update())[0] for outcome in outcomes]
 
 
-def with_progress(
-    items: Iterable[Outcome], label: str, total: int | None, show: bool | None
-) -> Iterator[Outcome]:
-    """Pass the items on. By default a bar appears on a terminal, once a step proves slow."""
+def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
+    """It has ``update`` and ``close``. By default it appears on a terminal, once a step is slow."""
     if show is False or (show is None and importlib.util.find_spec("tqdm") is None):
-        yield from items
-        return
+        return SimpleNamespace(update=lambda: None, close=lambda: None)
     tqdm = require("tqdm", extra="progress", purpose="progress_bar=True").tqdm
-    when = {} if show else {"delay": 2, "disable": None}
-    with tqdm(desc=label, total=total, leave=False, **when) as bar:
-        for item in items:
-            yield item
-            bar.update()
+    return tqdm(
+        desc=label, total=total, leave=False, **({} if show else {"delay": 2, "disable": None})
+    )

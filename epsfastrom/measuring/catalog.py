@@ -30,7 +30,7 @@ class StarCatalog(Rows):
     def new(cls, x: Floats, y: Floats, flux: Floats, first_id: int = 0) -> "StarCatalog":
         """Stars that have not been measured."""
         n = len(x)
-        errors = *np.full((2, n), np.nan), np.full(flux.shape, np.nan)
+        errors = np.full(n, np.nan), np.full(n, np.nan), np.full(flux.shape, np.nan)
         counts = np.zeros(n, np.intp), np.zeros(n, np.int32)
         return cls(first_id + np.arange(n), x, y, flux, *errors, *counts, first_id + n)
 
@@ -50,6 +50,10 @@ class StarCatalog(Rows):
             for a in (self.x, self.y)
         )
         return replace(self, x=x, y=y, flux=flux)
+
+    def among(self, ids: Ints, but: Ints | tuple[()] = ()) -> Bools:
+        """Which stars have one of the ``ids``, and none of ``but``."""
+        return np.isin(self.id, ids) & ~np.isin(self.id, but)
 
     def has(self, flags: int) -> Bools:
         """Which stars have any of these flags."""

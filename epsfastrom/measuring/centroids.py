@@ -42,7 +42,9 @@ def measure_centroids(exposure: ChipImage, x: Floats, y: Floats, fwhm: float) ->
     sigma, pixels, annulus = window_sigma(fwhm), good_pixels(exposure), default_annulus(fwhm)
     parts = []
     for rows in chunks(len(x), 4096) or [slice(0)]:
-        stamps = Stamps.cut(exposure, pixels, x[rows], y[rows], annulus, round(3.3 * sigma), 1.5 * fwhm)
+        stamps = Stamps.cut(
+            exposure, pixels, x[rows], y[rows], annulus, round(3.3 * sigma), 1.5 * fwhm
+        )
         parts.append(stamp_centroids(stamps, x[rows], y[rows], sigma))
     return Centroids(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 

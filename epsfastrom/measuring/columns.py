@@ -35,7 +35,7 @@ def starting_positions(table: Any, name: str) -> tuple[Floats, Floats, np.ndarra
     The table may also be a mapping, a structured array, a data frame, or a photutils catalogue.
     ``name`` stands for it in messages.
     """
-    table = _as_table(table, name)
+    table = as_table(table, name)
     columns = position_columns(table.colnames)
     if columns is None:
         raise InputError(
@@ -72,7 +72,8 @@ def pixel_values(column: Any, name: str) -> Floats:
         raise InputError(f"{name} must hold numbers: {error}") from None
 
 
-def _as_table(table: Any, name: str) -> Table:
+def as_table(table: Any, name: str) -> Table:
+    """Any of the forms that `starting_positions` takes, as a table."""
     if isinstance(table, Table):
         return table
     if hasattr(table, "to_table"):

@@ -1,6 +1,7 @@
 """The public star fitter."""
 
 import warnings
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import astropy.units as u
@@ -8,51 +9,36 @@ import numpy as np
 from astropy.table import QTable, Table
 
 from epsfastrom import _kernels
-from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.threads import thread_count, thread_map
+from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage, check_noise_settings
-from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.measuring.apertures import (
-    FitSetup,
-    check_annulus,
-    check_aperture,
-    check_epsf,
-    mismatches,
-)
-from epsfastrom.measuring.columns import starting_positions
-from epsfastrom.measuring.detection import (
-    Finder,
-    check_finder,
-    duplicates,
-    find_peaks,
-    run_finder,
-)
-from epsfastrom.measuring.fits import FIT_DTYPE, Fits, blank_fits, fit_columns, flag_fits
+from epsfastrom.measuring.apertures import check_annulus, check_aperture
+from epsfastrom.measuring.detection import Finder, check_finder, find_peaks, run_finder
 from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.image_fit import ImageFit
-from epsfastrom.measuring.noise import lacks_gain
-from epsfastrom.measuring.stamps import detector_offset, on_image
-from epsfastrom.measuring.suitability import shared_sharpness
+from epsfastrom.measuring.one_image import fit_image
+from epsfastrom.measuring.psf import PSF, check_epsf
+from epsfastrom.measuring.stamps import detector_offset
+from epsfastrom.measuring.starts import constrained, read_starts, unused_constraints
+from epsfastrom.measuring.suitability import mismatches
+from epsfastrom.measuring.tables import corrected_columns, fit_columns, provenance, with_unit
 from epsfastrom.model import EPSFGrid
-from epsfastrom.reading import load_image
+from epsfastrom.reading import is_path, load_image
 
 __all__ = ["StarFitter"]
 
-# A detection whose core exceeds the fitted ePSF by this fraction, and fits poorly, is no star.
-_TOO_SHARP = 0.2
 
-
+@dataclass(eq=False)
 class StarFitter:
     """Measure the positions and fluxes of stars with an ePSF.
 
-    Each star's sky is the mode of an annulus. Its flux and position minimise a chi-square within
-    a tapered aperture, after the models of its listed neighbours have been subtracted.
+    Stars that overlap are fitted together, by a chi-square within their tapered apertures. Each
+    star's sky is the mode of an annulus, from which all the stars have been subtracted.
 
     Parameters
     ----------
     epsf : `~epsfastrom.EPSFGrid`
-        The ePSF of the image's chip and filter.
+        The ePSF of the image's chip and filter. Its ``fixed`` and ``bounds`` hold for every star,
+        so fixing ``x_0`` and ``y_0`` gives forced photometry.
     gain : float or `~astropy.units.Quantity`, optional
         Electrons per unit of the data.
     read_noise : float or `~astropy.units.Quantity`, optional
@@ -83,32 +69,38 @@ class StarFitter:
     (150, 150)
     """
 
-    def __init__(
-        self,
-        epsf: EPSFGrid,
-        *,
-        gain: float | u.Quantity | None = None,
-        read_noise: float | u.Quantity | None = None,
-        saturation: float | None = None,
-        finder: Finder | None = None,
-        aperture: float | None = None,
-        sky_annulus: tuple[float, float] | None = None,
-        n_threads: int | None = None,
-    ) -> None:
-        check_noise_settings(gain, read_noise)
-        self._noise: dict[str, Any] = {
-            "gain": gain,
-            "read_noise": read_noise,
-            "saturation": saturation,
-        }
-        self._finder = check_finder(finder)
-        self._n_threads = thread_count(n_threads)
-        self._setup = FitSetup.from_epsf(
-            check_epsf("epsf", epsf), check_aperture(aperture), check_annulus(sky_annulus)
-        )
+    epsf: EPSFGrid
+    _: KW_ONLY
+    gain: float | u.Quantity | None = None
+    read_noise: float | u.Quantity | None = None
+    saturation: float | None = None
+    finder: Finder | None = None
+    aperture: float | None = None
+    sky_annulus: tuple[float, float] | None = None
+    n_threads: int | None = None
+
+    def __post_init__(self) -> None:
+        self._checked_psf()
+
+    def _checked_psf(self) -> PSF:
+        check_noise_settings(self.gain, self.read_noise)
+        check_finder(self.finder)
+        thread_count(self.n_threads)
+        sizes = check_aperture(self.aperture), check_annulus(self.sky_annulus)
+        return PSF.from_epsf(check_epsf("epsf", self.epsf), *sizes)
+
+    def _load(self, image: Any, chip: int | None, **arrays: Any) -> ChipImage:
+        noise = {name: getattr(self, name) for name in ("gain", "read_noise", "saturation")}
+        return load_image(image, name="the image", chip=chip, **noise, **arrays)
 
     def __call__(
-        self, image: Any, init_params: Table | None = None, *, chip: int | None = None
+        self,
+        image: Any,
+        init_params: Table | None = None,
+        *,
+        chip: int | None = None,
+        mask: Any = None,
+        error: Any = None,
     ) -> QTable:
         """Fit the stars of one image.
 
@@ -118,9 +110,14 @@ class StarFitter:
             The image, with its sky. Masks and uncertainties are honoured.
         init_params : `~astropy.table.Table`, optional
             Starting positions, good to about a pixel, under any of photutils' column names.
-            Without them the stars are found first.
+            Without them the stars are found first. ``id`` is kept, ``local_bkg`` serves as the sky,
+            and a flux is used only if the model's is fixed.
         chip : int, optional
             Which chip of a file to read.
+        mask : array of bool, optional
+            True for bad pixels, besides the image's own.
+        error : array or `~astropy.units.Quantity`, optional
+            The standard deviation of each pixel, in place of the image's own uncertainty.
 
         Returns
         -------
@@ -128,68 +125,36 @@ class StarFitter:
             A row for each row of ``init_params``, in order. A star that cannot be fitted has NaN
             and a `~epsfastrom.StarFlag`. :ref:`conventions` lists the columns.
         """
-        exposure = load_image(image, name="the image", chip=chip, **self._noise)
-        notes = [*exposure.notes, *mismatches(self._setup.epsf, exposure.meta)]
-        ids = None
+        psf, pixels = self._checked_psf(), self._load(image, chip, mask=mask, error=error)
         if init_params is not None:
-            x, y, ids = starting_positions(init_params, "init_params")
-            fits, flags = self._measure(exposure, x, y)
-        elif self._finder is not None:
-            fits, flags = self._measure(exposure, *run_finder(self._finder, exposure))
+            starts = read_starts(init_params, self.epsf, pixels.unit)
         else:
-            peaks = find_peaks(exposure, np.sqrt(np.prod(self._setup.fwhm)))
-            fits, flags = self._measure(exposure, *np.array(peaks, float))
-        if sharpness := shared_sharpness(self._setup, exposure, fits, flags):
-            notes.append(
-                f"its stars are {'sharper' if sharpness > 0 else 'broader'} than the ePSF, which "
-                "biases their fits; build from this image, with that ePSF as prior"
-            )
-        if init_params is None and self._finder is None:
-            fits, flags = self._only_stars(fits, flags, max(sharpness, 0))
-        if init_params is None and not len(fits):
+            x, y = run_finder(self.finder, pixels) if self.finder else find_peaks(pixels, psf.fwhm)
+            starts = constrained(self.epsf, 1.0 * x, 1.0 * y, pixels.unit)
+        sift = init_params is None and self.finder is None
+        rows, notes = fit_image(pixels, psf, starts, thread_count(self.n_threads), sift=sift)
+        notes = [*pixels.notes, *mismatches(self.epsf, pixels.meta), *notes]
+        if init_params is None and not len(rows):
             notes.append("no stars were found")
+        if chip is not None and not is_path(image) and chip != pixels.meta.get("chip"):
+            notes.append(f"chip={chip} is not used, since only a file has chips to choose from")
+        if tied := unused_constraints(self.epsf, ("tied",)):
+            notes.append(f"the model's constraint {', '.join(tied)} is not used")
         for note in notes:
-            warnings.warn(f"{exposure.name}: {note}", EPSFWarning, stacklevel=2)
+            warnings.warn(f"{pixels.name}: {note}", EPSFWarning, stacklevel=2)
 
-        columns: dict[str, Any] = {
-            "id": np.arange(1, len(fits) + 1) if ids is None else np.array(ids)
+        ids = np.arange(1, len(rows) + 1) if starts.ids is None else starts.ids
+        columns = {
+            "id": ids,
+            **fit_columns(rows, pixels.unit),
+            **corrected_columns(pixels, rows.x, rows.y),
         }
-        columns |= fit_columns(fits, self._setup.pedestal, flags, exposure.unit)
-        columns |= _corrected_positions(exposure, columns["x_fit"], columns["y_fit"])
         meta = {
-            "aperture": self._setup.aperture,
-            "sky_annulus": list(self._setup.sky_annulus),
-            "detector_offset": list(detector_offset(exposure)),
+            "aperture": psf.aperture,
+            "sky_annulus": list(psf.sky_annulus),
+            "detector_offset": list(detector_offset(pixels)),
         }
-        return QTable(columns, meta=meta, copy=False)
-
-    def _measure(self, exposure: ChipImage, x: Floats, y: Floats) -> tuple[Fits, Any]:
-        inside = on_image(x, y, exposure.data.shape)
-        order = np.flatnonzero(inside)
-        order = order[np.argsort(y[order])]
-        job = ImageFit(self._setup, exposure, x[order], y[order], self._n_threads)
-        if lacks_gain(exposure) and order.size:
-            job = job.with_estimated_gain()
-        fits, flags = np.empty(len(x), FIT_DTYPE), np.full(len(x), StarFlag.OUTSIDE, np.int32)
-        fits[~inside] = blank_fits(1)
-
-        def store(part: tuple[slice, Fits]) -> None:
-            fits.put(order[part[0]], part[1])
-            flags[order[part[0]]] = flag_fits(self._setup, part[1], exposure.data.shape)
-
-        list(thread_map(store, job.run(), self._n_threads))
-        return fits, flags
-
-    def _only_stars(self, fits: Fits, flags: Any, sharpness: float) -> tuple[Fits, Any]:
-        """Stars are told from other peaks by the fit, which, unlike a shape cut, knows phases."""
-        poor = (flags & StarFlag.POOR_FIT != 0) & ~fits["saturated"]
-        keep = np.isfinite(fits["x"]) & ~(
-            poor & (fits["sharpness"] > 1.25 * sharpness + _TOO_SHARP)
-        )
-        keep &= flags & StarFlag.LOW_SNR == 0
-        fits, flags = fits[keep], flags[keep]
-        keep = ~duplicates(fits["x"], fits["y"], fits["flux"], self._setup.resolution)
-        return fits[keep], flags[keep]
+        return QTable(columns, meta=meta | provenance([pixels.name], self), copy=False)
 
     def make_model_image(self, stars: Table, shape: tuple[int, int]) -> Any:
         """The fitted stars, without sky, out to the ePSF's radius.
@@ -197,7 +162,7 @@ class StarFitter:
         Parameters
         ----------
         stars : `~astropy.table.Table`
-            A fit, with ``x_fit``, ``y_fit`` and ``flux_fit``. Rows with NaN are skipped.
+            A fit, with ``x_fit``, ``y_fit`` and ``flux_fit``. Duplicates and NaN are skipped.
         shape : (int, int)
             The image's (ny, nx).
 
@@ -213,12 +178,13 @@ class StarFitter:
             raise InputError(f"shape must be (ny, nx), not {shape!r}")
         x, y, flux = np.ma.array([stars[name].value for name in names], float).filled(np.nan)
         good = np.isfinite(x + y + flux)
+        if "flags" in stars.colnames:
+            good &= np.asarray(stars["flags"]) & StarFlag.DUPLICATE == 0
         corner = np.array(stars.meta.get("detector_offset", (0, 0)), float)
         model = np.zeros(shape)
         x, y = x[good] + corner[0], y[good] + corner[1]
-        _kernels.add_stars(self._setup.epsf._spline, x, y, flux[good], corner, model)
-        unit = stars["flux_fit"].unit
-        return model if unit is None else model << unit
+        _kernels.add_stars(self.epsf._spline, x, y, flux[good], corner, model)
+        return with_unit(model, stars["flux_fit"].unit)
 
     def make_residual_image(self, image: Any, stars: Table, *, chip: int | None = None) -> Any:
         """The image less the fitted stars. The sky stays, and masked pixels are NaN.
@@ -237,22 +203,9 @@ class StarFitter:
         residual : `~numpy.ndarray` or `~astropy.units.Quantity`
             In the unit of the image.
         """
-        exposure = load_image(image, name="the image", chip=chip, **self._noise)
+        exposure = self._load(image, chip)
         model = self.make_model_image(stars, (exposure.data.shape[0], exposure.data.shape[1]))
         data = np.where(exposure.mask == 0, exposure.data, np.nan)
         if exposure.unit is None:
             return data - getattr(model, "value", model)
         return (data << exposure.unit) - (model << exposure.unit)
-
-
-def _corrected_positions(exposure: ChipImage, x: Floats, y: Floats) -> dict[str, Any]:
-    """Positions free of known distortion, and on the sky, where the exposure gives them."""
-    if exposure.wcs is None and "row_shift" not in exposure.meta:
-        return {}
-    geometry = Geometry.from_exposure(exposure)
-    columns: dict[str, Any] = {}
-    if geometry.has_distortion:
-        columns["x_corrected"], columns["y_corrected"] = geometry.undistort(x, y)
-    if geometry.has_sky:
-        columns["ra"], columns["dec"] = (angle << u.deg for angle in geometry.to_sky(x, y))
-    return columns

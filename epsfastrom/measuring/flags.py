@@ -28,7 +28,7 @@ class StarFlag(IntFlag):
     """Saturated pixels lie in the aperture, and were left out."""
 
     CROWDED = 8
-    """Neighbours put more than 3 % of the star's flux into its aperture, and were fitted with it."""
+    """Neighbours put over 3 % of the star's flux into its aperture, and were fitted with it."""
 
     POOR_FIT = 16
     """The source does not look like the ePSF: a cosmic ray, a blend or a galaxy."""

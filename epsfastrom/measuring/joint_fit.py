@@ -5,8 +5,7 @@ stars with all others held. Groups are fitted again until the stars around them 
 changing. All groups of a round see the round before, so neither order nor threads matter.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,25 +15,30 @@ from epsfastrom import _kernels
 from epsfastrom._kernels import Outcome, StampColumn, StampIndex
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.threads import thread_map
-from epsfastrom.exposure import Exposure
+from epsfastrom.frames import same_star_radius
 from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.measuring.neighbors import close_pairs, separations
 from epsfastrom.measuring.psf import PSF
-from epsfastrom.measuring.rendering import Residual
-from epsfastrom.measuring.saturation import widened_apertures
-from epsfastrom.measuring.stamps import cut_ragged, detector_offset, measure_sky, nearest_pixel
+from epsfastrom.measuring.rendering import pixel_noise
+from epsfastrom.measuring.views import Cut, View, cut_view
 
 CLOSEST = 0.3
 """In FWHM. Two stars this close differ from one by under 1 % of its peak, as a real ePSF does."""
 
-# A group's solve costs the cube of its size. A larger one is cut where its stars are farthest apart.
+# A solve costs the cube of a group's size. A larger one is cut where its stars are farthest apart.
 _LARGEST_GROUP = 48
 
-# A change of a star shifts a neighbour's sky, and with it the neighbour's light, by this share at
-# most: the aperture has a twentieth of the annulus's pixels, and a shift needs a lopsided aperture.
-_COUPLING = 0.01
+# The share of a star's change that a neighbour's position feels through its sky: the aperture has a
+# twentieth of the annulus's pixels, and is lopsided by about a twentieth.
+_SKY_COUPLING = 0.002
 
-_STAMPS_PER_TASK = 4000
+# A start is taken to be on a star within this share of the radius that makes two detections one.
+_START_ERROR = 0.7
+
+_UNJUDGED = [Outcome.MERGED, Outcome.TOO_FEW_PIXELS]
+
+# Enough for NumPy's overhead not to matter, and for a quarter of a gigabyte.
+_STAMPS_PER_TASK, _PIXELS_PER_BATCH = 3000, 2**23
 
 
 class Precision(NamedTuple):
@@ -45,53 +49,24 @@ class Precision(NamedTuple):
     rounds: int
 
 
-EXACT = Precision(1e-5, 3e-4, 8)
-ROUGH = Precision(1e-3, 0.03, 1)
-
-
-@dataclass(frozen=True)
-class View:
-    """Some of the stars, as one image shows them."""
-
-    load: Callable[[], Exposure]
-    psf: PSF
-    star: Ints
-    x: Floats
-    y: Floats
-    """Where the stars start, in the image's pixels."""
-    ratio: Floats | None = None
-    """A star's flux in this image over its own."""
-    jacobian: Floats | None = None
-    """d(pixel)/d(position), shape (n, 2, 2). Without the two, the image is the frame."""
-    sky: Floats | None = None
-    """Where it is finite, it serves in place of the annulus's."""
-    inflation: float = 1.0
-    """A factor on the image's variance."""
+EXACT = Precision(1e-5, 2e-3, 8)
+QUICK = Precision(2e-5, 3e-3, 1)
+"""For a start that is close already, with the sky and the other groups as they are there."""
+ROUGH = Precision(0.02, 0.2, 1)
 
 
 class JointFit(NamedTuple):
-    """The first three have a row per star, and the columns flux, x, y."""
+    """The first four have a row per star; values and errors have the columns flux, x, y."""
 
     value: Floats
     error: Floats
     outcome: Ints
+    original: Ints
+    """The star itself or, if it has been merged, the one that has its light."""
     quality: Floats
     """A row for each star of each view in turn, with the columns `_kernels.QUALITY`."""
     sky: Floats
     saturated: Bools
-
-
-class _Cut(NamedTuple):
-    rows: Ints
-    stamps: Floats
-    indices: Ints
-    values: Floats
-    variances: Floats
-    sky: Floats
-    saturated: Bools
-    poisson: float
-    unit: float
-    noise: float
 
 
 def fit_jointly(
@@ -109,6 +84,11 @@ def fit_jointly(
     return _Fit(views, start, lower, upper, n_threads).run(precision)
 
 
+def _floor(psf: PSF, noise: float, precision: Precision) -> float:
+    """Flux times position error is about the same for all faint stars."""
+    return precision.sigmas * noise * psf.fwhm / (2 * psf.peak)
+
+
 class _Fit:
     """The state of `fit_jointly` between its rounds."""
 
@@ -124,149 +104,171 @@ class _Fit:
             np.clip(start, lower, upper),
             np.full((n, 3), np.nan),
             np.zeros(n, np.uint8),
+            np.arange(n),
             np.full((n_rows, len(_kernels.QUALITY)), np.nan),
             np.full(n_rows, np.nan),
             np.zeros(n_rows, bool),
         )
-        self.kept: tuple[Residual, Floats] | None = None
-        self.noise = 0.0
+        self.group = np.arange(n)
+        image = views[0].load()
+        self.noise = pixel_noise(image)
+        self.unit = self.noise or np.sqrt(image.base_variance)
+        # The steps then do not depend on the scale of an uncertainty array; only the errors do.
+        self.variance_unit = 1.0 if image.variance is None else image.base_variance / self.unit**2
 
     def run(self, precision: Precision) -> JointFit:
         stale = np.ones(len(self.start), bool)
-        if not stale.size:
-            return self.result
         if not self.start[:, 0].any():
             self._round(stale, ROUGH, summarize=False)
-        for _ in range(precision.rounds):
-            before = self.result.value.copy()
-            self._round(stale, precision, summarize=True)
-            if precision.rounds > 1:
-                stale = self._disturbed(before, precision)
+        for count in range(1, precision.rounds + 1):
+            before = self._round(stale, precision, summarize=True)
+            bereaved = self._merge_duplicates()
+            if count == precision.rounds:
+                break
+            # A star on the edge of a pixel may fit best on one side when its stamp is on the other.
+            stale = bereaved | self._disturbed(before, precision, 0 if count < 3 else TAPER / 2)
             if not stale.any():
                 break
+        self.result.error[:] *= np.sqrt(self.variance_unit)
+        for name in ("reduced_chi2", "sensitivity"):
+            self.result.quality[:, _kernels.QUALITY.index(name)] /= self.variance_unit
         return self.result
 
-    def _floor(self, precision: Precision) -> float:
-        """Flux times position error is about the same for all faint stars."""
-        return precision.sigmas * self.noise * self.psf.fwhm / (2 * self.psf.peak)
+    def _merge_duplicates(self) -> Bools:
+        """Merge each star that began on a brighter one, and has no light of its own to show.
 
-    def _disturbed(self, before: Floats, precision: Precision) -> Bools:
+        Two entries that share one star's light are each uncertain by as much as they hold. The
+        result marks the stars that have just gained another's light.
+        """
+        (flux, x, y), outcome, original = (
+            self.result.value.T,
+            self.result.outcome,
+            self.result.original,
+        )
+        met = (outcome == Outcome.MERGED) & (original == np.arange(len(x)))
+        dim = ~(flux > 3 * self.result.error[:, 0] * np.sqrt(self.variance_unit))
+        dim &= (self.lower != self.upper)[:, :2].all(axis=1) & ~np.isin(outcome, _UNJUDGED)
+        gained = np.zeros(len(x), bool)
+        if not (met | dim).any():
+            return gained
+        x, y = np.where(dim, self.start[:, 1], x), np.where(dim, self.start[:, 2], y)
+        copy, other = close_pairs(
+            x, y, np.where(met | dim, _START_ERROR * same_star_radius(self.psf.fwhm), -1)
+        )
+        order = np.flatnonzero(flux[other] > np.maximum(flux[copy], 0))
+        order = order[np.argsort(-separations(x, y, copy[order], other[order]), kind="stable")]
+        copy = copy[order]
+        original[copy] = other[order]
+        while np.any(original[original] != original):
+            original[:] = original[original]
+        gained[original[copy[flux[copy] != 0]]] = True
+        flux[copy], outcome[copy] = 0, Outcome.MERGED
+        return gained
+
+    def _disturbed(self, before: Floats, precision: Precision, leeway: float) -> Bools:
         """The stars whose stamps are no longer those that they were fitted on."""
-        flux, x, y = self.result.value.T
-        moved = np.hypot(x - before[:, 1], y - before[:, 2])
-        change = _COUPLING * (np.abs(flux - before[:, 0]) + np.abs(flux) * moved / self.psf.fwhm)
-        allowed = precision.pixels * np.abs(flux) + self._floor(precision)
-        reach = self.psf.sky_annulus[1] + self.psf.axes[1]
-        source, target = close_pairs(x, y, np.where(change > 0.3 * allowed.min(), reach, -1))
-        # A star's own wings have a tenth of its light, at most, to put into its annulus.
-        stale = np.bincount(target, change[source], len(x)) + 0.1 * change > allowed
-        if self.views[0].jacobian is None:
-            stale |= (nearest_pixel(self.result.value[:, 1:]) != nearest_pixel(before[:, 1:])).any(1)
-        else:
-            stale |= moved > TAPER / 2
+        psf, (flux, x, y) = self.psf, self.result.value.T
+        moved = np.sqrt((x - before[:, 1]) ** 2 + (y - before[:, 2]) ** 2)
+        change = np.abs(flux - before[:, 0]) + np.abs(flux) * moved / psf.fwhm
+        floor = _floor(psf, self.noise, precision)
+        reach = np.where(change * _SKY_COUPLING > 0.1 * floor, psf.sky_annulus[1] + psf.axes[1], -1)
+        source, target = close_pairs(
+            x, y, np.where(change > floor, np.maximum(reach, 2 * psf.fwhm), reach)
+        )
+        flank = np.maximum(separations(x, y, source, target) - psf.fwhm, 0)
+        overlap = np.interp(flank, psf.radii, psf.profile / psf.peak) * (
+            self.group[source] != self.group[target]
+        )
+        felt = np.bincount(target, change[source] * (_SKY_COUPLING + overlap), len(x))
+        stale = felt + 0.5 * _SKY_COUPLING * change > precision.pixels * np.abs(flux) + floor
+        if self.views[0].jacobian is not None:
+            return stale | (moved > TAPER / 2)
+        for now, then in ((x, before[:, 1]), (y, before[:, 2])):
+            stale |= np.abs(now - np.floor(then + 0.5)) > 0.5 + leeway
         return stale
 
     def _groups(self, stale: Bools) -> tuple[Ints, Ints]:
-        """The stars of the groups that have a stale one, group by group, and where each begins."""
-        _, x, y = self.result.value.T
-        column, row = np.floor(x + 0.5), np.floor(y + 0.5)
+        """Group anew around the stale stars. Give the members in order, and where each begins."""
+        column, row = np.floor(self.result.value[:, 1:].T + 0.5)
         column[self.result.outcome == Outcome.MERGED] = np.nan
-        first, second = close_pairs(column, row, 2 * self.psf.half)
+        stars, reach = np.flatnonzero(np.isfinite(column)), 2 * self.psf.half
+        if not stale.all():
+            touched = np.append(
+                close_pairs(column, row, np.where(stale, reach, -1))[1], np.flatnonzero(stale)
+            )
+            stars = stars[
+                np.bincount(self.group[touched], minlength=len(stale))[self.group[stars]] > 0
+            ]
+        first, second = close_pairs(column[stars], row[stars], reach)
         first, second = first[first < second], second[first < second]
-        order = np.argsort(separations(x, y, first, second), kind="stable")
-        group = _kernels.join_groups(first[order], second[order], len(x), _LARGEST_GROUP)
-        wanted = np.zeros(len(x), bool)
-        wanted[group[stale & np.isfinite(column)]] = True
-        members = np.flatnonzero(wanted[group])
-        members = members[np.argsort(group[members], kind="stable")]
-        return members, np.flatnonzero(np.diff(group[members], prepend=-1, append=-1))
-
-    def _stars_in(self, view: View, value: Floats) -> tuple[Floats, Floats, Floats]:
-        flux, x, y = value[view.star].T
-        if view.jacobian is None or view.ratio is None:
-            return x, y, flux
-        moves = np.einsum("nij,nj->in", view.jacobian, (value - self.start)[view.star, 1:])
-        return view.x + moves[0], view.y + moves[1], flux * view.ratio
-
-    def _residual(self, view: View) -> Residual:
-        """The image less all stars. A lone image is kept, so that only changes are drawn."""
-        value = self.result.value
-        x, y, flux = self._stars_in(view, value)
-        if self.kept is None or 2 * np.count_nonzero(changed := (value != self.kept[1]).any(1)) > len(x):
-            residual = Residual(view.load(), view.psf).subtract(x, y, flux)
-        else:
-            rows = np.flatnonzero(changed[view.star])
-            x_old, y_old, flux_old = self._stars_in(view, self.kept[1])
-            residual = self.kept[0].subtract(x_old[rows], y_old[rows], -flux_old[rows])
-            residual.subtract(x[rows], y[rows], flux[rows])
-        if len(self.views) == 1:
-            self.kept = residual, value.copy()
-        return residual
-
-    def _cut(self, k: int, residual: Residual, rows: Ints, x: Floats, y: Floats) -> _Cut:
-        """The stamps of some rows of a view, whose stars lie at (x, y)."""
-        view, image = self.views[k], residual.image
-        column, row = nearest_pixel(x), nearest_pixel(y)
-        sky, sky_variance = measure_sky(residual.pixels, column, row, view.psf.sky_annulus)
-        if view.sky is not None:
-            given = np.isfinite(view.sky[rows])
-            sky[given], sky_variance[given] = view.sky[rows][given], 0
-        aperture = widened_apertures(image, view.psf, column, row)
-        half = np.ceil(aperture + TAPER).astype(np.intp)
-        values, variances, saturated = cut_ragged(
-            image, residual.pixels, column, row, sky, half, view.psf.outer
+        order = np.argsort(
+            separations(self.result.value[stars, 1], self.result.value[stars, 2], first, second)
         )
-        if view.inflation != 1:
-            variances *= view.inflation
-        x_offset, y_offset = detector_offset(image)
-        stamps = np.empty((StampColumn.N_STAMP_COLUMNS, len(rows)))
-        stamps[: StampColumn.RATIO] = (
-            *(x + x_offset, y + y_offset, column - half + x_offset, row - half + y_offset),
-            *(aperture, sky, sky_variance),
-        )
-        if view.jacobian is None or view.ratio is None:
-            stamps[StampColumn.RATIO :] = np.array([[1], [1], [0], [0], [1]])
-        else:
-            stamps[StampColumn.RATIO :] = view.ratio[rows], *view.jacobian[rows].reshape(-1, 4).T
-        areas = (2 * half + 1) ** 2
-        indices = np.array([view.star[rows], np.full(len(rows), k), half, np.cumsum(areas) - areas])
-        return _Cut(
-            self.first_row[k] + rows,
-            *(stamps, indices, values, variances, sky, saturated),
-            *(image.poisson * view.inflation, np.sqrt(image.base_variance), residual.noise),
-        )
+        group = _kernels.join_groups(first[order], second[order], len(stars), _LARGEST_GROUP)
+        self.group[stars] = stars[group]
+        order = np.flatnonzero(np.bincount(group, stale[stars])[group])
+        order = order[np.argsort(group[order] * len(stars) + order)]
+        return stars[order], np.flatnonzero(np.diff(group[order], prepend=-1, append=-1))
 
-    def _cut_view(self, k: int, place: Ints) -> _Cut:
-        view = self.views[k]
-        x, y, _ = self._stars_in(view, self.result.value)
-        rows = np.flatnonzero(place[view.star] >= 0)
-        return self._cut(k, self._residual(view), rows, x[rows], y[rows])
-
-    def _round(self, stale: Bools, precision: Precision, *, summarize: bool) -> None:
-        """Fit the groups that have a stale star, in place."""
+    def _round(self, stale: Bools, precision: Precision, *, summarize: bool) -> Floats:
+        """Fit the groups that have a stale star, in place, and give the values from before."""
         members, first_star = self._groups(stale)
-        if not members.size:
-            return
-        result, place = self.result, np.full(len(stale), -1)
-        place[members] = np.arange(len(members))
-        cuts = list(
-            thread_map(lambda k: self._cut_view(k, place), range(len(self.views)), self.n_threads)
+        before, lone = self.result.value.copy(), len(self.views) == 1
+        shown = [view.showing(before - self.start, before[:, 0]) for view in self.views]
+
+        def fit(groups: slice) -> None:
+            first = first_star[groups]
+            stars = members[first[0] : first[-1]]
+            place = np.full(len(stale), -1)
+            place[stars] = np.arange(len(stars))
+            n_threads = 1 if lone else self.n_threads
+            cuts = thread_map(
+                lambda k: cut_view(k, shown[k], place, self.noise if lone else None),
+                range(len(shown)),
+                n_threads,
+            )
+            self._solve(list(cuts), stars, first - first[0], precision, summarize, n_threads)
+
+        # Many images are read once for each batch, so their batches are as large as memory allows.
+        size = (
+            _STAMPS_PER_TASK
+            if lone
+            else _PIXELS_PER_BATCH // (len(shown) * (2 * self.psf.half + 1) ** 2)
         )
-        self.noise = min(cut.noise for cut in cuts)
-        for cut, before in zip(cuts, np.cumsum([0] + [cut.values.size for cut in cuts]), strict=False):
-            cut.indices[StampIndex.FIRST_PIXEL] += before
-            result.sky[cut.rows], result.saturated[cut.rows] = cut.sky, cut.saturated
+        list(thread_map(fit, _batches(first_star, max(size, 1)), self.n_threads if lone else 1))
+        return before
+
+    def _solve(
+        self,
+        cuts: list[Cut],
+        members: Ints,
+        first_star: Ints,
+        precision: Precision,
+        summarize: bool,
+        n_threads: int,
+    ) -> None:
+        result, n_pixels = self.result, 0
+        for cut, first in zip(cuts, self.first_row, strict=False):
+            cut.indices[StampIndex.FIRST_PIXEL] += n_pixels
+            cut.rows[:] += first
+            n_pixels += cut.values.size
+            result.sky[cut.rows], result.saturated[cut.rows] = (
+                cut.stamps[StampColumn.SKY],
+                cut.saturated,
+            )
         rows, stamps, indices, values, variances = (
             parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
             for parts in list(zip(*cuts, strict=True))[:5]
         )
+        if self.variance_unit != 1:
+            variances /= self.variance_unit
+            stamps[StampColumn.SKY_VARIANCE] /= self.variance_unit
 
         # In order of group, then image, then star. A stamp without a sky is of no use.
-        star = indices[StampIndex.STAR] = place[indices[StampIndex.STAR]]
+        star, image = indices[StampIndex.STAR], indices[StampIndex.IMAGE]
         group = np.repeat(np.arange(len(first_star) - 1), np.diff(first_star))[star]
         order = np.flatnonzero(np.isfinite(stamps[StampColumn.SKY]))
-        key = (group * len(cuts) + indices[StampIndex.IMAGE]) * _LARGEST_GROUP + star - first_star[group]
-        order = order[np.argsort(key[order])]
+        order = order[np.argsort(((group * len(cuts) + image) * len(members) + star)[order])]
         first_stamp = np.cumsum(np.bincount(group[order] + 1, minlength=len(first_star)))
         stamps, indices, rows = stamps.T[order], indices.T[order], rows[order]
 
@@ -276,22 +278,29 @@ class _Fit:
         stars = np.hstack([value, lower, np.minimum(self.upper[members], value + room)])
 
         def solve(groups: slice) -> None:
+            first, row = first_star[groups], first_stamp[groups]
             fitted = _kernels.fit_groups(
                 [view.psf.packed for view in self.views],
-                np.array([cut.poisson for cut in cuts]),
-                *(stars, first_star[groups], stamps, indices, first_stamp[groups], values, variances),
+                np.array([cut.poisson for cut in cuts]) / self.variance_unit,
+                *(stars, first, stamps, indices, row, values, variances),
                 taper=TAPER,
-                unit=cuts[0].unit,
-                tolerance=precision.pixels / 2,
-                floor=self._floor(precision) / 2,
+                unit=self.unit,
+                tolerance=precision.pixels,
+                floor=_floor(self.psf, self.noise, precision) / 4,
                 longest=self.psf.aperture / 3,
                 closest=CLOSEST * self.psf.fwhm,
                 summarize=summarize,
             )
-            mine = members[first_star[groups.start] : first_star[groups.stop - 1]]
+            mine = members[first[0] : first[-1]]
             result.value[mine], result.error[mine], result.outcome[mine] = fitted[:3]
-            result.quality[rows[first_stamp[groups.start] : first_stamp[groups.stop - 1]]] = fitted[3]
+            result.quality[rows[row[0] : row[-1]]] = fitted[3]
 
-        edges = np.searchsorted(first_stamp, np.arange(0, first_stamp[-1], _STAMPS_PER_TASK))
-        edges = np.unique([0, *edges, len(first_star) - 1])
-        list(thread_map(solve, [slice(a, b + 1) for a, b in pairwise(edges)], self.n_threads))
+        list(thread_map(solve, _batches(first_stamp, 2 * _STAMPS_PER_TASK), n_threads))
+
+
+def _batches(first: Ints, size: int) -> list[slice]:
+    """Runs of groups with about ``size`` items, as slices of ``first`` that include their end."""
+    count = max(1, round(first[-1] / size)) if len(first) else 0
+    edges = np.searchsorted(first, np.arange(1, count) * first[-1:] / count)
+    edges = np.unique([0, *edges, max(len(first) - 1, 0)])
+    return [slice(a, b + 1) for a, b in pairwise(edges)]

@@ -16,18 +16,21 @@ from typing import Any
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom._utils.robust import robust_rms
-from epsfastrom.exposure import Exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.observations import Observations
 from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.rendering import pixel_noise
 
 LEAST_MODEL_ERROR = 0.005
 """Flat fields are no better than this."""
 
 # Without measured wings: those of a diffraction pattern, as a multiple of peak * (FWHM / r)**3.
 _UNKNOWN_WINGS = 0.04
+
+TOO_SHARP = 0.2
+"""A source that fits poorly, and whose core exceeds the ePSF by this fraction, is no star."""
 
 # One good fit in 10,000 is called poor.
 _POOR_SIGMA = 3.7
@@ -57,7 +60,11 @@ class NoiseModel:
         photons = np.minimum(poisson * rows.sensitivity, 1)
         flux = np.abs(rows.flux)
         power = psf.peak * flux + rows.neighbor_power / np.maximum(flux, 1e-300)
-        return self.sky_scale * (1 - photons) + photons + self.model_error**2 * power * rows.sensitivity
+        return (
+            self.sky_scale * (1 - photons)
+            + photons
+            + self.model_error**2 * power * rows.sensitivity
+        )
 
     def poor_fits(self, rows: Observations, psf: PSF, poisson: float) -> Bools:
         """The fits that neither the noise nor the ePSF's error explains."""
@@ -68,10 +75,28 @@ class NoiseModel:
         """The error that the neighbours' models give a flux. It is the same in every exposure."""
         return self.model_error * np.sqrt(rows.neighbor_power / psf.peak)
 
+    def with_whole_errors(self, rows: Observations, psf: PSF, poisson: float) -> Observations:
+        """The rows with errors from the whole model of the noise, not the image's terms alone."""
+        factor = np.sqrt(np.nan_to_num(self.expected_chi2(rows, psf, poisson), nan=1))
+        return replace(
+            rows,
+            x_err=rows.x_err * factor,
+            y_err=rows.y_err * factor,
+            flux_err=rows.flux_err * factor,
+        )
 
-def lacks_gain(image: Exposure) -> bool:
+
+def lacks_gain(image: ChipImage) -> bool:
     """Whether nothing tells how the noise grows with the signal."""
     return image.variance is None and image.poisson == 0
+
+
+def gain_note(stated: float, shown: float) -> str:
+    """What to say when `contradicted_poisson` has found another value."""
+    return (
+        f"the residuals of the stars show a gain of {1 / shown:.3g}, not {1 / stated:.3g} (were "
+        "frames averaged, or is the gain in another unit?), so the stars' is used"
+    )
 
 
 def _degrees_of_freedom(psf: PSF) -> float:
@@ -114,7 +139,7 @@ def measure_noise(rows: Observations, psf: PSF, poisson: float) -> NoiseModel:
     """
     rows = _by_flux(rows)
     bright = rows[: max(8, len(rows) * 15 // 100)]
-    faint = rows[poisson * rows.sensitivity < 0.5]
+    faint = rows[(poisson * rows.sensitivity < 0.5) & (rows.sharpness < TOO_SHARP)]
     faint = faint[len(faint) // 2 :]
 
     def fit(stars: Observations, model: Callable[[float], NoiseModel]) -> float:
@@ -142,26 +167,28 @@ def estimate_poisson(rows: Observations, psf: PSF, poisson: float) -> float:
     return float(np.clip(found, 0, psf.peak * np.median(rows.flux) / 100))
 
 
-def contradicted_poisson(rows: Observations, psf: PSF, poisson: float) -> float | None:
-    """What the stars give for a ``poisson`` that they show to be wrong by a factor of 2 or more.
+def contradicted_poisson(rows: Observations, psf: PSF, image: ChipImage) -> float | None:
+    """What the stars give for a stated ``poisson`` that is wrong by a factor of 2 or more.
 
     No error of the model makes residuals small. Large ones are photon noise only if they grow as
-    the root of the flux, where the ePSF's error would grow with it, and if they share no sign.
+    the root of the flux, where the ePSF's error would grow with the flux itself.
     """
-    rows = _by_flux(rows)
-    rows = rows[poisson * rows.sensitivity > 0.1]
-    if len(rows) < 20:
+    poisson, rows = image.poisson, _by_flux(rows)
+    rows = rows[(poisson * rows.sensitivity > 0.1) & ~rows.has(StarFlag.CROWDED)]
+    # The errors of an image without noise are meant as predictions.
+    if (
+        len(rows) < 20
+        or image.variance is not None
+        or pixel_noise(image) ** 2 < 0.01 * image.base_variance
+    ):
         return None
-    third = len(rows) // 3
+    brightest = rows[: max(10, len(rows) // 10)]
     bright, faint = (
         [poisson + _excess(part.reduced_chi2, 1, part.sensitivity, psf, m) for m in (2, 0, -2)]
-        for part in (rows[:third], rows[-third:])
+        for part in (brightest, rows[len(rows) // 2 :])
     )
-    # Far below the prediction lie images without noise, whose errors are meant as predictions.
-    if 0.01 * poisson < bright[1] and bright[2] < poisson / 2:
+    if bright[1] > 0 and bright[2] < poisson / 2:
         return bright[1]
-    sharpness = rows.sharpness[:third]
-    unshared = abs(np.median(sharpness)) < 0.5 * robust_rms(sharpness - np.median(sharpness))
-    if min(bright[0], faint[0]) > 2 * poisson and 2 / 3 < bright[1] / faint[1] < 1.5 and unshared:
-        return (bright[1] + faint[1]) / 2
-    return None
+    telling = np.median(brightest.flux) > 3 * np.median(rows.flux[len(rows) // 2 :])
+    agree = bright[0] < faint[2] and faint[0] < bright[2]
+    return faint[1] if telling and agree and min(bright[0], faint[0]) > 2 * poisson else None

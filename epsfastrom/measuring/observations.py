@@ -8,14 +8,14 @@ import numpy as np
 from epsfastrom._kernels import Outcome
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.rows import Rows
-from epsfastrom.exposure import Exposure
-from epsfastrom.frames import same_star_radius
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.joint_fit import EXACT, JointFit, Precision, View, fit_jointly
-from epsfastrom.measuring.neighbors import close_pairs, separations, sum_neighbors
+from epsfastrom.measuring.joint_fit import EXACT, JointFit, Precision, fit_jointly
+from epsfastrom.measuring.neighbors import sum_neighbors
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.rendering import pixel_noise
 from epsfastrom.measuring.stamps import on_image
+from epsfastrom.measuring.views import View
 
 LOWEST_SNR = 4
 """Noise alone reaches this about once in 30,000 trials."""
@@ -46,7 +46,7 @@ class Observations(Rows):
     qfit: Floats
     reduced_chi2: Floats
     sensitivity: Floats
-    """What ``reduced_chi2`` would gain if each unit of the star's light added one to the variance."""
+    """What ``reduced_chi2`` gains if each unit of the star's light adds one to the variance."""
     sharpness: Floats
     """The core's fractional excess over the model."""
     sky: Floats
@@ -63,7 +63,8 @@ class Observations(Rows):
         """Rows that have not been fitted."""
         labels = np.zeros(n, np.intp), np.arange(n)
         numbers = *np.full((11, n), np.nan), *np.zeros((2, n))
-        return cls(*labels, *numbers, np.full(n, flag, np.int32), np.zeros(n, bool))
+        columns: Any = *labels, *numbers, np.full(n, flag, np.int32), np.zeros(n, bool)
+        return cls(*columns)
 
     def has(self, flags: int) -> Bools:
         """Which rows have any of these flags."""
@@ -75,7 +76,7 @@ class Observations(Rows):
 
 
 def measure_image(
-    image: Exposure,
+    image: ChipImage,
     psf: PSF,
     start: Floats,
     lower: Any = -np.inf,
@@ -100,55 +101,20 @@ def measure_image(
     room = np.array([np.inf, *[1.01 * psf.farthest_move] * 2])
     low, high = np.maximum(lower, first - room), np.minimum(upper, first + room)
 
-    def fit(first: Floats) -> JointFit:
-        view = View(lambda: image, psf, np.arange(len(rows)), *first.T[1:], sky=None if sky is None else sky[rows])
-        return fit_jointly([view], first, low, high, precision, n_threads)
-
-    fitted = fit(first)
-    copies, originals = _find_duplicates(fitted, first, rows, (low != high)[:, 1], psf)
-    if np.any(fitted.value[copies, 0] != 0):
-        low[copies, 0] = high[copies, 0] = 0
-        low[copies, 1:] = high[copies, 1:] = first[copies, 1:]
-        fitted = fit(fitted.value)
+    given = None if sky is None else sky[rows]
+    view = View(lambda: image, psf, np.arange(len(rows)), first[:, 1], first[:, 2], sky=given)
+    fitted = fit_jointly([view], first, low, high, precision, n_threads)
     found = _describe(fitted, first, lower, upper, image, psf)
 
-    # Of the rows that turned out to be one star, the first in the list is the original.
-    index, earliest = np.full(len(start), len(rows)), rows.copy()
-    index[rows] = np.arange(len(rows))
-    index[rows[copies]] = originals
-    np.minimum.at(earliest, originals, rows[copies])
-    repeats = np.append(earliest, -1)[index] != np.arange(len(start))
+    index, repeats = np.full(len(start), len(rows)), np.zeros(len(start), bool)
+    index[rows], repeats[rows] = fitted.original, fitted.original != np.arange(len(rows))
     if len(rows) < len(start):
         found = Observations.stack([found, Observations.blank(1, StarFlag.OUTSIDE)])
-    ordered = replace(found[index], star=np.arange(len(start)))
-    return ordered.flagged(StarFlag.DUPLICATE, repeats & (index < len(rows)))
-
-
-def _find_duplicates(
-    fitted: JointFit, start: Floats, rows: Ints, free: Bools, psf: PSF
-) -> tuple[Ints, Ints]:
-    """The stars that started on another and have no light of their own to show, and those others."""
-    flux, merged = fitted.value[:, 0], fitted.outcome == Outcome.MERGED
-    # Two that share one star's light are each uncertain by as much as they hold.
-    doubtful = merged | (free & ~(flux > 3 * fitted.error[:, 0]) & (fitted.outcome != Outcome.TOO_FEW_PIXELS))
-    if not doubtful.any():
-        return rows[:0], rows[:0]
-    x, y = np.where((doubtful & ~merged)[:, None], start, fitted.value).T[1:].copy()
-    radius = same_star_radius(psf.fwhm) * 0.75
-    copy, other = close_pairs(x, y, np.where(doubtful, radius, -1))
-    distance = separations(x, y, copy, other)
-    brighter = (flux[other] > np.maximum(flux[copy], 0)) & (distance < radius)
-    order = np.flatnonzero(brighter)[np.argsort(-distance[brighter], kind="stable")]
-    original = np.arange(len(flux))
-    original[copy[order]] = other[order]
-    while np.any(original[original] != original):
-        original = original[original]
-    copies = np.flatnonzero(original != np.arange(len(flux)))
-    return copies, original[copies]
+    return replace(found[index], star=np.arange(len(start))).flagged(StarFlag.DUPLICATE, repeats)
 
 
 def _describe(
-    fitted: JointFit, start: Floats, lower: Floats, upper: Floats, image: Exposure, psf: PSF
+    fitted: JointFit, start: Floats, lower: Floats, upper: Floats, image: ChipImage, psf: PSF
 ) -> Observations:
     """The rows and their flags, but for `StarFlag.POOR_FIT`, which needs the model of the noise."""
     flux, x, y = fitted.value.T.copy()
@@ -178,4 +144,5 @@ def _describe(
     }.items():
         flags |= applies * np.int32(flag)
     labels = np.zeros(len(x), np.intp), np.arange(len(x))
-    return Observations(*labels, *numbers[:-1], fitted.sky, light, power, flags, np.zeros(len(x), bool))
+    columns: Any = *labels, *numbers[:-1], fitted.sky, light, power, flags, np.zeros(len(x), bool)
+    return Observations(*columns)

@@ -156,7 +156,8 @@ def profile_reach(profile: Floats, height: Floats, level: float) -> Ints:
     """The whole pixels in radius beyond which ``height * profile`` stays at or under ``level``."""
     envelope = np.maximum.accumulate(profile[::-1])[::-1][:: round(1 / PROFILE_STEP)]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.searchsorted(-envelope, np.nan_to_num(-level / height, nan=-np.inf))
+        limit: Floats = np.where(height > 0, level / height, np.inf)
+    return np.searchsorted(-envelope, -limit)
 
 
 @dataclass(frozen=True)

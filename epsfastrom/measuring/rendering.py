@@ -4,7 +4,7 @@ import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.exposure import Exposure
+from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.stamps import detector_offset, good_pixels
 
@@ -12,7 +12,7 @@ from epsfastrom.measuring.stamps import detector_offset, good_pixels
 _NEGLIGIBLE = 0.003
 
 
-def pixel_noise(image: Exposure) -> float:
+def pixel_noise(image: ChipImage) -> float:
     """The scatter between adjacent pixels, as a power of 2; 0 for an image without noise.
 
     It decides only what is negligible. Being coarse and taken from the pixels, it makes no fit
@@ -29,9 +29,10 @@ def pixel_noise(image: Exposure) -> float:
 class Residual:
     """An image less some stars, in single precision, with NaN for masked pixels."""
 
-    def __init__(self, image: Exposure, psf: PSF) -> None:
+    def __init__(self, image: ChipImage, psf: PSF, noise: float | None = None) -> None:
+        """``noise`` is the `pixel_noise` of the whole, if the image is a part."""
         self.image, self.psf, self.pixels = image, psf, good_pixels(image)
-        self.noise = pixel_noise(image)
+        self.noise = pixel_noise(image) if noise is None else noise
 
     def reach(self, flux: Floats) -> Ints:
         """Pixels to each side out to which stars of these fluxes are drawn."""
@@ -52,6 +53,8 @@ def draw(
     offset: tuple[float, float],
     pixels: Floats,
 ) -> None:
-    """Add stars, with their wings, to single-precision pixels that lie at ``offset`` on the chip."""
+    """Add stars, with their wings, to single-precision pixels at ``offset`` on the chip."""
     wings = None if psf.wings is None else psf.wings.packed
-    _kernels.draw_stars(psf.packed, wings, x + offset[0], y + offset[1], flux, reach, offset, pixels)
+    _kernels.draw_stars(
+        psf.packed, wings, x + offset[0], y + offset[1], flux, reach, offset, pixels
+    )

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.exposure import SATURATED, Exposure
+from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.measuring.psf import PSF
 
 
-def with_bleeding_masked(image: Exposure) -> Exposure:
+def with_bleeding_masked(image: ChipImage) -> ChipImage:
     """Count as saturated the pixels above and below those that are, since charge spills there."""
     if not image.mask.any() or not (saturated := image.mask & SATURATED).any():
         return image
@@ -20,7 +20,7 @@ def with_bleeding_masked(image: Exposure) -> Exposure:
     return replace(image, mask=mask)
 
 
-def widened_apertures(image: Exposure, psf: PSF, column: Ints, row: Ints) -> Floats:
+def widened_apertures(image: ChipImage, psf: PSF, column: Ints, row: Ints) -> Floats:
     """Each star's aperture, made wider by the radius of its saturated core.
 
     That radius is half the run of saturated pixels through the star, across any bleed trail.
@@ -32,7 +32,10 @@ def widened_apertures(image: Exposure, psf: PSF, column: Ints, row: Ints) -> Flo
     if stars.size:
         steps = np.arange(1, int(psf.epsf.radius) + 1) * np.array([[-1], [1]])
         i, j = column[stars, None, None], row[stars, None, None]
-        lines = image.mask[j, np.clip(i + steps, 0, nx - 1)], image.mask[np.clip(j + steps, 0, ny - 1), i]
+        lines = (
+            image.mask[j, np.clip(i + steps, 0, nx - 1)],
+            image.mask[np.clip(j + steps, 0, ny - 1), i],
+        )
         runs = [1 + np.cumprod(line & SATURATED != 0, axis=2).sum(axis=(1, 2)) for line in lines]
         apertures[stars] = np.minimum(psf.aperture + np.minimum(*runs) / 2, psf.epsf.radius - TAPER)
     return apertures

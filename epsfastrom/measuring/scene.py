@@ -70,7 +70,7 @@ class Scene:
         """The observations of an image."""
         return slice(*np.searchsorted(self.observations.image, [k, k + 1]))
 
-    def star_mean(self, values: Floats, rows: Bools) -> Floats:
+    def star_mean(self, values: Floats | Bools, rows: Bools) -> Floats:
         """Each star's mean of a value over some of its observations; NaN if it has none."""
         star, n = self.observations.star[rows], len(self.catalog)
         count = np.bincount(star, minlength=n)
@@ -97,7 +97,9 @@ class Scene:
         """The stars on an image. One that moves or varies is as that image last showed it."""
         x, y, flux, jacobian = self.predict(k)
         seen = self.observations[self.rows(k)]
-        own = seen[self.catalog.has(StarFlag.MOVING | StarFlag.VARIABLE)[seen.star] & (seen.flux > 0)]
+        own = seen[
+            self.catalog.has(StarFlag.MOVING | StarFlag.VARIABLE)[seen.star] & (seen.flux > 0)
+        ]
         x[own.star], y[own.star], flux[own.star] = own.x, own.y, own.flux
         star = np.flatnonzero(on_image(x, y, self.shapes[k], self.psfs[k].radii[-1]))
         inside = on_image(x[star], y[star], self.shapes[k])
@@ -119,7 +121,9 @@ class Scene:
             bounds = np.where(held, start, -np.inf), np.where(held, start, np.inf)
             fits = measure_image(self.images[k], self.psfs[k], start, *bounds, precision=precision)
             listed = ~np.isin(self.catalog.id[stars.star], self.unlisted.get(k, ()))
-            return replace(fits, image=np.full(len(fits), k), star=stars.star)[stars.inside & listed]
+            return replace(fits, image=np.full(len(fits), k), star=stars.star)[
+                stars.inside & listed
+            ]
 
         return replace(self, observations=Observations.stack([*self.map(measure).values()]))
 
@@ -131,17 +135,27 @@ class Scene:
         # A cosmic ray spoils one measurement; a blend spoils all, and still deserves a mean.
         usable = clean | (fitted & (self.star_mean(clean, fitted) < 0.5)[rows.star])
         values = rows.x, rows.y, rows.flux, rows.x_err, rows.y_err, rows.flux_err
-        measurements = Measurements(rows.image, rows.star, *values, usable, rows.has(StarFlag.FORCED))
+        measurements = Measurements(
+            rows.image, rows.star, *values, usable, rows.has(StarFlag.FORCED)
+        )
         frames, means = solve_frames(measurements, self.frames, len(old))
         placed = {
             name: np.where(np.isfinite(means.x), getattr(means, name), getattr(old, name))
             for name in ("x", "y", "x_err", "y_err")
         }
         catalog = replace(
-            old, flux=np.nan_to_num(means.flux.T), flux_err=means.flux_err.T, n_used=means.n_used, **placed
+            old,
+            flux=np.nan_to_num(means.flux.T),
+            flux_err=means.flux_err.T,
+            n_used=means.n_used,
+            **placed,
         )
-        catalog = catalog.flagged(StarFlag.MOVING, means.moving).flagged(StarFlag.VARIABLE, means.variable)
-        return replace(self, frames=frames, catalog=catalog, observations=replace(rows, used=means.used))
+        catalog = catalog.flagged(StarFlag.MOVING, means.moving).flagged(
+            StarFlag.VARIABLE, means.variable
+        )
+        return replace(
+            self, frames=frames, catalog=catalog, observations=replace(rows, used=means.used)
+        )
 
     def keeping(self, stars: Bools) -> "Scene":
         """Without the other stars and their observations."""

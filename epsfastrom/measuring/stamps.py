@@ -1,23 +1,33 @@
 """The pixels around each star, and the sky there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.exposure import SATURATED, Exposure
+from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.measuring.apertures import annulus_offsets
 
 # The mode of fewer pixels has no usable error.
 _FEWEST_SKY_PIXELS = 8
 
 
-def detector_offset(image: Exposure) -> tuple[float, float]:
+def detector_offset(image: ChipImage) -> tuple[float, float]:
     """Where pixel (0, 0) lies on the full chip, in whose frame the fiducials stand."""
     x, y = image.meta.get("detector_offset", (0, 0))
     return float(x), float(y)
+
+
+def image_rows(image: ChipImage, rows: slice) -> ChipImage:
+    """Some whole rows, which share the image's memory and know their place on the chip."""
+    x, y = detector_offset(image)
+    variance = None if image.variance is None else image.variance[rows]
+    meta = {"detector_offset": (x, y + rows.start)}
+    return replace(
+        image, data=image.data[rows], mask=image.mask[rows], variance=variance, meta=meta
+    )
 
 
 def nearest_pixel(position: Floats) -> Ints:
@@ -31,7 +41,7 @@ def on_image(x: Floats, y: Floats, shape: tuple[float, ...], margin: float = 0) 
     return (x >= low) & (x < shape[1] - 1 - low) & (y >= low) & (y < shape[0] - 1 - low)
 
 
-def good_pixels(image: Exposure) -> Floats:
+def good_pixels(image: ChipImage) -> Floats:
     """A single-precision copy of the data, with NaN where they are masked."""
     with np.errstate(over="ignore"):
         pixels = image.data.astype(np.float32)
@@ -48,7 +58,7 @@ def measure_sky(
 
 
 def cut_ragged(
-    image: Exposure, residual: Floats, x: Ints, y: Ints, sky: Floats, half: Any, core: float
+    image: ChipImage, residual: Floats, x: Ints, y: Ints, sky: Floats, half: Any, core: float
 ) -> tuple[Floats, Floats, Bools]:
     """Stamps of the residual and its variance, end to end; and which are saturated within core."""
     noise = image.variance, image.base_variance, image.poisson
@@ -75,7 +85,7 @@ class Stamps:
     @classmethod
     def cut(
         cls,
-        image: Exposure,
+        image: ChipImage,
         residual: Floats,
         x: Floats,
         y: Floats,
@@ -87,8 +97,12 @@ class Stamps:
         column, row = nearest_pixel(x), nearest_pixel(y)
         sky = measure_sky(residual, column, row, annulus)[0]
         values, variances, saturated = cut_ragged(image, residual, column, row, sky, half, core)
-        data, variance = (a.reshape(len(x), 2 * half + 1, 2 * half + 1) for a in (values, variances))
-        return cls(data, variance, column - 1.0 * half, row - 1.0 * half, sky, saturated, image.poisson)
+        data, variance = (
+            a.reshape(len(x), 2 * half + 1, 2 * half + 1) for a in (values, variances)
+        )
+        return cls(
+            data, variance, column - 1.0 * half, row - 1.0 * half, sky, saturated, image.poisson
+        )
 
     @property
     def size(self) -> int:

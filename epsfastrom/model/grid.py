@@ -11,15 +11,19 @@ from numpy.typing import ArrayLike
 
 from epsfastrom._kernels import Spline, evaluate
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.checks import check_integer
-from epsfastrom._utils.limits import MAX_OVERSAMPLING
 from epsfastrom.exceptions import InputError
 from epsfastrom.model.connect import EPSFGridRead, EPSFGridWrite
 from epsfastrom.model.conventions import sample_table
 from epsfastrom.model.copying import copy_model
 from epsfastrom.model.group_cache import exclude_from_group_cache
 from epsfastrom.model.photutils_models import make_photutils_model, read_photutils_model
-from epsfastrom.model.tables import NORMALIZATIONS, Tables, check_shape, warn_if_misnormalized
+from epsfastrom.model.tables import (
+    NORMALIZATIONS,
+    Tables,
+    check_oversampling,
+    check_shape,
+    warn_if_misnormalized,
+)
 from epsfastrom.model.wings import Wings
 
 if TYPE_CHECKING:
@@ -42,8 +46,8 @@ class EPSFGrid(Fittable2DModel):
         star at the middle, ``((nx - 1) / 2, (ny - 1) / 2)``. They are never rescaled.
     x_fiducials, y_fiducials : array-like, optional
         The tables' increasing positions in 0-based pixels; needed for an axis with several.
-    oversampling : int, optional
-        Table points per pixel.
+    oversampling : int or (int, int), optional
+        Table points per pixel; the same along both axes.
     normalization : {"5x5", "r5.5", "unknown"}, optional
         A record of where unit flux lies: in the central 5x5 pixels, or within 5.5 pixels.
     meta : dict, optional
@@ -91,7 +95,7 @@ class EPSFGrid(Fittable2DModel):
         *,
         x_fiducials: ArrayLike | None = None,
         y_fiducials: ArrayLike | None = None,
-        oversampling: int = 4,
+        oversampling: int | tuple[int, int] = 4,
         normalization: str = "5x5",
         meta: dict[str, Any] | None = None,
         flux: Any = 1,
@@ -219,7 +223,7 @@ class EPSFGrid(Fittable2DModel):
         """
         from astropy.convolution import Kernel2D
 
-        factor = check_integer("oversampling", oversampling, high=MAX_OVERSAMPLING)
+        factor = check_oversampling(oversampling)
         ny, nx = ((n - 1) * factor // (2 * self.oversampling) for n in self.data.shape[2:])
         check_shape((1, 1, max(2 * ny + 1, 4), max(2 * nx + 1, 4)))
         # Slightly inward, lest rounding put the outermost elements beyond the table.

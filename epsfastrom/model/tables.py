@@ -28,14 +28,14 @@ class Tables:
         data: ArrayLike,
         x_fiducials: ArrayLike | None,
         y_fiducials: ArrayLike | None,
-        oversampling: int,
+        oversampling: int | tuple[int, int],
     ) -> None:
         self.data = _checked_data(data)
         self.spline = make_spline(
             self.data,
             _checked_fiducials("x_fiducials", x_fiducials, self.data.shape[1]),
             _checked_fiducials("y_fiducials", y_fiducials, self.data.shape[0]),
-            check_integer("oversampling", oversampling, high=MAX_OVERSAMPLING),
+            check_oversampling(oversampling),
         )
         for array in (self.data, *self.spline[:3]):
             array.flags.writeable = False
@@ -58,6 +58,15 @@ class Tables:
             for place, nodes in ((x, self.spline.x_fiducials), (y, self.spline.y_fiducials))
         )
         return np.tensordot(np.outer(y_weights, x_weights), self.data)
+
+
+def check_oversampling(oversampling: Any) -> int:
+    """The setting as one number. photutils gives a pair, for y and x."""
+    if isinstance(oversampling, tuple | list | np.ndarray) and np.shape(oversampling) == (2,):
+        if oversampling[0] != oversampling[1]:
+            raise InputError(f"oversampling must be the same along y and x, not {oversampling}")
+        oversampling = oversampling[0]
+    return check_integer("oversampling", oversampling, high=MAX_OVERSAMPLING)
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -92,6 +101,7 @@ def warn_if_misnormalized(tables: Tables, *, stacklevel: int) -> None:
     total, central = np.array([mean.sum(), y_share @ mean @ x_share]) / oversampling**2
     holds_the_core = min(mean.shape) > 2 * oversampling
     if central < 1.5 and (total > 0.5 or not holds_the_core):
+        _warn_if_point_sampled(mean, oversampling, stacklevel + 1)
         return
     advice = (
         f"it sums to 1, so multiply it by oversampling**2 = {oversampling**2}"
@@ -106,6 +116,27 @@ def warn_if_misnormalized(tables: Tables, *, stacklevel: int) -> None:
         EPSFWarning,
         stacklevel=stacklevel + 1,
     )
+
+
+def _warn_if_point_sampled(table: Floats, oversampling: int, stacklevel: int) -> None:
+    """Pixels tile the plane, so the sum of a star's pixels hardly depends on where it falls.
+
+    The most uneven detectors in use, such as IRAC's, vary by 8 %.
+    """
+    if min(table.shape) < 4 * oversampling:
+        return
+    sums = [
+        table[j::oversampling, i::oversampling].sum()
+        for j, i in np.ndindex(oversampling, oversampling)
+    ]
+    if (change := np.ptp(sums) / np.mean(sums)) > 0.15:
+        warnings.warn(
+            f"the sum of a star's pixels changes by {change:.0%} with its pixel phase under this "
+            "ePSF: unless the detector is that uneven, the PSF was sampled at points and must "
+            "first be integrated over the pixels",
+            EPSFWarning,
+            stacklevel=stacklevel + 1,
+        )
 
 
 def _checked_data(data: ArrayLike) -> Floats:

@@ -44,16 +44,40 @@ def test_every_way_of_evaluating_agrees_with_scipy(seed, oversampling, ny, nx, w
     _kernels.add_stars(spline, x_0, y_0, np.array([3.0]), np.r_[x_corner, y_corner], image)
     assert_allclose(image, 1 + 3 * expected(), atol=1e-10)
 
-    data, variance = np.ones((2, 2, 9, 9))
-    stars = x_0.repeat(2), y_0.repeat(2), np.array([1.0, 2.0]), np.ones(2, np.intp)
-    corners = x_corner.repeat(2), y_corner.repeat(2)
-    removed = _kernels.remove_stars(
-        spline, *stars, *corners, data, variance, poisson=0.5, model_error=0.1, aperture=1.5
+    for reach in (9, 1):
+        drawn = np.ones((9, 9), np.float32)
+        stars = x_0, y_0, np.array([3.0]), np.array([reach]), np.r_[x_corner, y_corner]
+        _kernels.draw_stars(_kernels.pack(spline), None, *stars, drawn)
+        within = np.abs(np.indices((9, 9)) - 4).max(axis=0) <= reach
+        assert_allclose(drawn, 1 + 3 * expected() * within, atol=2e-5)
+
+
+@given(seeds)
+def test_wings_are_drawn_only_beyond_the_core(seed):
+    rng = np.random.default_rng(seed)
+    core, wings = (
+        (rng.random((1, 1, 13, 13)), [0], [0], 4),
+        (rng.random((1, 1, 25, 25)), [0], [0], 1),
     )
-    light = np.array([0, 3])[:, None, None] * expected()
-    assert_allclose(data, 1 - light, atol=1e-10)
-    assert_allclose(variance, 1 + 0.5 * np.abs(light) + (0.1 * light) ** 2, atol=1e-10)
-    assert_allclose(removed, light[:, 3:6, 3:6].sum(axis=(1, 2)), atol=1e-9)
+    x_0, y_0 = rng.uniform(-3, 30, (2, 1))
+    image = np.zeros((21, 27), np.float32)
+    packed = [_kernels.pack(_kernels.make_spline(*grid)) for grid in (core, wings)]
+    _kernels.draw_stars(*packed, x_0, y_0, np.ones(1), np.array([99]), (0, 0), image)
+    y, x = np.indices(image.shape)
+    inside = np.maximum(np.abs(x - x_0), np.abs(y - y_0)) <= 1.5
+    parts = [reference(*grid, x, y, x_0[0], y_0[0]) for grid in (core, wings)]
+    assert_allclose(image, np.where(inside, *parts), atol=1e-5)
+
+
+def test_round_profiles_are_interpolated_in_radius():
+    image, profile = np.zeros((15, 17), np.float32), np.array([4.0, 3, 1, 0.5, 0])
+    _kernels.draw_profiles(
+        profile, 1.5, np.array([2.3]), np.array([8.6]), np.array([2.0]), np.array([9]), image
+    )
+    y, x = np.indices(image.shape)
+    assert_allclose(
+        image, 2 * np.interp(np.hypot(x - 2.3, y - 8.6), 1.5 * np.arange(5), profile), atol=1e-6
+    )
 
 
 @given(seeds, st.integers(1, 5))
@@ -82,19 +106,26 @@ def test_clipped_means(seed, reach):
 
 
 @given(seeds, st.floats(0.1, 9))
-def test_sweep_finds_the_pairs_that_brute_force_does(seed, reach):
-    x, y = np.random.default_rng(seed).uniform(0, 20, (2, 60))
-    y.sort()
-    close = np.maximum(np.abs(x - x[:, None]), np.abs(y - y[:, None])) <= reach
-    assert _kernels.sweep_pairs(x, y, reach).T.tolist() == np.argwhere(np.triu(close, 1)).tolist()
+def test_the_pairs_are_those_that_brute_force_finds(seed, reach):
+    rng = np.random.default_rng(seed)
+    (x, y), reach = rng.uniform(0, [[20], [90]], (2, 60)), reach * rng.uniform(-0.2, 1, 60)
+    x[3] = np.nan
+    close = np.maximum(np.abs(x - x[:, None]), np.abs(y - y[:, None])) <= reach[:, None]
+    np.fill_diagonal(close, False)
+    assert sorted(_kernels.pairs_within(x, y, reach).T.tolist()) == np.argwhere(close).tolist()
 
 
-def modes(image, mask=None):
+def test_groups_grow_in_the_order_of_the_pairs_up_to_their_limit():
+    first, second = np.array([[4, 5], [0, 1], [1, 2], [2, 4], [3, 5]]).T
+    assert _kernels.join_groups(first, second, 7, 3).tolist() == [0, 0, 0, 3, 3, 3, 6]
+    assert _kernels.join_groups(first, second, 7, 9).tolist() == [0] * 6 + [6]
+
+
+def modes(image):
     dy, dx = np.indices((15, 15), np.intp) - 7
     ring = (np.hypot(dx, dy) >= 4) & (np.hypot(dx, dy) <= 7)
     y, x = np.mgrid[0:600:15, 0:600:15].reshape(2, -1).astype(np.intp)
-    mask = np.zeros(image.shape, np.uint8) if mask is None else mask
-    return _kernels.annulus_mode(image, mask, x, y, dx[ring], dy[ring], 8)
+    return _kernels.annulus_mode(image.astype(np.float32), x, y, dx[ring], dy[ring], 8)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1.0, 1e12])
@@ -110,19 +141,29 @@ def test_the_mode_ignores_stars_and_masked_pixels():
         15, 900, (600, 600)
     )
     mask = (rng.random(image.shape) < 0.1).astype(np.uint8)
-    mode = modes(np.where(mask, -1e9, image).astype(np.float32), mask)[0]
+    mode = modes(np.where(mask, np.nan, image))[0]
     assert np.median(mode) == pytest.approx(50, abs=0.05)
-    assert np.isnan(modes(image, np.ones_like(mask))[0]).all()
+    assert np.isnan(modes(image * np.nan)[0]).all()
 
 
-def test_cut_pads_masks_and_takes_the_star_out_of_the_variance():
+def test_cut_pads_masks_and_takes_the_variance_from_the_model():
     data = np.arange(30.0).reshape(5, 6)
     mask = np.zeros((5, 6), np.uint8)
     mask[1, 1] = 2
-    corner = np.zeros(1, np.intp)
+    corner, residual = np.zeros(1, np.intp), (data - 2).astype(np.float32)
     values, variance, bits = _kernels.cut(
-        data, mask, 4 + data / 2, 1.0, 0.5, corner, corner, np.array([3.0]), 1, 1.5
+        data,
+        residual,
+        mask,
+        4 + data / 2,
+        1.0,
+        0.5,
+        corner,
+        corner,
+        np.array([3.0]),
+        corner + 1,
+        1.5,
     )
-    assert values[0].tolist() == [[0, 0, 0], [0, 0, 1], [0, 6, 0]]
-    assert variance[0].tolist() == [[np.inf] * 3, [np.inf, 5.5, 5.5], [np.inf, 5.5, np.inf]]
+    assert values.tolist() == [0, 0, 0, 0, -2, -1, 0, 4, 0]
+    assert variance.tolist() == [*[np.inf] * 4, 6.5, 6.5, np.inf, 6.5, np.inf]
     assert bits.tolist() == [2]

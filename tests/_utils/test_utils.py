@@ -1,11 +1,11 @@
 import time
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from epsfastrom._utils.blas import single_threaded_blas, thread_controls
 from epsfastrom._utils.files import atomic_path
 from epsfastrom._utils.optional import require
-from epsfastrom._utils.threads import chunks, thread_map
+from epsfastrom._utils.threads import chunks, single_threaded_blas, thread_map
 
 
 def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
@@ -38,15 +38,14 @@ def test_a_missing_extra_is_named():
 
 
 def test_blas_threads_return_when_the_last_of_overlapping_blocks_ends():
-    if not thread_controls():
-        pytest.skip("NumPy and SciPy do not use OpenBLAS")
-    get_count, set_count = thread_controls()[0]
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
     first, second = single_threaded_blas(), single_threaded_blas()
-    with single_threaded_blas():  # Puts back whatever the test run had.
-        set_count(2)
+    with single_threaded_blas(), threadpool_limits(2, "blas"):
         first.__enter__()
         second.__enter__()
         first.__exit__(None, None, None)
-        assert get_count() == 1
+        assert counts() == {1}
         second.__exit__(None, None, None)
-        assert get_count() == 2
+        assert counts() == {2}

@@ -1,5 +1,7 @@
 """Builds against the simulator's truth, on fields smaller than the benchmark's, and real files."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -7,9 +9,9 @@ from numpy.testing import assert_allclose
 
 from epsfastrom import IterativeEPSFBuilder, StarFitter, StarFlag, measure_exposures
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.field import Field
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.datasets.scoring import fit_isolated_stars
+from epsfastrom.measuring.scene import Scene
 from epsfastrom.model.conventions import convention_values
 
 METHODS = ("least_squares", "anderson_king")
@@ -69,15 +71,13 @@ def test_the_change_of_flux_with_phase_is_removed(rich, results, method):
 
 def test_without_averaging_the_bias_stays(build, rich, monkeypatch):
     """The paper's iteration 2*: each image is sampled at its own fit, not at the mean."""
-    average = Field._means
+    place = Scene.place
 
-    def unaveraged(self, fits, flags, transforms):
-        means = average(self, fits, flags, transforms)
-        for name in ("x", "y", "flux"):
-            np.copyto(getattr(means, f"{name}_mean"), fits[name], where=means.used)
-        return means
+    def unaveraged(self, k):
+        every_star = self.catalog.flagged(StarFlag.MOVING, np.ones(len(self.catalog), bool))
+        return place(replace(self, catalog=every_star), k)
 
-    monkeypatch.setattr(Field, "_means", unaveraged)
+    monkeypatch.setattr(Scene, "place", unaveraged)
     result = build(rich, method="anderson_king", maxiters=5)
     assert rich.pixel_phase_error(result.epsf).max() > 0.02
 

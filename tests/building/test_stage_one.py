@@ -10,8 +10,7 @@ from epsfastrom.building.grids import Grid
 from epsfastrom.building.least_squares.basis import mode_basis
 from epsfastrom.building.least_squares.layout import Layout
 from epsfastrom.building.least_squares.normal import Problem
-from epsfastrom.building.least_squares.weights import Noise, weigh
-from epsfastrom.building.phases import WAVES, PhaseStatistic, flatten_phases
+from epsfastrom.building.phases import WAVES, PhaseStatistic, equalize_phases
 from epsfastrom.building.samplings import Samplings
 from epsfastrom.model.conventions import table_offsets
 
@@ -38,7 +37,7 @@ def random_samplings(rng, n_stars, n_exposures):
     return Samplings(
         light=rng.normal(0, 3, (n, 5, 5)),
         base_variance=np.where(rng.random((n, 5, 5)) < 0.05, np.inf, 900.0),
-        poisson=np.full(n, 0.2),
+        signal_variance=np.full(n, 0.2),
         x=x,
         y=y,
         dx=np.round(x) - 2 - x,
@@ -47,7 +46,7 @@ def random_samplings(rng, n_stars, n_exposures):
         jacobian=np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0),
         star=np.repeat(np.arange(n_stars), n_exposures),
         exposure=exposure,
-        band=exposure % 2,
+        kind=exposure % 2,
     )
 
 
@@ -60,15 +59,15 @@ def test_the_normal_equations_equal_the_dense_schur_complement(x_nodes, y_nodes)
     layout = Layout(mode_basis(table, 3, tapered=False), *nodes, 3, counts)
     splines = dict.fromkeys(range(3), Grid(table[None, None], np.zeros(1), np.zeros(1), 3).spline())
     # The slopes leave out the slow change of the patterns, so the statistic's field is vast.
-    noise, statistic = Noise(1.0, 0.01, 0.3), PhaseStatistic(WAVES, (0, 1e7, 0, 1e7), 7)
-    problem = Problem(s, splines, layout, 2, noise, statistic, 2)
+    statistic = PhaseStatistic(WAVES, (0, 1e7, 0, 1e7), 7)
+    problem = Problem(s, splines, layout, 2, statistic, 2)
     gradient, curvature = problem.gradient_and_curvature()
 
     model = s.render(splines) * s.flux[:, None, None, None]
-    residual, weight = (part.ravel() for part in weigh(s, s.render(splines)[:, 0], noise, 2))
+    residual, weight = (part.ravel() for part in s.weigh(s.render(splines)[:, 0], 2))
     columns = [
         s.render_with(layout.to_grid(unit).spline())[:, 0]
-        * (s.flux * (s.band == band))[:, None, None]
+        * (s.flux * (s.kind == band))[:, None, None]
         for band in (0, 1)
         for unit in np.eye(len(layout))
     ]
@@ -77,7 +76,7 @@ def test_the_normal_equations_equal_the_dense_schur_complement(x_nodes, y_nodes)
         columns += [
             np.einsum("naji,na->nji", model[:, 1:], s.jacobian[..., k]) * mine for k in (0, 1)
         ]
-        columns += [model[:, 0] * mine * (s.band == band)[:, None, None] for band in (0, 1)]
+        columns += [model[:, 0] * mine * (s.kind == band)[:, None, None] for band in (0, 1)]
     design, n = np.reshape(columns, (len(columns), -1)), 2 * len(layout)
     full, side = (design * weight) @ design.T, (design * weight) @ residual
     answers = np.linalg.solve(full[n:, n:] + np.eye(28), full[n:, :n])
@@ -106,9 +105,9 @@ def test_the_strengths_recover_the_prior_that_made_the_amplitudes():
     assert_allclose(found, (-3, -9), atol=0.7)
 
 
-def test_flattening_undoes_a_bias():
+def test_equalizing_the_phases_undoes_a_bias():
     s = random_samplings(np.random.default_rng(0), 40_000, 1)
     biased = s.moved(0.03 * np.sin(2 * np.pi * s.x + 1), np.zeros(len(s)))
-    flattened = flatten_phases(biased, WAVES)
-    assert np.std(flattened.x - s.x) < 0.004
-    assert np.std(flattened.y - s.y) < 0.002
+    equalized = equalize_phases(biased, WAVES)
+    assert np.std(equalized.x - s.x) < 0.004
+    assert np.std(equalized.y - s.y) < 0.002

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from epsfastrom.building.averages import Averages
 
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.averages import Averages
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import (

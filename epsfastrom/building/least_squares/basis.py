@@ -143,12 +143,12 @@ def gauge_basis(table: Floats, oversampling: int) -> Basis:
     return _of_kind([table, *table_slopes(table, oversampling)], Kind.GAUGE)
 
 
-def blur_basis(table: Floats, oversampling: int) -> Basis:
+def blur_basis(table: Floats, oversampling: int, *, tapered: bool) -> Basis:
     """What stretching the table, or convolving it with a narrow kernel, adds to it."""
     dx, dy = table_offsets(table.shape, oversampling)
     x, y = table_slopes(table, oversampling)
     (xx, xy), (_, yy) = (table_slopes(slope, oversampling) for slope in (x, y))
     variance = (core_axes(table, oversampling)[0][0] / SIGMA_TO_FWHM) ** 2
     shapes = [2 * table + dx * x + dy * y, *(variance * second for second in (xx, yy, xy))]
-    taper = edge_taper(len(table), oversampling)
+    taper = edge_taper(len(table), oversampling) if tapered else 1
     return _of_kind([taper * shape for shape in shapes], Kind.BLUR)

@@ -22,7 +22,6 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.building.least_squares.fixed_stars import fixed_star_matrix
 from epsfastrom.building.least_squares.layout import Layout
-from epsfastrom.building.least_squares.weights import Noise, weigh
 from epsfastrom.building.phases import PhaseStatistic
 from epsfastrom.building.samplings import Samplings
 
@@ -58,7 +57,6 @@ class Problem:
     splines: Mapping[int, Spline]
     layout: Layout
     n_bands: int
-    noise: Noise
     statistic: PhaseStatistic
     n_threads: int
 
@@ -66,7 +64,7 @@ class Problem:
     def places(self) -> tuple[Ints, Ints]:
         """Group each star's images by filter and place: the group of each row, a row of each."""
         s = self.samplings
-        key = s.star_index * self.n_bands + s.band
+        key = s.star_index * self.n_bands + s.kind
         for position, fiducials in ((s.x, self.layout.x), (s.y, self.layout.y)):
             if len(fiducials) > 1:
                 steps = (position - position[s.first_rows][s.star_index]) / (
@@ -97,7 +95,7 @@ class Problem:
         example = self.places[1][self.places[0]]
         offsets, places = np.stack([s.dx, s.dy]), np.stack([s.x[example], s.y[example]])
         for band in range(self.n_bands):
-            rows = s.band == band if self.n_bands > 1 else slice(None)
+            rows = s.kind == band if self.n_bands > 1 else slice(None)
             block = slice(band * len(layout), (band + 1) * len(layout))
             matrix[block, block] += fixed_star_matrix(
                 layout, weights[rows], offsets[:, rows], places[:, rows], self.n_threads
@@ -117,7 +115,7 @@ class Problem:
         """One run of stars. Given ``weights`` to fill, it also gives its terms of the curvature."""
         s, layout = self.samplings[rows], self.layout
         model = s.render(self.splines)
-        residual, weight = weigh(s, model[:, 0], self.noise, layout.radius)
+        residual, weight = s.weigh(model[:, 0], layout.radius)
         if weights is not None:
             weights[rows] = weight * s.flux[:, None, None] ** 2
 
@@ -131,7 +129,7 @@ class Problem:
         example = self.places[1][place.min() : place.max() + 1] - rows.start
         place = place - place.min()
         modes = layout.modes_at(s.x[example], s.y[example])
-        modes = modes[:, None] * np.eye(self.n_bands)[s.band[example], :, None]
+        modes = modes[:, None] * np.eye(self.n_bands)[s.kind[example], :, None]
 
         def spread(pixels: Floats) -> Floats:
             stamps = (pixels * s.flux[:, None, None]).reshape(len(s), -1, s.size, s.size)
@@ -183,7 +181,7 @@ def _star_directions(
     """
     chain = np.zeros((len(s), 2 + n_bands, 3))
     chain[:, :2, 1:] = s.jacobian.swapaxes(1, 2)
-    chain[np.arange(len(s)), 2 + s.band, 0] = 1
+    chain[np.arange(len(s)), 2 + s.kind, 0] = 1
     chain *= s.flux[:, None, None]
     model = model.reshape(len(s), 3, -1)
     information = np.add.reduceat(

@@ -12,13 +12,17 @@ from epsfastrom.building.grids import Grid
 from epsfastrom.building.least_squares.basis import Basis, Kind, blur_basis, mode_basis
 from epsfastrom.building.least_squares.layout import Layout, field_degrees
 from epsfastrom.building.least_squares.normal import Curvature, Problem
-from epsfastrom.building.least_squares.weights import Noise
-from epsfastrom.building.phases import PhaseStatistic
+from epsfastrom.building.phases import WAVES, PhaseStatistic
 from epsfastrom.building.samplings import Samplings
-from epsfastrom.model.conventions import convention_values
+from epsfastrom.model.conventions import convention_values, core_axes, table_offsets
 
 # The conventions enter as measurements with this error.
 _CONVENTION_ERROR = 1e-5
+
+# Without dithers, a star's flux and the ePSF's sum at its phase cannot be told apart. Pixels tile
+# the plane, so each harmonic of that sum is held at 0 to within this. The smoothest ePSF that fits
+# would have a sum that varies by a sixth.
+_FLUX_HARMONIC = 0.0004
 
 # Basis functions for the mean ePSF, and for its linear and higher changes, before the data speak.
 _FIRST_COUNTS = (160, 60, 30, 10)
@@ -34,13 +38,12 @@ _WELL_MEASURED = 50
 _N_DRAWS = 25
 
 
-def default_grid_shape(n_stars: int) -> tuple[int, int]:
-    """The penalty keeps an unsupported fiducial at the mean, so few stars are needed for one."""
-    side = 1 if n_stars < 50 else 2 if n_stars < 120 else 3
-    return side, side
+def default_grid_side(n_stars: int) -> int:
+    """The prior keeps an unsupported fiducial at the mean, so few stars are needed for one."""
+    return 1 if n_stars < 50 else 2 if n_stars < 120 else 3
 
 
-def _penalty(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> Prior:
+def _amplitude_prior(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> Prior:
     """The prior of amplitudes of these basis functions, in field modes of these degrees.
 
     The mean ePSF and its changes over the field each have a size, and a tilt between coarse and
@@ -61,6 +64,18 @@ def _penalty(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> 
             ((kind == Kind.BLUR) & (degree > 0), -10, 3),
         ]
     )
+
+
+def _flux_harmonics(tables: Floats, oversampling: int, fwhm: float) -> Floats:
+    """Each table's Fourier terms at whole cycles per pixel, by which its sum varies with phase.
+
+    They are taken over the core, lest the faint and poorly known rim make up for it.
+    """
+    waves = WAVES[2 * np.abs(WAVES).max(axis=1) < oversampling]
+    offsets = np.array(table_offsets(tables.shape, oversampling))
+    window = np.clip(max(3, 2 * fwhm) - np.abs(offsets), 0, 1).prod(axis=0)
+    phasors = window * np.exp(2j * np.pi * np.tensordot(waves, offsets, 1))
+    return np.tensordot(tables, np.vstack([phasors.real, phasors.imag]), ((1, 2), (1, 2)))
 
 
 def _dispersion(curvature: Curvature, sigma: Floats) -> float:
@@ -85,17 +100,27 @@ class Amplitudes:
         fiducials: tuple[Floats, Floats],
         centering: Floats,
         prior: Grid | None,
+        *,
+        dithered: bool,
     ) -> None:
         self.prior, self.centering = prior, centering
         table, oversampling = start[0].mean_table(), start[0].oversampling
         basis = mode_basis(table, oversampling, tapered=prior is not None)
         if prior is not None:
-            basis = blur_basis(table, oversampling) + basis
+            basis = blur_basis(table, oversampling, tapered=True) + basis
         counts = np.take(_FIRST_COUNTS, field_degrees(*fiducials).sum(axis=1), mode="clip")
         self.layout = Layout(basis, *fiducials, oversampling, np.minimum(counts, len(basis)))
-        self.convention_values = convention_values(basis.tables, oversampling, centering)
+        self.conditions = (
+            convention_values(basis.tables, oversampling, centering) / _CONVENTION_ERROR
+        )
+        if not dithered:
+            harmonics = (
+                _flux_harmonics(basis.tables, oversampling, core_axes(table, oversampling)[0][0])
+                / table.sum()
+            )
+            self.conditions = np.hstack([self.conditions, harmonics / _FLUX_HARMONIC])
         self.values = np.zeros((len(start), len(self.layout)))
-        self.strengths = self._penalty().expected
+        self.hyperparameters = self._amplitude_prior().expected
         self.gain = 1.0
         self.last_step: Floats | None = None
         self.kept: tuple[Curvature, Posterior] | None = None
@@ -107,11 +132,11 @@ class Amplitudes:
             targets = np.array([grid.mean_table().ravel() for grid in start])
             self.values[:, : len(shapes)] = np.linalg.solve(normal, shapes @ targets.T).T
 
-    def _penalty(self) -> Prior:
+    def _amplitude_prior(self) -> Prior:
         layout, n_bands = self.layout, len(self.values)
         function, degree = layout.function, layout.degrees.sum(axis=1)[layout.mode]
         function, degree = np.tile(function, n_bands), np.tile(degree, n_bands)
-        return _penalty(layout.basis, function, degree, departure=self.prior is not None)
+        return _amplitude_prior(layout.basis, function, degree, departure=self.prior is not None)
 
     def grids(self) -> list[Grid]:
         """The ePSF of each filter."""
@@ -135,8 +160,8 @@ class Amplitudes:
             np.tile(np.arange(len(basis)), len(degrees)),
             np.repeat(degrees, len(basis)),
         )
-        sigma = _penalty(basis, function, degree, departure=self.prior is not None).sigma(
-            self.strengths
+        sigma = _amplitude_prior(basis, function, degree, departure=self.prior is not None).sigma(
+            self.hyperparameters
         )
         learnt = sigma.reshape(len(degrees), -1) ** 2 * information * np.exp(-basis.depth)
         learnt[:, basis.kind != Kind.MODE] = np.inf
@@ -152,18 +177,15 @@ class Amplitudes:
         self,
         samplings: Samplings,
         splines: Mapping[int, Spline],
-        noise: Noise,
         statistic: PhaseStatistic,
         n_threads: int,
     ) -> None:
         """Improve the amplitudes; ``splines`` are the ePSFs that they give each exposure now.
 
-        The solution is set by the gradient. The matrix, and the strengths that come from it,
+        The solution is set by the gradient. The matrix, and the hyperparameters that come from it,
         take most of the time, and are reused until `renew` is called.
         """
-        problem = Problem(
-            samplings, splines, self.layout, len(self.values), noise, statistic, n_threads
-        )
+        problem = Problem(samplings, splines, self.layout, len(self.values), statistic, n_threads)
         first = samplings.first_rows
         phases = statistic.values(samplings.x[first], samplings.y[first])
         if self.kept is None:
@@ -183,7 +205,7 @@ class Amplitudes:
         self.last_step = step
 
     def _right_side(self, gradient: Floats, curvature: Curvature, phases: Floats) -> Floats:
-        """For the amplitudes themselves, not their step, since the penalty is on them."""
+        """For the amplitudes themselves, not their step, since the prior is on them."""
         current, slopes = self.values.ravel(), curvature.phase_slopes
         rows, targets = self._conventions()
         pixels = (gradient + curvature.matrix @ current) / self.dispersion
@@ -192,15 +214,15 @@ class Amplitudes:
     def _factor(
         self, gradient: Floats, curvature: Curvature, phases: Floats, n_images: int
     ) -> tuple[Curvature, Posterior]:
-        """Choose the strengths, and note how much the data tell, for `renew`."""
-        layout, penalty, conventions = self.layout, self._penalty(), self._conventions()
-        self.dispersion = _dispersion(curvature, penalty.sigma(self.strengths))
+        """Choose the hyperparameters, and note how much the data tell, for `renew`."""
+        layout, belief, conventions = self.layout, self._amplitude_prior(), self._conventions()
+        self.dispersion = _dispersion(curvature, belief.sigma(self.hyperparameters))
         rows = np.vstack([conventions[0], curvature.phase_slopes])
         matrix = rows.T @ rows
         matrix += curvature.matrix / self.dispersion
         system = matrix, self._right_side(gradient, curvature, phases)
-        self.strengths, learnt = priors.maximize_evidence(
-            [system], penalty, self.strengths, conventions
+        self.hyperparameters, learnt = priors.maximize_evidence(
+            [system], belief, self.hyperparameters, conventions
         )
 
         count, degree = layout.counts[0], layout.degrees.sum(axis=1)
@@ -210,9 +232,9 @@ class Amplitudes:
         self.wants_finer_grid = bool(
             by_mode[degree == min(len(layout.x), degree.max())].mean() > _WELL_MEASURED
         )
-        return curvature, Posterior(matrix, penalty.sigma(self.strengths))
+        return curvature, Posterior(matrix, belief.sigma(self.hyperparameters))
 
-    def perturbations(self) -> list[Grid]:
+    def draw_errors(self) -> list[Grid]:
         """Errors that the first filter's ePSF may have, drawn from its posterior."""
         assert self.kept is not None
         errors = self.kept[1].draw_errors(_N_DRAWS)[:, : len(self.layout)]
@@ -224,9 +246,9 @@ class Amplitudes:
         A departure from a prior is to change neither, so that the prior keeps its own.
         """
         layout, n_bands = self.layout, len(self.values)
-        rows = np.zeros((len(layout.blocks), 3, len(layout)))
-        rows[layout.mode, :, np.arange(len(layout))] = self.convention_values[layout.function]
+        rows = np.zeros((len(layout.blocks), self.conditions.shape[1], len(layout)))
+        rows[layout.mode, :, np.arange(len(layout))] = self.conditions[layout.function]
         targets = np.zeros(rows.shape[:2])
-        targets[0, 0] = self.prior is None
+        targets[0, 0] = (self.prior is None) / _CONVENTION_ERROR
         repeated = np.kron(np.eye(n_bands), rows.reshape(-1, len(layout)))
-        return repeated / _CONVENTION_ERROR, np.tile(targets.ravel(), n_bands) / _CONVENTION_ERROR
+        return repeated, np.tile(targets.ravel(), n_bands)

@@ -1,0 +1,136 @@
+"""The record of the iterations, and the test of when to stop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom.building.methods import FixedEPSF
+from epsfastrom.building.start import Start
+from epsfastrom.building.workers import progress_bar
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.pixel_phase.error import PixelPhaseError, Residuals, pixel_phase_error
+from epsfastrom.pixel_phase.stability import exposure_stability
+
+# The default tolerance is the largest of a fraction of a typical position error, a fraction of the
+# uncertainty of the pixel-phase error, and a twentieth of the paper's systematic error.
+_ERROR_FRACTION, _UNCERTAINTY_FRACTION, _LEAST_TOLERANCE = 0.02, 0.15, 1e-4
+
+# Within this many default tolerances of the end, stars move by under half their errors.
+_SETTLED = 20
+
+# Least squares settles in four iterations and the paper's method in six.
+_MOST_EXPLORING = 8
+
+
+def position_residuals(scene: Scene, ids: Ints) -> tuple[Residuals, Ints]:
+    """The averaged measurements of some stars against their means, and their rows."""
+    all_rows = scene.observations
+    measured = all_rows.used & ~all_rows.has(StarFlag.FORCED)
+    index = np.flatnonzero(measured & scene.catalog.among(ids)[all_rows.star])
+    rows, (x, y, _, jacobian) = all_rows[index], (values[index] for values in scene.expected)
+    x_err, y_err = (scene.frames.position_error(e, rows.image) for e in (rows.x_err, rows.y_err))
+    offsets = rows.x - x, rows.y - y
+    return Residuals(rows.image, rows.star, rows.x, rows.y, *offsets, x_err, y_err, jacobian), index
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The state of things while the reserved stars were still out, and all shared one ePSF."""
+
+    reserved: Ints
+    pixel_phase: PixelPhaseError | None
+    stability: dict[str, Any]
+
+
+def validate(scene: Scene, selected: Ints, reserved: Ints, start: Start) -> Validation:
+    """Test the ePSF on the reserved stars, and compare the exposures."""
+    reserved = np.intersect1d(selected, reserved)
+    held_out = None
+    if reserved.size:
+        held_out = pixel_phase_error(position_residuals(scene, reserved)[0], start.bounds())
+    residuals, rows = position_residuals(scene, selected)
+    stability = exposure_stability(residuals, len(start.found), scene.observations.sharpness[rows])
+    return Validation(reserved, held_out, stability)
+
+
+class History:
+    """Row 0 is for the centroids, and each iteration adds one."""
+
+    pixel_phase: PixelPhaseError
+
+    def __init__(self, start: Start, scene: Scene, selected: Ints) -> None:
+        self.start, self.rows = start, list[dict[str, Any]]()
+        self.change, self.natural_tolerance = np.nan, _LEAST_TOLERANCE
+        self._previous: tuple[Ints, Floats] = np.empty(0, int), np.empty((2, 0))
+        self._bar = progress_bar("iterating", None, start.options.progress_bar)
+        self.record(scene, selected)
+
+    def record(self, scene: Scene, selected: Ints, method: FixedEPSF | None = None) -> None:
+        """Note the pixel-phase error of these stars, and how far their fits have moved."""
+        residuals, _ = position_residuals(scene, selected)
+        unseen = method.unseen_bias(scene, residuals) if method else None
+        error = self.pixel_phase = pixel_phase_error(residuals, self.start.bounds(), unseen)
+        keys = scene.catalog.id[residuals.star] + residuals.exposure * 2**40
+        positions = np.array([residuals.x, residuals.y])
+        if self.rows:
+            _, now, before = np.intersect1d(keys, self._previous[0], True, return_indices=True)
+            moves = np.abs(positions[:, now] - self._previous[1][:, before])
+            # For Gaussian moves this is their rms, but a few bad fits cannot inflate it.
+            self.change = float(np.quantile(moves, 0.9)) / 1.645 if moves.size else np.inf
+            typical = float(np.median([residuals.x_err, residuals.y_err])) if len(residuals) else 0
+            uncertainty = np.nan_to_num(error.uncertainty)
+            self.natural_tolerance = max(
+                _ERROR_FRACTION * typical, _UNCERTAINTY_FRACTION * uncertainty, _LEAST_TOLERANCE
+            )
+            self._bar.update()
+        self._previous = keys, positions
+        self.rows.append(
+            {
+                "iteration": len(self.rows),
+                "n_stars": int(scene.catalog.among(selected).sum()),
+                "scatter": error.scatter,
+                "change": self.change,
+                "pixel_phase_error": error.amplitude,
+                "pixel_phase_uncertainty": error.uncertainty,
+                "region_error": error.region_error,
+                "region_coefficients": error.region_coefficients,
+            }
+        )
+
+    @property
+    def tolerance(self) -> float:
+        """In pixels."""
+        given = self.start.options.tolerance
+        return self.natural_tolerance if given is None else float(given)
+
+    @property
+    def settled(self) -> bool:
+        """Whether only small changes remain."""
+        return len(self.rows) > 3 and self.change < _SETTLED * self.natural_tolerance
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last iteration moved the stars by less than the tolerance."""
+        return self.change < self.tolerance
+
+    @property
+    def may_continue(self) -> bool:
+        """Whether another iteration is allowed."""
+        return len(self.rows) <= self.start.options.maxiters
+
+    @property
+    def may_explore(self) -> bool:
+        """Whether another is allowed that still leaves one for all the stars."""
+        return len(self.rows) <= min(_MOST_EXPLORING, self.start.options.maxiters - 1)
+
+    def close(self) -> None:
+        """Take the progress bar away."""
+        self._bar.close()
+
+    def table(self) -> QTable:
+        """A row per iteration."""
+        return QTable(self.rows)

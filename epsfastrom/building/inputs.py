@@ -1,0 +1,140 @@
+"""The arguments of a build, checked and laid out with one entry for each image."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.nddata import NDData
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom.building.options import Options
+from epsfastrom.exceptions import InputError
+from epsfastrom.exposure import ChipImage
+from epsfastrom.measuring.columns import as_table, starting_positions
+from epsfastrom.measuring.saturation import with_bleeding_masked
+from epsfastrom.measuring.starts import gives_sky, unused_constraints
+from epsfastrom.reading import is_path, load_image
+
+# Each filter takes its share of a fixed number of unknowns.
+_MOST_FILTERS = 8
+
+READING = threading.Lock()
+"""Neither wcslib nor the warning filters that reading sets are safe on several threads."""
+
+
+class UserList(NamedTuple):
+    """The stars that the user gave for an image."""
+
+    x: Floats
+    y: Floats
+    ids: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a build works on. The loaders can be sent to other machines."""
+
+    loaders: list[Callable[[], ChipImage]]
+    paths: list[Path | None]
+    lists: list[UserList]
+    """None, one in the first image's pixels for all, or one for each."""
+    filters: list[str]
+    bands: Ints
+    """For each image, the index of its filter."""
+    warnings: list[str]
+
+
+def as_list(images: Any) -> list[Any]:
+    """The exposures. One image alone, or a 3-D stack, serves as well as a sequence."""
+    if is_path(images) or isinstance(images, NDData) or getattr(images, "ndim", 3) != 3:
+        return [images]
+    if not isinstance(images, Iterable):
+        raise InputError(
+            f"images must be a sequence of images or paths, not {type(images).__name__}"
+        )
+    if not (listed := list(images)):
+        raise InputError("images is empty: at least one exposure is needed")
+    return listed
+
+
+def gather_inputs(
+    images: Any,
+    options: Options,
+    catalogs: Any = None,
+    filters: Any = None,
+    chip: int | None = None,
+    mask: Any = None,
+    error: Any = None,
+) -> Inputs:
+    """Check the arguments against each other. No file is opened yet."""
+    # A worker may have another working directory.
+    images = [
+        Path(os.fspath(i)).expanduser().absolute() if is_path(i) else i for i in as_list(images)
+    ]
+    count, paths = len(images), [image if is_path(image) else None for image in images]
+    noise = {name: getattr(options, name) for name in ("gain", "read_noise", "saturation")}
+    arrays = zip(_each_array("mask", mask, count), _each_array("error", error, count), strict=True)
+    loaders: list[Callable[[], ChipImage]] = [
+        partial(_load, image, name=f"exposure {k}", chip=chip, mask=bad, error=sigma, **noise)
+        for k, (image, (bad, sigma)) in enumerate(zip(images, arrays, strict=True))
+    ]
+    tables = {}
+    if catalogs is not None and not isinstance(catalogs, list | tuple) and _is_table(catalogs):
+        tables["catalogs"] = catalogs
+    elif catalogs is not None:
+        tables = {f"catalogs[{k}]": t for k, t in enumerate(_one_each("catalogs", catalogs, count))}
+    tables = {name: as_table(table, name) for name, table in tables.items()}
+    lists = [UserList(*starting_positions(table, name)) for name, table in tables.items()]
+
+    unused = ["the column local_bkg of catalogs"] * any(map(gives_sky, tables.values()))
+    if options.prior is not None:
+        constraints = unused_constraints(options.prior, ("fixed", "bounds", "tied"))
+        unused += [f"the model's constraint {name}" for name in constraints]
+    warnings = [f"{name} is not used in a build; StarFitter honours it" for name in unused]
+    if chip is not None and not any(paths):
+        warnings.append(f"chip={chip} is not used, since only a file has chips to choose from")
+    return Inputs(loaders, paths, lists, *_bands(filters, count), warnings)
+
+
+def _load(image: Any, **settings: Any) -> ChipImage:
+    with READING:
+        return with_bleeding_masked(load_image(image, **settings))
+
+
+def _is_table(value: Any) -> bool:
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    return bool(names) or any(hasattr(value, key) for key in ("items", "to_table"))
+
+
+def _one_each(name: str, values: Any, count: int) -> list[Any]:
+    listed = (
+        [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+    )
+    if len(listed) != count:
+        raise InputError(
+            f"{name} needs one entry for each of the {count} exposures, but has {len(listed)}"
+        )
+    return listed
+
+
+def _each_array(name: str, arrays: Any, count: int) -> list[Any]:
+    """One array for all the images, or one for each."""
+    is_list = isinstance(arrays, list | tuple) and not all(np.ndim(a) == 1 for a in arrays)
+    return _one_each(name, arrays, count) if is_list or np.ndim(arrays) == 3 else [arrays] * count
+
+
+def _bands(filters: Any, count: int) -> tuple[list[str], Ints]:
+    if filters is None:
+        return [], np.zeros(count, int)
+    names = [str(name) for name in _one_each("filters", filters, count)]
+    labels = list(dict.fromkeys(names))
+    if len(labels) > _MOST_FILTERS:
+        raise InputError(f"filters names {len(labels)} filters; the limit is {_MOST_FILTERS}")
+    if "err" in labels:
+        raise InputError('a filter cannot be called "err", since the column flux_err is taken')
+    return labels, np.array([labels.index(name) for name in names])

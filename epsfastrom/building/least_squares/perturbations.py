@@ -1,0 +1,146 @@
+"""A small change to the ePSF for each exposure, for breathing, jitter or seeing."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epsfastrom import _kernels
+from epsfastrom._kernels import Spline
+from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.priors import Posterior, Prior, System, maximize_evidence
+from epsfastrom.building.grids import Grid
+from epsfastrom.building.least_squares.bands import gather_bands, in_basis
+from epsfastrom.building.least_squares.basis import (
+    Kind,
+    blur_basis,
+    edge_taper,
+    gauge_basis,
+    mode_basis,
+)
+from epsfastrom.building.samplings import Samplings, splines_of
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.model.conventions import convention_values, table_radius
+
+# One exposure of a few hundred stars determines about this many shapes.
+_N_MODES = 50
+
+# Perturbations are adopted when they improve the reserved stars by this many standard errors.
+_CONVINCING = 3.0
+
+
+class Perturbations:
+    """The amplitudes of each exposure's perturbation, which is the same all over the chip."""
+
+    def __init__(self, scene: Scene, width: int, centering: Floats, *, tapered: bool) -> None:
+        """A ``tapered`` perturbation leaves no step in an ePSF that extends beyond ``width``."""
+        oversampling = scene.psfs.epsfs[0].oversampling
+        self.oversampling, self.width = oversampling, width
+        table = self._shared_table(scene, 0)
+        taper = edge_taper(self.width, oversampling) if tapered else 1
+        gauge = gauge_basis(table, oversampling)
+        shapes = blur_basis(table, oversampling, tapered=tapered)
+        shapes += mode_basis(table, oversampling, tapered=tapered, most=_N_MODES)
+        # Take from each shape the scaling and shift that it implies, so the conventions hold.
+        movers = gauge.tables * taper
+        implied = convention_values(shapes.tables, oversampling, centering) @ np.linalg.inv(
+            convention_values(movers, oversampling, centering)
+        )
+        self.basis = gauge + replace(
+            shapes, tables=shapes.tables - np.tensordot(implied, movers, 1)
+        )
+        mode = self.basis.kind == Kind.MODE
+        self.prior = Prior.from_terms(
+            [
+                (self.basis.kind == Kind.GAUGE, -5, 0.01),
+                (self.basis.kind == Kind.BLUR, -9, 4),
+                (mode, -10, 4),
+                (mode * self.basis.depth / 10, 0, 2),
+            ]
+        )
+        self.hyperparameters = self.prior.expected
+        self.amplitudes: dict[int, Floats] = {}
+        self.first_common: dict[int, Floats] = {}
+
+    @property
+    def radius(self) -> float:
+        """The tables' half-width in pixels."""
+        return table_radius(self.width, self.oversampling)
+
+    def _shared_table(self, scene: Scene, kind: int) -> Floats:
+        return Grid.from_epsf(scene.psfs.epsfs[kind]).resized(self.width).mean_table()
+
+    def applied(self, scene: Scene) -> Scene:
+        """The scene with each exposure's perturbation added to its shared ePSF."""
+        perturbed = {}
+        for k, amplitudes in self.amplitudes.items():
+            shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]])
+            table = np.tensordot(amplitudes, self.basis.tables, 1)[None, None]
+            perturbed[k] = shared.plus(
+                Grid(table, shared.x[:1], shared.y[:1], self.oversampling)
+            ).to_epsf()
+        return replace(scene, psfs=replace(scene.psfs, perturbed=perturbed))
+
+    def step(self, scene: Scene, samplings: Samplings) -> None:
+        """Improve the amplitudes; the scene's ePSFs include the present ones."""
+        systems = {
+            k: self._system(
+                k,
+                samplings[samplings.exposure == k],
+                self._shared_table(scene, scene.psfs.kind[k]),
+                spline,
+            )
+            for k, spline in splines_of(scene).items()
+            if k in samplings.exposure
+        }
+        self.hyperparameters = maximize_evidence(
+            [*systems.values()], self.prior, self.hyperparameters
+        )[0]
+        sigma = self.prior.sigma(self.hyperparameters)
+        for k, (matrix, side) in systems.items():
+            self.amplitudes[k] = Posterior(matrix, sigma).solve(side) * (
+                self.basis.kind != Kind.GAUGE
+            )
+        # What all share belongs to the ePSF itself, whose solve lets the stars move and knows what
+        # the dithers cannot see. Here it would grow unchecked, so it stays as it first was.
+        for kind in np.unique(samplings.kind).tolist():
+            members = np.unique(samplings.exposure[samplings.kind == kind]).tolist()
+            common = np.mean([self.amplitudes[k] for k in members], axis=0)
+            for k in members:
+                self.amplitudes[k] -= common - self.first_common.setdefault(kind, common)
+
+    def _system(self, exposure: int, s: Samplings, table: Floats, spline: Spline) -> System:
+        residual, weight = s.weigh(s.render_with(spline)[:, 0], self.radius)
+        flux, shape = s.flux[:, None, None], (self.width, self.oversampling)
+        current = self.amplitudes.get(exposure, np.zeros(len(self.basis)))
+        # The transformation takes up a shift or scaling of this exposure's own ePSF. With those of
+        # the shared one, a much sharper exposure would overshoot.
+        own = table + np.tensordot(current, self.basis.tables, 1)
+        coefficients = self.basis.coefficients.copy()
+        coefficients[:, self.basis.kind == Kind.GAUGE] = gauge_basis(
+            own, self.oversampling
+        ).coefficients
+        bands = gather_bands(weight * flux**2, s.dx, s.dy, np.ones((len(s), 1)), *shape)
+        matrix = in_basis(bands[0], coefficients, coefficients)
+        target = np.zeros(len(s), np.intp)
+        gradient = _kernels.spread(
+            (weight * residual * flux)[:, None], s.dx, s.dy, target, 1, *shape
+        )
+        return matrix, gradient.ravel() @ coefficients + matrix @ current
+
+    def helps(self, scene: Scene, reserved: Samplings) -> bool:
+        """Whether applying the perturbations clearly lowers these star images' chi-square."""
+        models = [reserved.render(splines_of(each)) for each in (scene, self.applied(scene))]
+        (old, old_weight), (new, new_weight) = (
+            reserved.weigh(m[:, 0], self.radius) for m in models
+        )
+        weight = np.maximum(old_weight, new_weight)
+        gain = _refitted_chi2(old, weight, models[0]) - _refitted_chi2(new, weight, models[1])
+        return len(gain) >= 8 and bool(gain.mean() * np.sqrt(len(gain)) > _CONVINCING * gain.std())
+
+
+def _refitted_chi2(residual: Floats, weight: Floats, model: Floats) -> Floats:
+    """That of each star image once its flux and position have answered the model."""
+    pull = np.einsum("nkji,nji->nk", model, weight * residual)
+    matrix = np.einsum("nkji,nlji->nkl", model * weight[:, None], model)
+    gained = np.einsum("nk,nkl,nl->n", pull, np.linalg.pinv(matrix), pull)
+    return np.sum(weight * residual**2, axis=(1, 2)) - gained

@@ -1,0 +1,101 @@
+"""Where a fit starts and what it may change, from the user's table and the model's constraints."""
+
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.exceptions import InputError
+from epsfastrom.measuring.columns import as_table, position_columns, starting_positions
+from epsfastrom.model import EPSFGrid
+
+# In photutils' order of precedence.
+_FLUX_NAMES = (
+    "flux_init",
+    "fluxinit",
+    "flux",
+    "flux_0",
+    "flux0",
+    "source_sum",
+    "segment_flux",
+    "kron_flux",
+    "flux_fit",
+)
+
+
+class Starts(NamedTuple):
+    """A row per star. The first three have the columns flux, x, y."""
+
+    value: Floats
+    lower: Floats
+    upper: Floats
+    sky: Floats | None = None
+    ids: np.ndarray | None = None
+
+
+def constrained(
+    epsf: EPSFGrid, x: Floats, y: Floats, unit: Any, flux: Floats | None = None
+) -> Starts:
+    """Starts at (x, y). A fixed flux is ``flux`` where that is known, and else the model's."""
+    value = np.column_stack([np.zeros(len(x)), x, y])
+    parameters = [getattr(epsf, name) for name in epsf.param_names]
+    scale: Any = [_numbers(1.0 * (epsf.flux.unit or 1), unit, "the model's flux"), 1, 1]
+    if epsf.flux.fixed:
+        known = np.full(len(x), np.nan) if flux is None else flux
+        value[:, 0] = np.where(np.isfinite(known), known, epsf.flux.value * scale[0])
+    lower, upper = (
+        np.where(
+            [p.fixed for p in parameters],
+            value,
+            np.multiply([none if p.bounds[k] is None else p.bounds[k] for p in parameters], scale),
+        )
+        for k, none in enumerate((-np.inf, np.inf))
+    )
+    for p in parameters:
+        if None not in p.bounds and p.bounds[0] > p.bounds[1]:
+            raise InputError(
+                f"the bounds of the model's {p.name}, {p.bounds}, are in the wrong order"
+            )
+    return Starts(value, lower, upper)
+
+
+def read_starts(table: Any, epsf: EPSFGrid, unit: Any) -> Starts:
+    """The starts that ``init_params`` gives, for an image in this unit."""
+    table = as_table(table, "init_params")
+    x, y, ids = starting_positions(table, "init_params")
+    name = next((name for name in _FLUX_NAMES if name in table.colnames), None)
+    flux = (
+        _numbers(table[name], unit, f"column {name} of init_params")
+        if name and epsf.flux.fixed
+        else None
+    )
+    sky = None
+    if gives_sky(table):
+        sky = _numbers(table["local_bkg"], unit, "column local_bkg of init_params")
+    return constrained(epsf, x, y, unit, flux)._replace(sky=sky, ids=ids)
+
+
+def gives_sky(table: Any) -> bool:
+    """Whether it has a ``local_bkg`` to obey. Beside ``x_fit``, that is another fit's output."""
+    return "local_bkg" in table.colnames and position_columns(table.colnames) != ("x_fit", "y_fit")
+
+
+def unused_constraints(epsf: EPSFGrid, kinds: tuple[str, ...]) -> list[str]:
+    """The constraints of these kinds that are set on the model, such as ``x_0.fixed``."""
+    unset = (False, None, (None, None))
+    pairs = ((name, kind) for name in epsf.param_names for kind in kinds)
+    return [f"{name}.{kind}" for name, kind in pairs if getattr(epsf, kind)[name] not in unset]
+
+
+def _numbers(column: Any, unit: Any, name: str) -> Floats:
+    """Plain values in the image's unit, with NaN where they are masked."""
+    own = getattr(column, "unit", None)
+    try:
+        values = np.array(getattr(column, "unmasked", column), float)
+        values = np.where(getattr(column, "mask", False), np.nan, values)
+        if values.ndim > 1:
+            raise ValueError(f"it has the shape {values.shape}")
+        return values if own is None or unit is None else values * u.Unit(own).to(unit)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers in the unit of the image: {error}") from None
