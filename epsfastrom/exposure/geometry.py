@@ -76,8 +76,8 @@ class Geometry:
             wcs = wcs.deepcopy()
             for name in lookups:
                 setattr(wcs, name, None)
-        sky, flatten = _split_wcs(wcs, corner, size)
-        polynomial, table = (None, None) if flatten is None else _tabulate(flatten, size)
+        sky, undistort = _split_wcs(wcs, corner, size)
+        polynomial, table = (None, None) if undistort is None else _tabulate(undistort, size)
         if lookups and polynomial is None:
             polynomial = PolynomialMap.linear(np.eye(2), np.zeros(2), size)
         return cls(size, rows, polynomial, table, sky, lookups)
@@ -94,7 +94,7 @@ class Geometry:
 
     def undistort(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
         """Raw pixel positions with the known distortion removed."""
-        return map_coordinates(self.flatten, x, y)
+        return map_coordinates(self.undistort_points, x, y)
 
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
         """ICRS right ascension and declination, in degrees, of raw pixel positions."""
@@ -102,17 +102,17 @@ class Geometry:
             raise InputError("the exposure has no celestial WCS")
         return map_coordinates(self.sky.to_sky, *self.undistort(x, y))
 
-    def flatten(self, points: Floats) -> Floats:
+    def undistort_points(self, points: Floats) -> Floats:
         """`undistort` for points of shape (2, n)."""
         return self._remove_optics(self.shift_rows(points))
 
-    def unflatten(self, flat: Floats) -> Floats:
-        """The inverse of `flatten`."""
+    def distort_points(self, ideal: Floats) -> Floats:
+        """The inverse of `undistort_points`."""
         if self.polynomial is None:
-            return self.unshift_rows(flat)
-        points = self.polynomial.inverse(flat)
+            return self.unshift_rows(ideal)
+        points = self.polynomial.inverse(ideal)
         if self.table is not None or self.lookups:
-            points = solve_newton(self._remove_optics, self.polynomial.jacobian, flat, points)
+            points = solve_newton(self._remove_optics, self.polynomial.jacobian, ideal, points)
         return self.unshift_rows(points)
 
     def shift_rows(self, points: Floats) -> Floats:
@@ -132,12 +132,12 @@ class Geometry:
         if self.polynomial is None:
             return points
         points = points + shifts(self.lookups, DETECTOR_TABLES, points)
-        flat = self.polynomial(points) + shifts(self.lookups, OPTICAL_TABLES, points)
+        ideal = self.polynomial(points) + shifts(self.lookups, OPTICAL_TABLES, points)
         if self.table is not None:
             steps = _last_pixel(self.shape) / (np.array(self.table.shape[1:]) - 1)
             grid = np.array([(0, 0), steps[::-1]])
-            flat += [Lookup(values, grid)(points) for values in self.table]
-        return flat
+            ideal += [Lookup(values, grid)(points) for values in self.table]
+        return ideal
 
     def to_arrays(self) -> dict[str, Floats]:
         """Named floating-point arrays that `from_arrays` takes; absent parts are left out."""
@@ -225,20 +225,20 @@ def _unbounded(wcs: Any) -> Callable[..., Any]:
 
 
 def _tabulate(
-    flatten: _PointMap, shape: tuple[int, int]
+    undistort: _PointMap, shape: tuple[int, int]
 ) -> tuple[PolynomialMap | None, Floats | None]:
-    """The lowest polynomial that follows ``flatten``, and a table of any remainder."""
+    """The lowest polynomial that follows ``undistort``, and a table of any remainder."""
     points = pixel_grid(shape, (23, 23))
-    flat = flatten(points)
-    if not np.isfinite(flat).all():
+    ideal = undistort(points)
+    if not np.isfinite(ideal).all():
         raise ValueError("it is undefined on part of the image")
-    if np.abs(flat - points).max() < _NEGLIGIBLE:
+    if np.abs(ideal - points).max() < _NEGLIGIBLE:
         return None, None
     for degree in range(1, MAX_DEGREE + 1):
-        polynomial = PolynomialMap.fit(points, flat, shape, degree)
-        if np.abs(polynomial(points) - flat).max() < _NEGLIGIBLE:
+        polynomial = PolynomialMap.fit(points, ideal, shape, degree)
+        if np.abs(polynomial(points) - ideal).max() < _NEGLIGIBLE:
             return polynomial, None
     rows, columns = np.clip(np.array(shape) // _TABLE_STEP + 1, 33, _MAX_TABLE_NODES)
     points = pixel_grid(shape, (rows, columns))
-    remainder = flatten(points) - polynomial(points)
+    remainder = undistort(points) - polynomial(points)
     return polynomial, remainder.reshape(2, rows, columns).astype(np.float32)

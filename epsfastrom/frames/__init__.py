@@ -5,10 +5,10 @@ removed. Inside this package points have shape (2, n), or are complex numbers x 
 rotations matter.
 """
 
-from epsfastrom.frames.averaging import Means, Measurements, solve_frames
-from epsfastrom.frames.fields import StarList
-from epsfastrom.frames.matching import Matching, match_exposures, same_star_radius
-from epsfastrom.frames.solution import FrameSolution
+from epsfastrom.frames.matching.exposures import Matching, match_exposures, same_star_radius
+from epsfastrom.frames.matching.patterns import StarList
+from epsfastrom.frames.solving.means import Means, Measurements, solve_frames
+from epsfastrom.frames.solving.solution import FrameSolution
 from epsfastrom.frames.transform import FrameTransform, reference_wcs
 
 __all__ = [

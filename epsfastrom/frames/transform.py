@@ -11,6 +11,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exposure.geometry import Geometry, map_coordinates, pixel_grid
+from epsfastrom.frames.detector import ChipShifts
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -23,7 +24,8 @@ _WCS_AGREEMENT = 1.0
 class FrameTransform:
     """Takes an exposure's raw pixel positions to the reference frame.
 
-    Known distortion is removed first, and a polynomial fitted to the stars is applied second.
+    It removes any fine distortion and charge loss that the dithers showed, then the distortion
+    that the header gives, and then applies a polynomial fitted to the stars.
     Call it with ``x, y``.
 
     Attributes
@@ -45,6 +47,7 @@ class FrameTransform:
     geometry: Geometry
     polynomial: PolynomialMap
     flux_scale: float = 1.0
+    shifts: ChipShifts | None = None
 
     @classmethod
     def linear(
@@ -81,42 +84,66 @@ class FrameTransform:
         (a, b), (c, d) = self.polynomial.matrix * [1, -1 if self.flipped else 1]
         return float(np.degrees(np.arctan2(c - b, a + d)))
 
-    def __call__(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
-        """Reference positions of raw pixel positions."""
-        return map_coordinates(self.polynomial, *self.geometry.undistort(x, y))
+    def __call__(
+        self, x: ArrayLike, y: ArrayLike, *, flux: ArrayLike = np.inf
+    ) -> tuple[Floats, Floats]:
+        """Reference positions of raw pixel positions.
 
-    def inverse(self, x_ref: ArrayLike, y_ref: ArrayLike) -> tuple[Floats, Floats]:
+        Given the stars' ``flux`` in this exposure, it also undoes any shift by lost charge.
+        """
+        x, y, flux = np.broadcast_arrays(x, y, flux)
+        return map_coordinates(lambda p: self.polynomial(self._undistort(p, flux.ravel())), x, y)
+
+    def inverse(
+        self, x_ref: ArrayLike, y_ref: ArrayLike, *, flux: ArrayLike = np.inf
+    ) -> tuple[Floats, Floats]:
         """Raw pixel positions of reference positions, which may lie far off the exposure."""
-        flat = map_coordinates(self.polynomial.inverse, x_ref, y_ref)
-        return map_coordinates(self.geometry.unflatten, *flat)
+        x_ref, y_ref, flux = np.broadcast_arrays(x_ref, y_ref, flux)
+
+        def to_pixels(positions: Floats) -> Floats:
+            points = self.geometry.distort_points(self.polynomial.inverse(positions))
+            return points if self.shifts is None else self.shifts.undo(points, flux.ravel())
+
+        return map_coordinates(to_pixels, x_ref, y_ref)
 
     def jacobian(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """d(reference)/d(pixel), shape (n, 2, 2), without the fine structure of the detector."""
         points = np.array(np.broadcast_arrays(x, y), dtype=float).reshape(2, -1)
-        matrices = self.slopes(points, self.geometry.flatten(points))
+        matrices = self.slopes(points, self.geometry.undistort_points(points))
         return np.broadcast_to(matrices, (2, 2, points.shape[1])).transpose(2, 0, 1).copy()
 
-    def slopes(self, points: Floats, flat: Floats) -> Floats:
+    def linearize(self, points: Floats, flux: Floats) -> tuple[Floats, Floats]:
+        """The reference positions of raw points (2, n), and their `slopes`."""
+        undistorted = self._undistort(points, flux)
+        return self.polynomial(undistorted), self.slopes(points, undistorted)
+
+    def slopes(self, points: Floats, undistorted: Floats) -> Floats:
         """`jacobian` as (2, 2, n or 1), given the points both raw and undistorted."""
-        outer = self.polynomial.jacobian(flat)
+        outer = self.polynomial.jacobian(undistorted)
         if self.geometry.polynomial is None:
             return outer
         inner = self.geometry.polynomial.jacobian(points)
         return outer[:, :1] * inner[0] + outer[:, 1:] * inner[1]
 
+    def _undistort(self, points: Floats, flux: Floats) -> Floats:
+        shifted = points if self.shifts is None else points + self.shifts(points, flux)
+        return self.geometry.undistort_points(shifted)
+
     def to_arrays(self) -> dict[str, Floats]:
         """Named floating-point arrays that `from_arrays` takes."""
-        return self.geometry.to_arrays() | {
+        own = {
             "polynomial": self.polynomial.coefficients,
             "flux_scale": np.array([self.flux_scale]),
         }
+        return self.geometry.to_arrays() | own | (self.shifts.to_arrays() if self.shifts else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, ArrayLike]) -> "FrameTransform":
         """Undo `to_arrays`."""
         geometry = Geometry.from_arrays(arrays)
         polynomial = PolynomialMap(np.array(arrays["polynomial"], dtype=float), geometry.shape)
-        return cls(geometry, polynomial, float(np.ravel(arrays["flux_scale"])[0]))
+        shifts = ChipShifts.from_arrays(arrays) if "shifts" in arrays else None
+        return cls(geometry, polynomial, float(np.ravel(arrays["flux_scale"])[0]), shifts)
 
     def __repr__(self) -> str:
         return (
@@ -124,6 +151,14 @@ class FrameTransform:
             f"rotation={self.rotation:.4f} deg{' flipped' * self.flipped} "
             f"flux_scale={self.flux_scale:.4g}>"
         )
+
+
+def squaring(geometry: Geometry) -> Floats:
+    """The stretch, without rotation or change of area, that makes undistorted pixels square."""
+    if geometry.sky is None:
+        return np.eye(2)
+    _, stretch, axes = np.linalg.svd(geometry.sky.matrix)
+    return axes.T * (stretch / np.sqrt(stretch.prod())) @ axes
 
 
 def reference_wcs(transforms: Sequence[FrameTransform | None]) -> "WCS | None":

@@ -17,8 +17,8 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.io.sources import opened_source
 from epsfastrom.reading.fits_image.opening import damage_reported
 
-VERSION = 1
-"""Raised whenever an older reader would misread a new file."""
+VERSION = 2
+"""Raised whenever an older reader would misread a new file. A file has the lowest that suits it."""
 
 _MANIFEST = "MANIFEST"
 
@@ -29,7 +29,13 @@ def is_container(header: fits.Header) -> bool:
 
 
 def write_container(
-    path: PathLike, kind: str, hdus: list[Any], manifest: dict[str, Any], *, overwrite: bool
+    path: PathLike,
+    kind: str,
+    hdus: list[Any],
+    manifest: dict[str, Any],
+    *,
+    overwrite: bool,
+    version: int = 1,
 ) -> None:
     """Write the HDUs, of which the first is the primary, and the manifest, with checksums."""
     try:
@@ -37,7 +43,7 @@ def write_container(
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot write {path}: the metadata cannot be saved: {error}") from None
     hdus[0].header["EPSFTYPE"] = kind, "what this epsfastrom file holds"
-    hdus[0].header["EPSFVER"] = VERSION, "version of the file format"
+    hdus[0].header["EPSFVER"] = version, "version of the file format"
     # Last, so that a file cut between two HDUs lacks it.
     last = fits.ImageHDU(np.frombuffer(text.encode("ascii"), np.uint8), name=_MANIFEST)
     whole = fits.HDUList([*hdus, last])

@@ -21,6 +21,7 @@ _EPSF_DICTS = ("filter_epsfs", "exposure_epsfs")
 _ERRORS = ("pixel_phase", "reserved_pixel_phase")
 _TEXTS = ("warnings", "notes")
 _TRANSFORMS = "TRANSFORMS"
+_VERSION_1_ARRAYS = {"shape", "row_shift", "distortion", "table", "sky", "polynomial", "flux_scale"}
 
 
 def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False) -> None:
@@ -38,7 +39,8 @@ def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False
     manifest["transforms"] = _pack_transforms(result.transforms, hdus)
     manifest["wcs"] = None if result.wcs is None else _pack_wcs(result.wcs)
     manifest |= {name: getattr(result, name) for name in ("converged", "settings", *_TEXTS)}
-    write_container(path, _KIND, hdus, manifest, overwrite=overwrite)
+    newer = any(entry and set(entry) - _VERSION_1_ARRAYS for entry in manifest["transforms"])
+    write_container(path, _KIND, hdus, manifest, overwrite=overwrite, version=2 if newer else 1)
 
 
 def read_result(source: Any) -> BuildResult:

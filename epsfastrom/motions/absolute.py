@@ -17,7 +17,7 @@ from epsfastrom._utils.tangent import TangentPlane, to_angles, unit_vectors
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import FrameTransform, StarList
-from epsfastrom.frames.fields import Field
+from epsfastrom.frames.matching.patterns import StarPattern
 from epsfastrom.motions.catalogs import Stars, match_fields, mutual_neighbors
 from epsfastrom.motions.epochs import exposure_years, to_year
 from epsfastrom.motions.reference_table import ReferenceTable
@@ -237,7 +237,7 @@ def _first_matches(stars: Stars, sky: Floats, flux: Floats) -> Ints:
             listed = StarList(x, y, flux[rows], np.ones(rows.size, dtype=bool))
             geometry = Geometry(stars.shape, sky=plane if known else None)
             pairs = match_fields(
-                field, Field.from_list(listed, geometry, sigma / (1 if known else 8))
+                field, StarPattern.from_list(listed, geometry, sigma / (1 if known else 8))
             )
             if pairs is not None and pairs.shape[1] >= _MIN_MATCHES:
                 return np.array([pairs[0], rows[pairs[1]]])

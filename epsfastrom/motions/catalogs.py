@@ -10,8 +10,8 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.frames.fields import Cloud, Field, StarList, to_complex
-from epsfastrom.frames.pairing import EFFORTS, link_fields
+from epsfastrom.frames.matching.pairing import EFFORTS, link_patterns
+from epsfastrom.frames.matching.patterns import Cloud, StarList, StarPattern, to_complex
 
 if TYPE_CHECKING:
     from epsfastrom.building.result import BuildResult
@@ -58,17 +58,17 @@ class Stars:
         variance = np.maximum(errors, 1e-6) ** 2
         return cls(rows, points - origin[:, None], variance, flux, flags, origin, shape, sky)
 
-    def field(self, sigma: float) -> Field:
+    def field(self, sigma: float) -> StarPattern:
         """The stars prepared for matching to within ``sigma`` pixels."""
         # The brightest count most, flagged or not, since the other list may flag differently.
         stars = StarList(self.points[0], self.points[1], self.flux, np.ones(self.rows.size, bool))
-        return Field.from_list(stars, Geometry(self.shape, sky=self.sky), sigma)
+        return StarPattern.from_list(stars, Geometry(self.shape, sky=self.sky), sigma)
 
 
-def match_fields(source: Field, target: Field) -> Ints | None:
+def match_fields(source: StarPattern, target: StarPattern) -> Ints | None:
     """Rows (2, n) of bright stars that are surely the same in two lists, or None."""
     for level in range(len(EFFORTS)):
-        if link := link_fields(source, target, level, hot_pixels=False):
+        if link := link_patterns(source, target, level, hot_pixels=False):
             return np.array([source.rows[link.match.source], target.rows[link.match.target]])
     return None
 

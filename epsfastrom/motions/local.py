@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import PolynomialMap
-from epsfastrom.frames.fields import Cloud, to_complex
+from epsfastrom.frames.matching.patterns import Cloud, to_complex
 from epsfastrom.motions.surface import Surface, fit_surface
 
 _CHOICES = (120, 60, 30, 15)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom.frames.fields import Cloud, to_complex
+from epsfastrom.frames.matching.patterns import Cloud, to_complex
 
 _FIELD_WIDTH = 3.0
 """The least width of the field over that of the clump, so that it cannot take over its half."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap, count_terms
-from epsfastrom.frames.noise import fit_noise
+from epsfastrom.frames.scatter import fit_scatter
 
 _STARS_PER_TERM = 3
 _COST_PER_TERM = 7.0
@@ -67,7 +67,7 @@ def fit_surface(
         # Each residual is compared with what the fit, which leans towards it, leaves of it.
         freedom = np.maximum(1 - np.sum(q[:, :size] ** 2, axis=1), 1e-6)
         squares = np.mean((values - coefficients @ design[:size]) ** 2, axis=0) / freedom
-        noise = fit_noise(squares, variance, np.ones(n), n_axes=2)
+        noise = fit_scatter(squares, variance, np.ones(n), n_axes=2)
         total = max(noise.scale, 1) ** 2 * variance + noise.floor**2
         keep = 1 / (1 + (squares / (9 * total)) ** 4)
         weight = keep / total

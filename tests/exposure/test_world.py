@@ -283,7 +283,7 @@ def test_fine_tables_on_a_large_chip_are_exact_and_survive_saving():
     geometry = Geometry.from_arrays(Geometry.from_wcs(wcs, (2048, 4096)).to_arrays())
     flat = np.array(geometry.undistort(x, y))
     assert np.abs(flat - wcs.pix2foc(x, y, 0)).max() < 1e-4
-    assert np.abs(geometry.unflatten(flat) - [x, y]).max() < 1e-6
+    assert np.abs(geometry.distort_points(flat) - [x, y]).max() < 1e-6
 
 
 def test_slices_keep_their_distortion():

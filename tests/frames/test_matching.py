@@ -91,7 +91,9 @@ def test_unknown_cubic_distortion(make_sky, shift, angle, distortion):
     assert sky.recovered(views, matching) > 0.98
     first, other = (sky.project(k * shift, k * angle, distortion=distortion) for k in (0, 1))
     both = sky.inside(first) & sky.inside(other)
-    x, y = matching.transforms[1](other[both].real, other[both].imag)
+    x, y = matching.transforms[0].inverse(
+        *matching.transforms[1](other[both].real, other[both].imag)
+    )
     assert np.median(np.abs(x + 1j * y - first[both])) < 0.05
 
 

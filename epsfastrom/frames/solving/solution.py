@@ -9,20 +9,10 @@ from numpy.typing import ArrayLike
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import invert_2x2
 from epsfastrom.exceptions import InputError
+from epsfastrom.frames.scatter import Scatter
+from epsfastrom.frames.solving.layout import FocalPlanes
+from epsfastrom.frames.solving.positions import PositionFit
 from epsfastrom.frames.transform import FrameTransform
-
-
-@dataclass(frozen=True, eq=False)
-class Scatter:
-    """True error = ``hypot(scale * formal error, floor) * excess[exposure]``.
-
-    The floor is in pixels, or a fraction of the flux. The excess is above 1 only in an exposure
-    that is far worse than most.
-    """
-
-    scale: float
-    floor: float
-    excess: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +27,8 @@ class FrameSolution:
         The index of each exposure's filter. Positions are shared; fluxes are per filter.
     position_scatter, flux_scatter : Scatter
         How the true errors follow from the formal ones.
+    planes, fit
+        The chips and exposures of the kept images, and the solver's state.
     notes, warnings : tuple of str
         What the user should know.
     """
@@ -45,36 +37,49 @@ class FrameSolution:
     bands: Ints
     position_scatter: Scatter
     flux_scatter: Scatter
+    planes: FocalPlanes
+    fit: PositionFit | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @classmethod
     def start(
-        cls, transforms: Sequence[FrameTransform | None], bands: ArrayLike | None = None
+        cls,
+        transforms: Sequence[FrameTransform | None],
+        bands: ArrayLike | None = None,
+        *,
+        chips: ArrayLike | None = None,
+        exposures: ArrayLike | None = None,
+        origins: ArrayLike | None = None,
     ) -> "FrameSolution":
-        """The solution that matching gives. The first transformation defines the frame."""
+        """The solution that matching gives. The first transformation defines the frame.
+
+        In a mosaic each "exposure" of this class is the image of one chip. Images with the same
+        number in ``chips`` share a distortion, and those with the same in ``exposures`` were
+        taken together. ``origins`` (images, 2) has the chip's x and y of each first pixel.
+        """
+        n = len(transforms)
         if all(transform is None for transform in transforms):
             raise InputError("no exposure has a transformation")
-        n = len(transforms)
+        planes = FocalPlanes(transforms, chips, exposures, origins)
         formal = Scatter(1.0, 0.0, np.ones(n))
         filters = np.zeros(n, dtype=int) if bands is None else np.asarray(bands, dtype=int)
-        return cls(list(transforms), filters, formal, formal)
+        return cls(list(transforms), filters, formal, formal, planes)
 
     def predict(
         self, exposure: int, x: Floats, y: Floats, flux: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """Raw pixel positions of reference positions, and d(pixel)/d(reference) as (n, 2, 2)."""
         transform = self._transform(exposure)
-        flat = transform.polynomial.inverse(np.array([x, y], dtype=float))
-        points = transform.geometry.unflatten(flat)
-        jacobian = np.broadcast_to(invert_2x2(transform.slopes(points, flat)), (2, 2, len(x)))
-        return points[0], points[1], jacobian.transpose(2, 0, 1).copy()
+        x, y = transform.inverse(x, y, flux=flux)
+        jacobian = invert_2x2(transform.jacobian(x, y).transpose(1, 2, 0))
+        return x, y, np.ascontiguousarray(jacobian.transpose(2, 0, 1))
 
     def to_reference(
         self, exposure: int, x: Floats, y: Floats, flux: Floats
     ) -> tuple[Floats, Floats]:
         """Reference positions of stars at raw pixel positions."""
-        return self._transform(exposure)(x, y)
+        return self._transform(exposure)(x, y, flux=flux)
 
     def position_error(self, formal: Floats, exposure: int | Ints) -> Floats:
         """The true error of a position along one axis, from the formal one."""

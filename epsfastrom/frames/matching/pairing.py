@@ -1,4 +1,4 @@
-"""Match two fields, by ever more laborious means."""
+"""Match two patterns, by ever more laborious means."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,15 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Ints
-from epsfastrom.frames.fields import Cloud, Field, Points, to_complex, to_real
-from epsfastrom.frames.growth import Match, Seed, Similarity, grow, log_chance
-from epsfastrom.frames.lattice import resolve_lattice
-from epsfastrom.frames.seeds import Triangles, make_triangles, match_triangles, vote_for_shifts
+from epsfastrom.frames.matching.growth import Match, Seed, Similarity, grow, log_chance
+from epsfastrom.frames.matching.lattice import resolve_lattice
+from epsfastrom.frames.matching.patterns import Cloud, Points, StarPattern, to_complex, to_real
+from epsfastrom.frames.matching.seeds import (
+    Triangles,
+    make_triangles,
+    match_triangles,
+    vote_for_shifts,
+)
 
 MIN_STARS = 3
+"""Two fix a shift, turn and scale, and the third checks them."""
+
 _FALSE_MATCH = np.log(1e-5)
+"""A build may try a thousand seeds, and should almost never accept a false one."""
+
 _SAME_PIXEL = 0.35
-"""Pixels within which a detection has not moved on the detector."""
+"""Pixels within which a detection has not moved on the detector: the scatter of a hot pixel's
+centroid, and less than the smallest useful dither of half a pixel."""
 
 
 class Effort(NamedTuple):
@@ -26,10 +36,11 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (Effort(120, 40, 300), Effort(500, 250, 800), Effort(1200, 1200, 2400))
+"""The first suits like exposures; the last finds a few stars among many cosmic rays."""
 
 
 class Link(NamedTuple):
-    """A match, with indices into two fields."""
+    """A match, with indices into two patterns."""
 
     match: Match
     ambiguous: bool
@@ -39,7 +50,7 @@ class Link(NamedTuple):
     """The detections (2, n) that stayed put on the detector while the stars moved."""
 
 
-def expected_map(source: Field, target: Field) -> Similarity:
+def expected_map(source: StarPattern, target: StarPattern) -> Similarity:
     """The map that the two WCS predict, or else the identity."""
     ours, theirs = source.geometry.sky, target.geometry.sky
     if ours is None or theirs is None:
@@ -53,10 +64,10 @@ def expected_map(source: Field, target: Field) -> Similarity:
     return Similarity.fit(points, images, bool(flip), target.sigma)
 
 
-def link_fields(
-    source: Field, target: Field, level: int, *, hot_pixels: bool = True
+def link_patterns(
+    source: StarPattern, target: StarPattern, level: int, *, hot_pixels: bool = True
 ) -> Link | None:
-    """Match two fields with the effort ``EFFORTS[level]``, or return None.
+    """Match two patterns with the effort ``EFFORTS[level]``, or return None.
 
     Hot pixels match perfectly at zero shift. So whatever stays put on the detector is set
     aside, and is believed only if it looks stellar and nothing else matches. Catalogues need
@@ -92,15 +103,15 @@ def link_fields(
     return Link(match, ambiguous, stuck[:, lag > 2 * _SAME_PIXEL])
 
 
-def _stellar(field: Field) -> Bools:
-    return field.reliable if field.reliable.any() else ~field.reliable
+def _stellar(pattern: StarPattern) -> Bools:
+    return pattern.reliable if pattern.reliable.any() else ~pattern.reliable
 
 
 class _Search:
-    """The search for a match among some detections of two fields."""
+    """The search for a match among some detections of two patterns."""
 
     def __init__(
-        self, source: Field, ours: Ints, target: Field, theirs: Ints, guess: Similarity
+        self, source: StarPattern, ours: Ints, target: StarPattern, theirs: Ints, guess: Similarity
     ) -> None:
         self.source, self.ours, self.target, self.theirs = source, ours, target, theirs
         self.guess = guess
@@ -141,10 +152,10 @@ class _Search:
         return max(self.target.sigma, self.source.sigma * float(np.std(theirs) / np.std(ours)))
 
 
-def _triangles(field: Field, stars: Ints) -> Triangles:
+def _triangles(pattern: StarPattern, stars: Ints) -> Triangles:
     """The triangles of some stars, remembering the last, since one field meets many."""
-    known, triangles = field.cache.get(("triangles", stars.size), (None, None))
+    known, triangles = pattern.cache.get(("triangles", stars.size), (None, None))
     if known is None or not np.array_equal(known, stars):
-        triangles = make_triangles(field.points[stars])
-        field.cache["triangles", stars.size] = stars, triangles
+        triangles = make_triangles(pattern.points[stars])
+        pattern.cache["triangles", stars.size] = stars, triangles
     return triangles

@@ -3,18 +3,25 @@
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.frames.fields import Cloud, Field, Points
-from epsfastrom.frames.growth import Match, Seed, Similarity, grow
+from epsfastrom.frames.matching.growth import Match, Seed, Similarity, grow
+from epsfastrom.frames.matching.patterns import Cloud, Points, StarPattern
 
 _DEPTH = 20_000
+"""The most stars that are compared, which bounds the time."""
+
 _PROBES = 48
+"""How many stars test a trial: they measure its scatter to 10 %."""
+
 _ANCHORS = 150
+"""How many places are tried for the first probe: six steps of the lattice each way."""
+
 _SLACK = 0.18
-"""How far a star may lie from its lattice point, as a fraction of the spacing."""
+"""How far a star may lie from its lattice point, as a fraction of the spacing. A random
+field has a tenth of its neighbours that near to any step, and a lattice nearly all."""
 
 
 def resolve_lattice(
-    source: Field, target: Field, match: Match, guess: Similarity
+    source: StarPattern, target: StarPattern, match: Match, guess: Similarity
 ) -> tuple[Match, bool]:
     """The best of the matches that the target's symmetries allow, and whether others tie.
 
@@ -64,8 +71,8 @@ def resolve_lattice(
     return (match, True) if regrown is None else (regrown, tied.size > 1)
 
 
-def _n_stellar(field: Field) -> int:
-    return min(int(field.reliable.sum()) or len(field), _DEPTH)
+def _n_stellar(pattern: StarPattern) -> int:
+    return min(int(pattern.reliable.sum()) or len(pattern), _DEPTH)
 
 
 def _scatter(values: Floats, valid: np.ndarray) -> Floats:
@@ -75,9 +82,9 @@ def _scatter(values: Floats, valid: np.ndarray) -> Floats:
     return np.nanmean(np.minimum(deviation, 3 * np.nanmedian(deviation, axis=1)[:, None]), axis=1)
 
 
-def _find_lattice(field: Field) -> tuple[Cloud, complex, list[Similarity]] | None:
+def _find_lattice(pattern: StarPattern) -> tuple[Cloud, complex, list[Similarity]] | None:
     """The stars, a shortest lattice vector and the turns and mirrors that keep the lattice."""
-    cloud = Cloud(field.points[: _n_stellar(field)])
+    cloud = Cloud(pattern.points[: _n_stellar(pattern)])
     if cloud.points.size < 6:
         return None
     sample: Points = cloud.points[:: max(cloud.points.size // 100, 1)]

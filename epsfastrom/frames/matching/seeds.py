@@ -7,14 +7,21 @@ import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.frames.fields import Cloud, Points, to_real
-from epsfastrom.frames.growth import Seed, Similarity
+from epsfastrom.frames.matching.growth import Seed, Similarity
+from epsfastrom.frames.matching.patterns import Cloud, Points, to_real
 
 _NEIGHBORS = 7
+"""They give a star 21 triangles, of which some survive if half of the stars are missing."""
+
 _SHAPE_TOLERANCE = 0.012
+"""In longest sides: the skew of a distorted camera, or a centroid's error in a small triangle."""
+
 _SHAPE_MATCHES = 4
+"""How many like triangles are tried; more would only add chance votes."""
+
 _MAP_TOLERANCE = 0.03
-"""The relative difference within which two triangles vote for the same map."""
+"""The relative difference within which two triangles vote for the same map: a few times
+the tolerance of a shape."""
 
 
 def vote_for_shifts(

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.frames.fields import Cloud, Field, Points
-from epsfastrom.frames.growth import Seed, Similarity, grow
-from epsfastrom.frames.network import Mosaic
+from epsfastrom.frames.matching.growth import Seed, Similarity, grow
+from epsfastrom.frames.matching.network import Network
+from epsfastrom.frames.matching.patterns import Cloud, Points, StarPattern
 
-_GUIDES = 300
-"""How many of an exposure's brightest detections place it among the known stars."""
+_TIE_STARS = 300
+"""How many of an exposure's brightest detections place it among the known stars: ten
+for each term of its map."""
 
 
-class Catalog:
+class MatchedStars:
     """Stars with running means of their positions and log fluxes.
 
     ``star[k]`` numbers the detections of field ``k``, and ``log_scale[k]`` is its flux scale.
@@ -27,11 +28,13 @@ class Catalog:
         self.star: dict[int, Ints] = {}
         self.log_scale: dict[int, float] = {}
 
-    def add(self, k: int, field: Field, points: Points, scale: float, log_scale: float) -> None:
+    def add(
+        self, k: int, pattern: StarPattern, points: Points, scale: float, log_scale: float
+    ) -> None:
         """Identify a field's detections, at ``points`` and with pixels of size ``scale``."""
-        log_flux = field.log_flux - log_scale
+        log_flux = pattern.log_flux - log_scale
         radius = self.radius * max(scale, 1)
-        star = np.full(len(field), -1)
+        star = np.full(len(pattern), -1)
         near = np.flatnonzero(_within_box(self.points, points, radius))
         if near.size:
             distance, nearest = Cloud(self.points[near]).nearest(points, within=radius)
@@ -52,48 +55,52 @@ class Catalog:
         self.star[k], self.log_scale[k] = star, log_scale
 
 
-def assemble(fields: list[Field], mosaic: Mosaic, radius: float) -> Catalog:
+def assemble(patterns: list[StarPattern], network: Network, radius: float) -> MatchedStars:
     """Identify detections within ``radius`` pixels, working outward from the first exposure."""
-    first = min(mosaic.members)
-    catalog = Catalog(radius)
-    catalog.add(first, fields[first], fields[first].points, 1, 0)
+    first = min(network.members)
+    catalog = MatchedStars(radius)
+    catalog.add(first, patterns[first], patterns[first].points, 1, 0)
     flipped = {first: False}
-    for k, parent, link in _walk(mosaic, first):
+    for k, parent, link in _walk(network, first):
         flipped[k] = link.flip ^ flipped[parent]
         seed = Seed(link.source, catalog.star[parent][link.target], flipped[k])
-        ratios = fields[k].log_flux[seed.source] - catalog.log_flux[seed.target]
+        ratios = patterns[k].log_flux[seed.source] - catalog.log_flux[seed.target]
         log_scale = float(np.median(ratios))
-        if parent == first and k not in mosaic.anchors:
+        if parent == first and k not in network.anchors:
             # The usual small dither: its link already covers the whole field.
-            warp = mosaic.links[k, first].match.warp
-            points, scale = warp(fields[k].points), abs(warp.similarity.factor)
+            warp = network.links[k, first].match.warp
+            points, scale = warp(patterns[k].points), abs(warp.similarity.factor)
         else:
-            points, scale = _place(catalog, fields[k], mosaic.hot_pixels(k), seed, log_scale)
-        catalog.add(k, fields[k], points, scale, log_scale)
-    catalog.points = fields[first].unsquare(catalog.points)
+            points, scale = _place(catalog, patterns[k], network.hot_pixels(k), seed, log_scale)
+        catalog.add(k, patterns[k], points, scale, log_scale)
+    catalog.points = patterns[first].unsquare(catalog.points)
     return catalog
 
 
 def _place(
-    catalog: Catalog, field: Field, hot: Ints, seed: Seed, log_scale: float
+    catalog: MatchedStars, pattern: StarPattern, hot: Ints, seed: Seed, log_scale: float
 ) -> tuple[Points, float]:
     """A field's detections in the catalogue's frame, and the size of its pixels there.
 
     The link covers the overlap with one exposure; regrowing it takes in all the others.
     """
     known = catalog.points
-    rough = Similarity.fit(field.points[seed.source], known[seed.target], seed.flip, field.sigma)
+    rough = Similarity.fit(
+        pattern.points[seed.source], known[seed.target], seed.flip, pattern.sigma
+    )
     scale = abs(rough.factor)
-    ours = np.union1d(np.setdiff1d(field.brightest(_GUIDES), hot), seed.source)
-    faintest = np.quantile(field.log_flux[ours], 0.05) - log_scale - 0.5
-    around = _within_box(known, rough(field.points), 0.05 * scale * field.radius)
+    ours = np.union1d(np.setdiff1d(pattern.brightest(_TIE_STARS), hot), seed.source)
+    faintest = np.quantile(pattern.log_flux[ours], 0.05) - log_scale - 0.5
+    around = _within_box(known, rough(pattern.points), 0.05 * scale * pattern.radius)
     theirs = np.union1d(np.flatnonzero(around & (catalog.log_flux > faintest)), seed.target)
     local = Seed(
         np.searchsorted(ours, seed.source), np.searchsorted(theirs, seed.target), seed.flip
     )
-    sigma = field.sigma * max(scale, 1)
-    match = grow(field.points[ours], Cloud(known[theirs]), local, field.center, field.radius, sigma)
-    return (rough if match is None else match.warp)(field.points), scale
+    sigma = pattern.sigma * max(scale, 1)
+    match = grow(
+        pattern.points[ours], Cloud(known[theirs]), local, pattern.center, pattern.radius, sigma
+    )
+    return (rough if match is None else match.warp)(pattern.points), scale
 
 
 def _within_box(points: Points, others: Points, margin: float) -> Bools:
@@ -103,10 +110,10 @@ def _within_box(points: Points, others: Points, margin: float) -> Bools:
     return inside
 
 
-def _walk(mosaic: Mosaic, first: int) -> Iterator[tuple[int, int, Seed]]:
+def _walk(network: Network, first: int) -> Iterator[tuple[int, int, Seed]]:
     """Each exposure after the one that it is linked to, with their common stars."""
-    neighbors: dict[int, list[tuple[int, Seed]]] = {k: [] for k in mosaic.members}
-    for (source, target), link in mosaic.links.items():
+    neighbors: dict[int, list[tuple[int, Seed]]] = {k: [] for k in network.members}
+    for (source, target), link in network.links.items():
         ours, theirs, warp, _ = link.match
         neighbors[target].append((source, Seed(ours, theirs, warp.similarity.flip)))
         neighbors[source].append((target, Seed(theirs, ours, warp.similarity.flip)))

@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.frames.transform import squaring
 
 Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 
 _DENSITY_NEIGHBORS = 6
-_MAX_BRIGHT = 3000
+"""Few enough to follow the core of a cluster, and enough for its density within a factor 2."""
+
 _CLUMP = 12
-"""Position errors within which only the brightest detection takes part in a search."""
+"""Position errors within which only the brightest detection takes part in a search: the reach
+of a wrong identification."""
 
 
 class StarList(NamedTuple):
@@ -65,25 +68,25 @@ class Cloud:
 
 
 @dataclass(eq=False)
-class Field:
+class StarPattern:
     """Detections in order of promise: those that look stellar first, and then by flux.
 
     ``points`` have the known distortion removed and, given a WCS, square pixels, so that two
-    fields differ by little more than a shift, rotation, scale and flip. ``sigma`` is the error,
+    patterns differ by little more than a shift, rotation, scale and flip. ``sigma`` is the error,
     per axis, of the difference of two positions. ``rows`` index the original list.
     """
 
     geometry: Geometry
     rows: Ints
     raw: Points
-    flat: Floats
+    undistorted: Floats
     log_flux: Floats
     reliable: Bools
     sigma: float
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
-    def from_list(cls, stars: StarList, geometry: Geometry, sigma: float) -> "Field":
+    def from_list(cls, stars: StarList, geometry: Geometry, sigma: float) -> "StarPattern":
         """Prepare the detections that have a position."""
         x, y, flux = (np.asarray(column, dtype=float) for column in stars[:3])
         positive = np.isfinite(flux) & (flux > 0)
@@ -92,8 +95,10 @@ class Field:
         rows = np.argsort(-log_flux - 1e4 * reliable, kind="stable")
         rows = rows[np.isfinite(x[rows]) & np.isfinite(y[rows])]
         raw = np.array([x[rows], y[rows]])
-        flat = geometry.flatten(raw)
-        return cls(geometry, rows, to_complex(raw), flat, log_flux[rows], reliable[rows], sigma)
+        undistorted = geometry.undistort_points(raw)
+        return cls(
+            geometry, rows, to_complex(raw), undistorted, log_flux[rows], reliable[rows], sigma
+        )
 
     def __len__(self) -> int:
         return self.rows.size
@@ -101,15 +106,12 @@ class Field:
     @cached_property
     def squaring(self) -> Floats:
         """The stretch, without rotation or change of area, that makes the pixels square."""
-        if self.geometry.sky is None:
-            return np.eye(2)
-        _, stretch, axes = np.linalg.svd(self.geometry.sky.matrix)
-        return axes.T * (stretch / np.sqrt(stretch.prod())) @ axes
+        return squaring(self.geometry)
 
     @cached_property
     def points(self) -> Points:
         """The positions that matching works with."""
-        return to_complex(self.squaring @ self.flat)
+        return to_complex(self.squaring @ self.undistorted)
 
     def unsquare(self, points: Points) -> Points:
         """Undistorted pixel positions of some `points`."""
@@ -129,7 +131,7 @@ class Field:
         """The first ``depth`` detections, counting a clump or a cosmic-ray track once."""
         key = ("brightest", depth)
         if key not in self.cache:
-            head = Cloud(self.points[: min(2 * depth, _MAX_BRIGHT * 2)])
+            head = Cloud(self.points[: 2 * depth])
             close = head.tree.query_pairs(_CLUMP * self.sigma, output_type="ndarray")
             self.cache[key] = np.delete(np.arange(head.points.size), close[:, 1])[:depth]
         return self.cache[key]

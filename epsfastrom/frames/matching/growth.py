@@ -1,4 +1,4 @@
-"""Grow a few tentative identifications into a match of two whole fields.
+"""Grow a few tentative identifications into a match of two whole patterns.
 
 The map is a similarity plus a polynomial with a Gaussian prior. That gives each star a predicted
 place and an uncertainty, and the star is identified once its nearest counterpart is unlikely to
@@ -14,16 +14,20 @@ import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import MAX_DEGREE, monomials, term_powers
-from epsfastrom.frames.fields import Cloud, Points, to_real
+from epsfastrom._utils.priors import Posterior, Prior, maximize_evidence
+from epsfastrom._utils.robust import robust_weight
+from epsfastrom.frames.matching.patterns import Cloud, Points, to_real
 
 _ORDER = term_powers(MAX_DEGREE).sum(axis=0)
 _PRIOR = np.array([1.0, 0.02, 0.006, 0.006, 0.001, 0.001])[_ORDER]
-"""The expected size of each term, as a fraction of the field's half-width."""
+"""The expected size of each term, as a fraction of the field's half-width; that of ACS passes."""
 
 _ODDS = 6.0
-"""How much likelier than a chance neighbour a counterpart must be."""
+"""How much likelier than a chance neighbour a counterpart must be: most pairs are then
+right, and the robust fit sheds the rest."""
 
 _MAX_ROUNDS = 25
+"""Each round widens the match by about half, so this takes three stars to any field."""
 
 
 class Similarity(NamedTuple):
@@ -41,14 +45,15 @@ class Similarity(NamedTuple):
     def fit(cls, source: Points, target: Points, flip: bool, sigma: float) -> "Similarity":
         """The map that takes most of ``source`` close to ``target``."""
         source = np.conj(source) if flip else source
-        weight = np.ones(source.size)
+        weight: Floats = np.ones(source.size)
         for _ in range(6):
             origin, image = weight @ source / weight.sum(), weight @ target / weight.sum()
             arms = weight * np.conj(source - origin)
             factor = arms @ (target - image) / max((arms @ (source - origin)).real, 1e-12)
             squares = np.abs(factor * (source - origin) + image - target) ** 2
             middle = np.partition(squares, squares.size // 2)[squares.size // 2]
-            weight = (1 + squares / (2 * max(middle, sigma**2))) ** -2
+            # The median counts as 2 sigma, so that up to half of a seed can be shed.
+            weight = robust_weight(4 * squares / max(middle, sigma**2))
         return cls(complex(factor), complex(image - factor * origin), flip)
 
 
@@ -131,12 +136,14 @@ def grow(
 
     offsets = target.points[theirs] - base[ours]
     fit = _fit_robustly(terms[:, ours], offsets, trust, prior, sigma)
-    coefficients = _simplest(terms[:, ours], offsets, fit.weight, prior)
+    coefficients = (
+        _likeliest(terms[:, ours] * prior[:, None] ** -0.5, offsets, fit.weight) * prior**-0.5
+    )
     warp = Warp(similarity, center, radius, coefficients)
     return Match(ours, theirs, warp, float(fit.leverage.sum()))
 
 
-class _Fit(NamedTuple):
+class _WarpFit(NamedTuple):
     coefficients: Points
     covariance: Floats
     residuals: Points
@@ -147,7 +154,7 @@ class _Fit(NamedTuple):
 
 def _fit_robustly(
     terms: Floats, offsets: Points, trust: Floats, prior: Floats, sigma: float
-) -> _Fit:
+) -> _WarpFit:
     weight = trust / sigma**2
     for remaining in (2, 1, 0):
         weighted = terms * weight
@@ -158,39 +165,30 @@ def _fit_robustly(
         residuals = (offsets - coefficients @ terms) / (1 - leverage)
         if remaining:
             variance = sigma**2 + leverage / (weight * (1 - leverage))
-            weight = trust / (sigma**2 + np.abs(residuals) ** 2 * _excess(residuals, variance))
-    return _Fit(coefficients, covariance, residuals, leverage, weight)
+            weight = (
+                trust
+                / sigma**2
+                * np.maximum(robust_weight(np.abs(residuals) ** 2 / variance), 1e-3)
+            )
+    return _WarpFit(coefficients, covariance, residuals, leverage, weight)
 
 
-def _excess(residuals: Points, variance: Floats) -> Floats:
-    """Near 0 for a residual that its variance explains, and near 1 for an outlier."""
-    chi4 = (np.abs(residuals) ** 2 / variance) ** 2
-    return chi4 / (chi4 + 15**2)
-
-
-def _simplest(terms: Floats, offsets: Points, weight: Floats, prior: Floats) -> Points:
+def _likeliest(terms: Floats, offsets: Points, weight: Floats) -> Points:
     """Coefficients under the likeliest strength of distortion, which is often none.
 
     Curved terms that are fitted to noise would bend the map beyond the overlap.
     """
-    matrix, right = (terms * weight) @ terms.T, terms @ (weight * offsets)
-    best: Points = right
-    most = -np.inf
-    for strength in (1e-4, 0.03, 0.2, 1.0):
-        precision = prior / np.where(_ORDER > 1, strength, 1) ** 2
-        posterior = matrix + np.diag(precision)
-        coefficients = np.linalg.solve(posterior, right)
-        evidence = (np.conj(right) @ coefficients).real / 2
-        evidence += np.log(precision).sum() - np.linalg.slogdet(posterior)[1]
-        if evidence > most + 2:
-            best, most = coefficients, evidence
-    return best
+    matrix, sides = (terms * weight) @ terms.T, to_real(terms @ (weight * offsets))
+    prior = Prior.from_terms([(_ORDER > 1, -12, 10)])
+    strength = maximize_evidence([(matrix, side) for side in sides], prior, prior.expected)[0]
+    posterior = Posterior(matrix, prior.sigma(strength))
+    return posterior.solve(sides[0]) + 1j * posterior.solve(sides[1])
 
 
 def log_chance(
     source: Points, target: Cloud, match: Match, guess: Similarity, sigma: float
 ) -> float:
-    """The log of the number of matches this good that unrelated fields would give.
+    """The log of the number of matches this good that unrelated patterns would give.
 
     Three maps are tried: a shift of ``guess``, a similarity and the full warp. Each gets as
     many stars for nothing as it can fit exactly, and pays for the ways of choosing them.
@@ -212,7 +210,7 @@ def log_chance(
     for residuals, n_free, cost in models:
         radii = np.maximum(np.sort(np.abs(residuals)), sigma)[n_free:]
         found, expected = np.arange(1, radii.size + 1), crowding * radii**2
-        # Real fields are not quite Poisson, so a slight excess among many is no evidence.
+        # Real patterns are not quite Poisson, so a slight excess among many is no evidence.
         clear = found > 3 * expected
         if clear.any():
             tail = scipy.special.gammainc(found[clear], expected[clear]).min()

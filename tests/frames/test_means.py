@@ -1,6 +1,7 @@
+import pickle
+
 import numpy as np
 import pytest
-from epsfastrom.building.averages import Averages
 
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.exceptions import InputError
@@ -15,8 +16,8 @@ from epsfastrom.frames import (
 )
 
 
-def average_frames(rows, transforms, n_stars, bands=None):
-    return Averages(rows, *solve_frames(rows, FrameSolution.start(transforms, bands), n_stars))
+def solve(rows, transforms, n_stars, bands=None):
+    return solve_frames(rows, FrameSolution.start(transforms, bands), n_stars)
 
 
 def dithers(n):
@@ -24,41 +25,60 @@ def dithers(n):
     return [{}] + [{"shift": x + 1j * y, "angle": a / 200} for x, y, a in shifts[1:]]
 
 
-def pulls(sky, averages, truth=None):
+def pulls(sky, means, truth=None):
     """Errors over reported errors, in x and y after a linear fit, and in flux."""
-    known = np.isfinite(averages.x)
+    known = np.isfinite(means.x)
     truth = (sky.points if truth is None else truth)[known]
-    error, weight = (averages.x + 1j * averages.y)[known] - truth, 1 / averages.x_err[known]
+    error, weight = (means.x + 1j * means.y)[known] - truth, 1 / means.x_err[known]
     design = np.c_[truth.real, truth.imag, np.ones(truth.size)]
     error -= design @ np.linalg.lstsq(design * weight[:, None], error * weight, rcond=None)[0]
-    flux = (averages.flux[0] - sky.flux) / averages.flux_err[0]
-    return np.r_[error.real * weight, error.imag / averages.y_err[known]], flux[known]
+    flux = (means.flux[0] - sky.flux) / means.flux_err[0]
+    return np.r_[error.real * weight, error.imag / means.y_err[known]], flux[known]
 
 
 def test_clean_data_give_plain_weighted_means(make_sky):
     sky = make_sky(500)
     rows, transforms = sky.measure(dithers(4), gains=[1, 2, 0.5, 10])
-    averages = average_frames(rows, transforms, 502)
-    assert averages.transforms[0].polynomial is transforms[0].polynomial
-    assert [t.flux_scale for t in averages.transforms] == pytest.approx([1, 2, 0.5, 10], rel=5e-3)
-    assert (averages.error_scale, averages.position_floor, averages.flux_floor) == (1, 0, 0)
+    frames, means = solve(rows, transforms, 502)
+    assert frames.transforms[0](12.5, 700.25) == pytest.approx((12.5, 700.25), abs=1e-10)
+    assert [t.flux_scale for t in frames.transforms] == pytest.approx([1, 2, 0.5, 10], rel=5e-3)
+    assert (
+        frames.position_scatter.scale,
+        frames.position_scatter.floor,
+        frames.flux_scatter.floor,
+    ) == (1, 0, 0)
     weight = rows.x_err**-2
-    plain = np.bincount(rows.star, weight * averages.x_ref) / np.bincount(rows.star, weight)
-    assert np.quantile(np.abs(averages.x[:500] - plain), 0.97) < 1e-6
-    assert np.isnan(averages.x[500:]).all()
-    assert not averages.n_used[500:].any()
+    x_ref = np.choose(rows.exposure, [t(rows.x, rows.y)[0] for t in frames.transforms])
+    plain = np.bincount(rows.star, weight * x_ref) / np.bincount(rows.star, weight)
+    assert np.quantile(np.abs(means.x[:500] - plain), 0.97) < 1e-6
+    assert np.isnan(means.x[500:]).all()
+    assert not means.n_used[500:].any()
 
 
 def test_the_transformations_are_the_joint_least_squares_solution(make_sky):
     sky = make_sky(150, margin=400)
-    rows, transforms = sky.measure([{"shift": 400 * k} for k in (0, -1, 1)] + [{"angle": 40}])
+    pointings = [{"shift": 400 * k} for k in (0, -1, 1)] + [{"angle": 40, "scale": 1.1}]
+    rows, transforms = sky.measure(pointings)
     rows = rows._replace(x_err=1.5 * rows.x_err, y_err=1.5 * rows.y_err)
-    averages = average_frames(rows, average_frames(rows, transforms, 150).transforms, 150)
-    terms = np.c_[rows.x, rows.y, np.ones(rows.x.size)]
-    blocks = [-terms * (rows.exposure == k)[:, None] for k in (1, 2, 3)]
-    design = np.hstack([np.eye(150)[rows.star], *blocks]) / rows.x_err[:, None]
-    means = np.linalg.lstsq(design, rows.x * (rows.exposure == 0) / rows.x_err, rcond=None)[0]
-    assert np.nanmax(np.abs(averages.x - means[:150])) < 2e-3
+    frames, means = solve(rows, transforms, 150)
+    z, seen = rows.x + 1j * rows.y, np.unique(rows.star)
+    blocks = [-np.c_[z, z**0] * (rows.exposure == k)[:, None] for k in (1, 2, 3)]
+    weight = 1 / (rows.x_err * np.where(rows.exposure == 3, 1.1, 1))
+    design = np.hstack([rows.star[:, None] == seen, *blocks]) * weight[:, None]
+    inverse = np.linalg.pinv(design)[: seen.size]
+    expected = inverse @ (z * (rows.exposure == 0) * weight)
+    assert np.abs((means.x + 1j * means.y)[seen] - expected).max() < 2e-3
+
+    # The frame's share of the errors, beyond a shift, turn and scale of the whole catalogue.
+    own = np.bincount(rows.star, weight**2)[seen] ** -1.0
+    frame = inverse @ inverse.conj().T - np.diag(own)
+    similarity = np.c_[expected, expected**0]
+    beyond = np.eye(seen.size) - similarity @ np.linalg.pinv(similarity)
+    variance = own + np.diag(beyond @ frame @ beyond).real
+    errors = frames.position_scatter.scale * np.sqrt(variance)
+    # The few rows beyond 3 sigma have less weight there than here.
+    assert np.mean(np.abs(means.x_err[seen] / errors - 1) < 0.02) > 0.95
+    assert np.max(variance / own) > 1.2
 
 
 @pytest.mark.parametrize(("n_exposures", "n_stars"), [(2, 3000), (4, 2000), (15, 1500), (150, 600)])
@@ -68,16 +88,16 @@ def test_pulls_with_cosmic_rays(make_sky, n_exposures, n_stars):
     hit = sky.rng.random(rows.x.size) < 0.02
     rows.x[hit] += sky.rng.choice([-1, 1], hit.sum()) * sky.rng.uniform(0.3, 0.8, hit.sum())
     rows.flux[hit] *= 1.5
-    averages = average_frames(rows, transforms, n_stars)
-    position, flux = pulls(sky, averages)
+    _, means = solve(rows, transforms, n_stars)
+    position, flux = pulls(sky, means)
     assert robust_rms(position) == pytest.approx(1, abs=0.1)
     assert robust_rms(flux - np.median(flux)) == pytest.approx(1, abs=0.1)
     assert np.mean(np.abs(position) > 5) < 0.002
-    assert averages.used[~hit].mean() > 0.99
+    assert means.used[~hit].mean() > 0.99
     if n_exposures > 2:
-        assert averages.used[hit].mean() < 0.1
+        assert means.used[hit].mean() < 0.1
     else:
-        assert averages.moving[rows.star[hit]].mean() > 0.9
+        assert means.moving[rows.star[hit]].mean() > 0.9
 
 
 def test_the_floor_absorbs_the_pixel_phase_error_of_centroids(make_sky):
@@ -85,11 +105,11 @@ def test_the_floor_absorbs_the_pixel_phase_error_of_centroids(make_sky):
     rows, transforms = sky.measure(dithers(9))
     x, y = (v + 0.1 * np.sin(2 * np.pi * v) for v in (rows.x, rows.y))
     rows = rows._replace(x=x, y=y, x_err=rows.x_err / 3, y_err=rows.y_err / 3)
-    averages = average_frames(rows, transforms, 2000)
-    assert averages.position_floor == pytest.approx(0.1 / np.sqrt(2), rel=0.2)
-    assert averages.used.mean() > 0.995
-    assert averages.moving.mean() < 0.01
-    assert {t.degree for t in averages.transforms} == {1}
+    frames, means = solve(rows, transforms, 2000)
+    assert frames.position_scatter.floor == pytest.approx(0.1 / np.sqrt(2), rel=0.2)
+    assert means.used.mean() > 0.995
+    assert means.moving.mean() < 0.01
+    assert {t.degree for t in frames.transforms} == {1}
 
 
 @pytest.mark.parametrize(("scale", "floor"), [(1.5, 0), (1, 0.01), (0.6, 0.02), (30, 0)])
@@ -107,10 +127,12 @@ def test_the_noise_model_is_recovered(make_sky, scale, floor):
         rows.usable,
         rows.forced,
     )
-    averages = average_frames(rows, transforms, 3000)
-    assert averages.error_scale == pytest.approx(scale, rel=0.06)
-    assert (averages.position_floor, averages.flux_floor) == pytest.approx((floor,) * 2, abs=0.002)
-    position, flux = pulls(sky, averages)
+    frames, means = solve(rows, transforms, 3000)
+    assert frames.position_scatter.scale == pytest.approx(scale, rel=0.06)
+    assert (frames.position_scatter.floor, frames.flux_scatter.floor) == pytest.approx(
+        (floor,) * 2, abs=0.002
+    )
+    position, flux = pulls(sky, means)
     assert (np.std(position), np.std(flux)) == pytest.approx((1, 1), abs=0.1)
 
 
@@ -121,21 +143,21 @@ def test_moving_and_variable_stars_are_flagged_and_keep_their_means(make_sky, n_
     time = rows.exposure / (n_exposures - 1) - 0.5
     rows.x[:] += 0.8 * time * (rows.star == 7)
     rows.flux[:] *= 1 + 0.8 * time * (rows.star == 9)
-    averages = average_frames(rows, transforms, 400)
-    assert np.flatnonzero(averages.moving).tolist() == [7]
-    assert np.flatnonzero(averages.variable).tolist() == [9]
-    assert averages.x[7] == pytest.approx(sky.points[7].real, abs=0.05)
-    assert averages.x_err[7] > 0.03
-    assert averages.flux[0, 9] == pytest.approx(sky.flux[9], rel=0.05)
-    assert averages.n_used[[7, 9]].tolist() == [n_exposures] * 2
+    _, means = solve(rows, transforms, 400)
+    assert np.flatnonzero(means.moving).tolist() == [7]
+    assert np.flatnonzero(means.variable).tolist() == [9]
+    assert means.x[7] == pytest.approx(sky.points[7].real, abs=0.05)
+    assert means.x_err[7] > 0.03
+    assert means.flux[0, 9] == pytest.approx(sky.flux[9], rel=0.05)
+    assert means.n_used[[7, 9]].tolist() == [n_exposures] * 2
 
 
 def test_a_deep_exposure_is_not_outvoted_by_shallow_ones(make_sky):
     sky = make_sky(1500)
     rows, transforms = sky.measure(dithers(4), depth=[0.1, 3, 3, 3])
-    averages = average_frames(rows, transforms, 1500)
-    assert averages.used[rows.exposure == 0].mean() > 0.995
-    assert np.std(pulls(sky, averages)[0]) == pytest.approx(1, abs=0.1)
+    _, means = solve(rows, transforms, 1500)
+    assert means.used[rows.exposure == 0].mean() > 0.995
+    assert np.std(pulls(sky, means)[0]) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -147,21 +169,21 @@ def test_a_deep_exposure_is_not_outvoted_by_shallow_ones(make_sky):
     ],
 )
 def test_the_degree_follows_the_distortion(make_sky, pointings, lowest):
-    sky = make_sky(6000, margin=500)
+    sky = make_sky(3000, margin=500)
     rows, transforms = sky.measure(pointings, distortion=2)
-    first = average_frames(rows, transforms, 6000)
-    assert first.transforms[1].degree >= lowest
-    assert first.position_floor < 0.003
-    assert first.used.mean() > 0.995
-    second = average_frames(rows, first.transforms, 6000)
-    third = average_frames(rows, second.transforms, 6000)
-    assert [t.degree for t in third.transforms] == [t.degree for t in first.transforms]
-    assert np.abs(third.x_mean - second.x_mean).max() < 1e-4
+    frames, means = solve(rows, transforms, 3000)
+    assert frames.transforms[1].degree >= lowest
+    assert frames.position_scatter.floor < 0.003
+    assert means.used.mean() > 0.995
+    second, means = solve_frames(rows, frames, 3000)
+    third, again = solve_frames(rows, second, 3000)
+    assert third.fit.adjustment is frames.fit.adjustment
+    assert np.nanmax(np.abs(again.x - means.x)) < 1e-4
 
 
 def test_sixty_stars_still_reveal_a_distortion(make_sky):
     rows, transforms = make_sky(60).measure([{}, {"angle": 30}, {"angle": 90}], distortion=2)
-    assert average_frames(rows, transforms, 60).transforms[1].degree >= 3
+    assert solve(rows, transforms, 60)[0].transforms[1].degree >= 3
 
 
 def test_a_reference_with_few_stars_does_not_bend_the_catalogue(make_sky):
@@ -169,63 +191,72 @@ def test_a_reference_with_few_stars_does_not_bend_the_catalogue(make_sky):
     # The last exposure makes the degree rise, and ten stars cannot hold what the others share.
     rows, transforms = sky.measure([*dithers(5), {"shift": 40, "distortion": 0.3}])
     rows = rows._replace(usable=(rows.exposure > 0) | (rows.star < 10))
-    averages = average_frames(rows, transforms, 500)
-    assert averages.transforms[-1].degree >= 3
-    assert robust_rms(pulls(sky, averages)[0]) < 1.5
+    frames, means = solve(rows, transforms, 500)
+    assert frames.transforms[-1].degree >= 3
+    assert robust_rms(pulls(sky, means)[0]) < 1.5
 
 
 def test_a_reference_that_overlaps_a_corner_does_not_shrink_the_rest(make_sky):
-    sky = make_sky(3000, margin=600)
+    sky = make_sky(1500, margin=600)
     pointings = [{}] + [{"shift": 600 + 600j + 3 * k, "angle": 20 * (k % 2)} for k in range(12)]
     rows, transforms = sky.measure(pointings, distortion=2)
-    for _ in range(3):
-        transforms = average_frames(rows, transforms, 3000).transforms
-    assert transforms[1].scale == pytest.approx(1, abs=0.03)
+    assert solve(rows, transforms, 1500)[0].transforms[1].scale == pytest.approx(1, abs=0.03)
 
 
 def test_small_changes_of_the_input_change_the_means_little(make_sky):
     sky = make_sky(1500)
     rows, transforms = sky.measure(dithers(4))
     rows.x[:] += rows.x_err * sky.rng.standard_t(2, rows.x.size)
+    frames = FrameSolution.start(transforms)
     for _ in range(3):
-        before = average_frames(rows, transforms, 1500)
-        transforms = before.transforms
-    nudged = rows._replace(x=rows.x + sky.rng.normal(0, 1e-6, rows.x.size))
-    after = average_frames(nudged, transforms, 1500)
-    assert np.nanmax(np.abs(after.x - before.x)) < 1e-4
+        frames, before = solve_frames(rows, frames, 1500)
+    order = sky.rng.permutation(1500)
+    nudged = rows._replace(x=rows.x + sky.rng.normal(0, 1e-6, rows.x.size), star=order[rows.star])
+    _, after = solve_frames(nudged, pickle.loads(pickle.dumps(frames)), 1500)
+    assert np.nanmax(np.abs(after.x[order] - before.x)) < 1e-4
 
 
 def test_a_misplaced_exposure_is_pulled_in(make_sky):
     sky = make_sky(500)
     rows, transforms = sky.measure(dithers(10))
     transforms[4] = FrameTransform.linear(transforms[4].geometry, offset=(3, 2), flux_scale=50)
-    averages = average_frames(rows, transforms, 500)
-    assert averages.used[rows.exposure == 4].mean() > 0.99
-    assert averages.transforms[4].flux_scale == pytest.approx(1, abs=0.005)
+    frames, means = solve(rows, transforms, 500)
+    assert means.used[rows.exposure == 4].mean() > 0.99
+    assert frames.transforms[4].flux_scale == pytest.approx(1, abs=0.005)
 
 
-def test_means_are_carried_into_every_row(make_sky):
+def test_predictions_lead_back_to_the_means(make_sky):
     sky = make_sky(800)
     rows, transforms = sky.measure([{}, {"angle": 30}, {"angle": 70, "scale": 1.3}], distortion=2)
     lost = np.arange(rows.x.size) % 7 == 0
     rows.x[lost], rows.flux[lost], rows.usable[lost] = np.nan, np.inf, False
     rows = rows._replace(exposure=2 * rows.exposure + 1)
-    transforms = [entry for transform in transforms for entry in (None, transform)]
-    averages = average_frames(rows, transforms, 800)
-    assert averages.transforms[::2] == [None] * 3
-    assert not averages.used[lost].any()
+    frames, means = solve(rows, [entry for t in transforms for entry in (None, t)], 800)
+    assert frames.transforms[::2] == [None] * 3
+    assert not means.used[lost].any()
+    known = np.isfinite(means.x)
+    x, y, flux = means.x[known], means.y[known], means.flux[0, known]
     for k in (1, 3, 5):
-        own = (rows.exposure == k) & (averages.n_used[rows.star] > 0)
-        transform, star = averages.transforms[k], rows.star[own]
-        x, y = transform(averages.x_mean[own], averages.y_mean[own])
-        assert np.hypot(x - averages.x[star], y - averages.y[star]).max() < 1e-5
-        product = averages.jacobian[own] @ transform.jacobian(
-            x=averages.x_mean[own], y=averages.y_mean[own]
-        )
-        assert np.abs(product - np.eye(2)).max() < 1e-4
-        assert averages.flux_mean[own] == pytest.approx(
-            averages.flux[0, star] * transform.flux_scale
-        )
+        *pixels, jacobian = frames.predict(k, x, y, flux)
+        assert np.abs(np.subtract(frames.to_reference(k, *pixels, flux), (x, y))).max() < 1e-5
+        step = np.subtract(frames.predict(k, x + 1e-3, y, flux)[:2], pixels) / 1e-3
+        assert np.median(np.abs(jacobian[:, :, 0] - step.T)) < 1e-4
+    with pytest.raises(InputError, match="exposure 2 has no transformation"):
+        frames.predict(2, x, y, flux)
+
+
+def test_one_bad_exposure_gets_larger_errors(make_sky):
+    sky = make_sky(600)
+    rows, transforms = sky.measure(dithers(6))
+    bad = rows.exposure == 3
+    rows.x[bad] += 8 * rows.x_err[bad] * sky.rng.normal(size=bad.sum())
+    rows.y[bad] += 8 * rows.y_err[bad] * sky.rng.normal(size=bad.sum())
+    frames, means = solve(rows, transforms, 600)
+    errors = frames.position_error(np.full(6, 0.02), np.arange(6))
+    assert errors[3] == pytest.approx(0.16, rel=0.3)
+    assert np.delete(errors, 3) == pytest.approx(0.02, rel=0.3)
+    assert means.used[bad].mean() > 0.95
+    assert frames.flux_error(10.0, 1e3, 3) == pytest.approx(10, rel=0.1)
 
 
 def test_fluxes_are_averaged_per_band(make_sky):
@@ -234,11 +265,11 @@ def test_fluxes_are_averaged_per_band(make_sky):
     color = sky.rng.uniform(0.3, 3, 500)
     factor = np.where(rows.exposure % 2, color[rows.star], 1)
     rows = rows._replace(flux=rows.flux * factor, flux_err=rows.flux_err * factor)
-    averages = average_frames(rows, transforms, 500, bands=[0, 1, 0, 1])
-    assert [t.flux_scale for t in averages.transforms] == pytest.approx([1, 1, 2, 2], rel=0.005)
-    assert averages.flux[1] / averages.flux[0] == pytest.approx(3 * color, rel=0.12)
-    assert averages.variable.sum() <= 1
-    assert np.median(averages.n_used) == 4
+    frames, means = solve(rows, transforms, 500, bands=[0, 1, 0, 1])
+    assert [t.flux_scale for t in frames.transforms] == pytest.approx([1, 1, 2, 2], rel=0.005)
+    assert means.flux[1] / means.flux[0] == pytest.approx(3 * color, rel=0.12)
+    assert means.variable.sum() <= 1
+    assert np.median(means.n_used) == 4
 
 
 @pytest.mark.parametrize("n_stars", [1, 2, 5])
@@ -252,24 +283,24 @@ def test_tiny_and_noise_free_sets(n_stars, n_exposures):
     )
     geometry = Geometry((100, 100))
     transforms = [FrameTransform.linear(geometry, offset=(1.1 * k, 0)) for k in range(n_exposures)]
-    averages = average_frames(rows, transforms, n_stars)
-    assert averages.x == pytest.approx(x, abs=1e-4)
-    assert averages.used.all()
+    _, means = solve(rows, transforms, n_stars)
+    assert means.x == pytest.approx(x, abs=1e-4)
+    assert means.used.all()
 
 
 def test_nothing_usable(make_sky):
     rows, transforms = make_sky(20).measure(dithers(3))
-    averages = average_frames(rows._replace(usable=~rows.usable), transforms, 20)
-    assert np.isnan(averages.x_mean).all()
-    assert averages.transforms[1](5.0, 6.0) == pytest.approx(transforms[1](5.0, 6.0))
+    frames, means = solve(rows._replace(usable=~rows.usable), transforms, 20)
+    assert np.isnan(means.x).all()
+    assert frames.transforms[1](5.0, 6.0) == pytest.approx(transforms[1](5.0, 6.0))
 
 
 def test_inconsistent_input_is_refused(make_sky):
     rows, transforms = make_sky(20).measure(dithers(3))
     with pytest.raises(InputError, match="sorted by exposure"):
-        average_frames(rows._replace(exposure=rows.exposure[::-1]), transforms, 20)
+        solve(rows._replace(exposure=rows.exposure[::-1]), transforms, 20)
     with pytest.raises(InputError, match="exposure 2 has measurements but no"):
-        average_frames(rows, [*transforms[:2], None], 20)
+        solve(rows, [*transforms[:2], None], 20)
 
 
 def test_hst1pass_catalogs_reproduce_the_collated_list(real_data):
@@ -292,11 +323,11 @@ def test_hst1pass_catalogs_reproduce_the_collated_list(real_data):
         flux > 0,
         flux < 0,
     )
-    averages = average_frames(rows, matching.transforms, matching.x.size)
+    _, means = solve(rows, matching.transforms, matching.x.size)
 
     collated = np.loadtxt(folder / "MATCHUP_XYMEEE_final", usecols=(0, 1, 2))
     theirs = (collated[:, 0] + 1j * collated[:, 1])[collated[:, 2] < -10]
-    ours = averages.x + 1j * averages.y
+    ours = means.x + 1j * means.y
     ours = ours[np.abs(ours - theirs[:, None]).argmin(axis=1)]
     assert np.mean(np.abs(ours - theirs) < 0.1) > 0.98
     design = np.c_[theirs.real, theirs.imag, np.ones(theirs.size)]

@@ -4,19 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.frames.alignment import align
-from epsfastrom.frames.catalog import assemble
-from epsfastrom.frames.fields import Cloud, Field, StarList, to_complex
-from epsfastrom.frames.network import Mosaic, largest_mosaic
-from epsfastrom.frames.pairing import MIN_STARS, expected_map
+from epsfastrom.frames.matching.alignment import align
+from epsfastrom.frames.matching.assembly import assemble
+from epsfastrom.frames.matching.bridges import Bridge, cross_bridge, find_bridges
+from epsfastrom.frames.matching.network import Network, find_networks
+from epsfastrom.frames.matching.pairing import MIN_STARS, expected_map
+from epsfastrom.frames.matching.patterns import Cloud, StarList, StarPattern, to_complex
 from epsfastrom.frames.transform import FrameTransform
 
 _WCS_TOLERANCE = 3.0
-"""Pixels of disagreement between the WCS and the stars that are worth a note."""
+"""Pixels of disagreement between the WCS and the stars that are worth a note: more than the
+small dithers that a header may not record."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,14 @@ def same_star_radius(fwhm: float) -> float:
 
 
 def match_exposures(
-    lists: Sequence[StarList], geometries: Sequence[Geometry], names: Sequence[str], *, fwhm: float
+    lists: Sequence[StarList],
+    geometries: Sequence[Geometry],
+    names: Sequence[str],
+    *,
+    fwhm: float,
+    chips: ArrayLike | None = None,
+    exposures: ArrayLike | None = None,
+    origins: ArrayLike | None = None,
 ) -> Matching:
     """Find which detections are the same star, and the transformations between exposures.
 
@@ -64,47 +74,61 @@ def match_exposures(
     scale and flip. The largest set of exposures that overlap, directly or through others, is
     kept. Its first exposure defines the reference frame.
 
+    ``chips``, ``exposures`` and ``origins`` are those of `FrameSolution.start`. Chips between
+    which no star crosses are joined by their WCS.
+
     Raises
     ------
     InputError
         If there are no stars, or several exposures of which no two overlap.
     """
+    # Two centroids of a star differ by their pixel-phase errors, or by a part of its width.
     sigma, radius = max(0.2, 0.08 * fwhm), same_star_radius(fwhm)
-    fields = [Field.from_list(s, g, sigma) for s, g in zip(lists, geometries, strict=True)]
-    mosaic = _choose_exposures(fields, names)
-    kept = sorted(mosaic.members)
-    transforms, catalog = align(fields, mosaic, assemble(fields, mosaic, radius))
+    patterns = [StarPattern.from_list(s, g, sigma) for s, g in zip(lists, geometries, strict=True)]
+    bridges = _choose_exposures(patterns, names, exposures)
+    transforms: dict[int, FrameTransform] = {}
+    numbers: dict[int, Ints] = {}
+    for network, image, partner in bridges:
+        aligned, own = align(patterns, network, assemble(patterns, network, radius), chips, origins)
+        known = max((star.max() + 1 for star in numbers.values()), default=0)
+        numbers |= {k: star + known for k, star in own.items()}
+        transforms |= cross_bridge(aligned, image, transforms[partner]) if transforms else aligned
 
-    exposure = np.repeat(kept, [len(fields[k]) for k in kept])
-    points = np.hstack([transforms[k].polynomial(fields[k].flat) for k in kept])
-    star = np.concatenate([catalog.star[k] for k in kept])
-    star = _merge_split_stars(exposure, star, points, radius)
-    count = np.bincount(star)
+    kept = sorted(transforms)
+    exposure = np.repeat(kept, [len(patterns[k]) for k in kept])
+    points = np.hstack([transforms[k].polynomial(patterns[k].undistorted) for k in kept])
+    star = _merge_split_stars(exposure, np.concatenate([numbers[k] for k in kept]), points, radius)
     x, y = _means(star, points)
 
     stars = [np.full(len(detections.x), -1) for detections in lists]
-    ends = np.cumsum([len(fields[k]) for k in kept])
-    for k, own in zip(kept, np.split(star, ends[:-1]), strict=True):
-        stars[k][fields[k].rows] = own
-    left_out = {k: _reason(field) for k, field in enumerate(fields) if k not in transforms}
-    placed = [transforms.get(k) for k in range(len(fields))]
-    return Matching(placed, stars, x, y, count, left_out, _notes(fields, mosaic, names))
+    ends = np.cumsum([len(patterns[k]) for k in kept])
+    for k, found in zip(kept, np.split(star, ends[:-1]), strict=True):
+        stars[k][patterns[k].rows] = found
+    left_out = {k: _reason(pattern) for k, pattern in enumerate(patterns) if k not in transforms}
+    notes = [note for bridge in bridges for note in _notes(patterns, bridge, names)]
+    placed = [transforms.get(k) for k in range(len(patterns))]
+    return Matching(placed, stars, x, y, np.bincount(star), left_out, notes)
 
 
-def _choose_exposures(fields: list[Field], names: Sequence[str]) -> Mosaic:
-    occupied = [k for k, field in enumerate(fields) if len(field)]
-    if not occupied:
+def _choose_exposures(
+    patterns: list[StarPattern], names: Sequence[str], exposures: ArrayLike | None
+) -> list[Bridge]:
+    if not any(patterns):
         raise InputError(f"no stars were found in {_list_names(names)}")
-    if len(fields) == 1:
-        return Mosaic([0], [0])
-    mosaic = largest_mosaic(fields)
-    if mosaic is None or len(mosaic.members) < 2:
-        counts = [f"{name} ({len(field)})" for name, field in zip(names, fields, strict=True)]
+    if len(patterns) == 1:
+        return [Bridge(Network([0], [0]))]
+    networks = find_networks(patterns, every=exposures is not None)
+    bridges = [Bridge(network) for network in networks[:1]]
+    if networks and exposures is not None:
+        has_sky = [pattern.geometry.has_sky for pattern in patterns]
+        bridges = find_bridges(networks, np.asarray(exposures), has_sky)
+    if sum(len(bridge.network.members) for bridge in bridges) < 2:
+        counts = [f"{name} ({len(own)})" for name, own in zip(names, patterns, strict=True)]
         raise InputError(
             f"no two exposures overlap: they must share a pattern of at least {MIN_STARS} stars, "
             f"and none was found among the detections of {_list_names(counts)}"
         )
-    return mosaic
+    return bridges
 
 
 def _list_names(names: Sequence[str]) -> str:
@@ -112,11 +136,11 @@ def _list_names(names: Sequence[str]) -> str:
     return (", ".join(names[:6]) or "an empty list of exposures") + more
 
 
-def _reason(field: Field) -> str:
-    if len(field) == 0:
+def _reason(pattern: StarPattern) -> str:
+    if len(pattern) == 0:
         return "no stars were found in it"
-    if len(field) < MIN_STARS:
-        return f"it has too few stars to be matched ({len(field)})"
+    if len(pattern) < MIN_STARS:
+        return f"it has too few stars to be matched ({len(pattern)})"
     return "it does not overlap the other exposures: its stars match none of theirs"
 
 
@@ -146,10 +170,15 @@ def _merge_split_stars(exposure: Ints, star: Ints, points: Floats, radius: float
     return (np.cumsum(survives) - 1)[label][star]
 
 
-def _notes(fields: list[Field], mosaic: Mosaic, names: Sequence[str]) -> list[str]:
-    notes, errors, ambiguous = [], {}, []
-    for (k, partner), link in mosaic.links.items():
-        source, target = fields[k], fields[partner]
+def _notes(patterns: list[StarPattern], bridge: Bridge, names: Sequence[str]) -> list[str]:
+    network, notes, errors, ambiguous = bridge.network, [], {}, []
+    if bridge.partner >= 0:
+        notes.append(
+            f"No stars tie {names[bridge.image]} to {names[bridge.partner]}, so their WCS place "
+            "the chips, and are all that the positions across the gap are good to."
+        )
+    for (k, partner), link in network.links.items():
+        source, target = patterns[k], patterns[partner]
         if source.geometry.has_sky and target.geometry.has_sky:
             predicted = expected_map(source, target)(source.points[link.match.source])
             errors[k, partner] = np.median(np.abs(predicted - target.points[link.match.target]))
@@ -167,9 +196,9 @@ def _notes(fields: list[Field], mosaic: Mosaic, names: Sequence[str]) -> list[st
             f"was taken for {_list_names(ambiguous)}."
         )
     first_with: dict[bytes, int] = {}
-    for k in sorted(mosaic.members):
-        original = first_with.setdefault(fields[k].raw[:50].tobytes(), k)
-        if original != k and np.array_equal(fields[k].log_flux, fields[original].log_flux):
+    for k in sorted(network.members):
+        original = first_with.setdefault(patterns[k].raw[:50].tobytes(), k)
+        if original != k and np.array_equal(patterns[k].log_flux, patterns[original].log_flux):
             notes.append(
                 f"{names[k]} repeats {names[original]}: it adds no pixel phases, and makes the "
                 "catalogue's errors too small."

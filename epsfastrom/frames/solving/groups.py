@@ -10,21 +10,27 @@ from numpy.typing import NDArray
 from epsfastrom._utils.arrays import Floats, Ints
 
 _MAX_PAIRED_ROWS = 16_000
+"""Enough to measure the noise to 1 %."""
 
 
-class Groups:
+class StarGroups:
     """Rows sorted by exposure, grouped by the star that they measure."""
 
     def __init__(self, exposure: Ints, star: Ints, n_exposures: int, n_stars: int) -> None:
         self.exposure, self.star, self.n_stars = exposure, star, n_stars
         self.count = np.bincount(star, minlength=n_stars)
-        self.slices = exposure_slices(exposure, n_exposures)
+        edges = np.searchsorted(exposure, np.arange(n_exposures + 1))
+        self.slices = [slice(start, stop) for start, stop in pairwise(edges.tolist())]
 
     def sum(self, values: Floats) -> Floats:
         """Sums per star along the last axis of a 1-D or 2-D array."""
         if values.ndim == 1:
             return np.bincount(self.star, values, self.n_stars).astype(float, copy=False)
         return np.array([self.sum(row) for row in values])
+
+    def sum_by_exposure(self, values: Floats) -> Floats:
+        """Sums per exposure."""
+        return np.bincount(self.exposure, values, len(self.slices)).astype(float, copy=False)
 
     def spread(self, per_star: NDArray[Any]) -> NDArray[Any]:
         """The value of each row's star."""
@@ -45,39 +51,29 @@ class Groups:
         return medians
 
     @cached_property
-    def _order(self) -> Ints:
-        """The rows by star, and within a star in a scrambled but repeatable order."""
-        star, exposure = self.star.astype(np.int64), self.exposure.astype(np.int64)
-        scrambled = ((exposure + 1) * (star * 40503 + 12345) % 65521) ** 2 % 65521
-        return np.argsort(star * 65521 + scrambled)
-
-    @cached_property
     def _blocks(self) -> list[tuple[Ints, Ints]]:
         """For each number n of rows per star: those stars, and their rows as (stars, n)."""
+        order = np.argsort(self.star, kind="stable")
         first = np.cumsum(self.count) - self.count
         blocks: list[tuple[Ints, Ints]] = []
         for n in np.flatnonzero(np.bincount(self.count)[1:]) + 1:
             stars = np.flatnonzero(self.count == n)
-            blocks.append((stars, self._order[first[stars, None] + np.arange(n)]))
+            blocks.append((stars, order[first[stars, None] + np.arange(n)]))
         return blocks
 
-    def pairs(self, values: Floats, n_rows: int) -> tuple[Ints, Ints]:
-        """Pairs of rows of the same star, from a sample of the stars if ``n_rows`` is large.
+    def pairs(self, values: Floats) -> tuple[Ints, Ints]:
+        """Pairs of rows of the same star, from a sample of the stars if there are many.
 
-        Partners are scrambled because successive exposures often share a pixel phase. Rows with
-        equal ``values`` are skipped: an exposure given twice says nothing about the noise.
+        Partners are scrambled, because successive exposures often share a pixel phase. The star's
+        place, in the first two ``values``, decides how; its number may change between calls. Rows
+        with equal values are skipped: an exposure given twice says nothing about the noise.
         """
-        order = self._order
-        stride = n_rows // _MAX_PAIRED_ROWS + 1
-        if stride > 1:
-            order = order[(np.arange(self.n_stars) % stride == 0)[self.star[order]]]
+        column, row = np.nan_to_num(self.median(values[:2]) // 8).astype(np.int64)
+        seed = self.spread((column * 40503 + row * 12347) % 65521)
+        order = np.flatnonzero(seed % (self.star.size // _MAX_PAIRED_ROWS + 1) == 0)
+        scrambled = ((self.exposure[order] + 1) * (seed[order] + 1) % 65521) ** 2 % 65521
+        order = order[np.lexsort((scrambled, self.star[order]))]
         same = np.flatnonzero(np.diff(self.star[order]) == 0)
         first, second = order[same], order[same + 1]
-        distinct = np.any(values.take(first, axis=1) != values.take(second, axis=1), axis=0)
+        distinct = np.any(values[:, first] != values[:, second], axis=0)
         return first[distinct], second[distinct]
-
-
-def exposure_slices(exposure: Ints, n_exposures: int) -> list[slice]:
-    """The rows of each exposure in an array that is sorted by exposure."""
-    edges = np.searchsorted(exposure, np.arange(n_exposures + 1))
-    return [slice(start, stop) for start, stop in pairwise(edges.tolist())]

@@ -1,0 +1,1 @@
+"""Find which detections are the same star, with no knowledge of the pointings."""

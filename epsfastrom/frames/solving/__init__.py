@@ -1,0 +1,1 @@
+"""Fit the transformations to matched stars, and average the stars."""

@@ -1,0 +1,90 @@
+"""Means per star that ignore outliers, and vary continuously with the measurements."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.robust import robust_weight
+from epsfastrom.frames.solving.groups import StarGroups
+
+_TRACE_WEIGHT = 1e-9
+"""What a rejected measurement keeps, so that no star is left without a mean."""
+
+_USUAL_CHI2 = 3.0
+"""Over twice the median chi-square of a good position. A star or an exposure whose median is
+higher is measured against its own scatter."""
+
+_FALSE_ALARM = 1e-4
+"""The share of steady stars that may be called moving or variable: one in a rich field."""
+
+
+class RowWeights(NamedTuple):
+    """Weights from 0 to 1 for each row, and its ``variance`` (axes, rows)."""
+
+    keep: Floats
+    """For the star's mean: low for an outlier among that star's measurements."""
+    steady: Floats
+    """For the transformations: also low if the star's measurements all disagree."""
+    variance: Floats
+    excess: Floats
+    """Per exposure: the factor on its errors, above 1 if it is far worse than most."""
+
+
+def weigh_rows(groups: StarGroups, values: Floats, variance: Floats) -> RowWeights:
+    """Find the outliers among ``values`` (axes, rows).
+
+    The medians give a start that outliers cannot drag. Each row is then compared with the
+    weighted mean of the star's other rows. A star without a consistent majority, such as one
+    that moves or has two discordant measurements, keeps them all.
+    """
+    offsets = values - groups.spread(groups.median(values))
+    # The median's own variance matters to a deep exposure among shallow ones. For two rows
+    # this understates their distance, which the comparison with the other row then finds.
+    median_variance = groups.spread(groups.sum(variance) / np.maximum(groups.count, 1) ** 2)
+    chi2 = np.sum(offsets**2 / (variance + median_variance), axis=0)
+
+    # An exposure that is still misplaced must keep enough stars to be pulled in.
+    shared = groups.spread(groups.count) > 1
+    medians = [np.median(chi2[r][shared[r]]) if shared[r].any() else 0 for r in groups.slices]
+    misfit = np.maximum(np.array(medians) / _USUAL_CHI2, 1)
+
+    def weigh(chi2: Floats) -> tuple[Floats, Floats]:
+        chi2 = chi2 / misfit[groups.exposure]
+        typical = groups.spread(groups.median(chi2))
+        keep = robust_weight(chi2 / np.maximum(typical / _USUAL_CHI2, 1))
+        return np.maximum(keep, _TRACE_WEIGHT), typical
+
+    weight = weigh(chi2)[0] / variance
+    others = np.maximum(groups.spread(groups.sum(weight)) - weight, 1e-12 * weight)
+    mean = (groups.spread(groups.sum(weight * offsets)) - weight * offsets) / others
+    keep, typical = weigh(np.sum((offsets - mean) ** 2 / (variance + 1 / others), axis=0))
+    agree = np.maximum(robust_weight(typical), _TRACE_WEIGHT)
+    steady = keep * agree / agree.max(initial=_TRACE_WEIGHT)
+    excess = 1 + (misfit - 1) * _USUAL_CHI2 / scipy.special.chdtri(len(values), 0.5)
+    return RowWeights(keep, steady, variance * excess[groups.exposure], np.sqrt(excess))
+
+
+def average(
+    groups: StarGroups, values: Floats, weights: RowWeights, keep: Floats
+) -> tuple[Floats, Floats, Bools]:
+    """Means and their variances (axes, stars), and whether each star scatters too much.
+
+    ``keep`` also holds the doubts that other quantities cast on a row. The errors of a star
+    that scatters too much follow that scatter.
+    """
+    weight = keep / weights.variance
+    total = groups.sum(weight)
+    total[total == 0] = np.nan
+    mean = groups.sum(weight * values) / total
+
+    chi2 = groups.sum(np.sum(weight * (values - groups.spread(mean)) ** 2, axis=0))
+    freedom = len(values) * np.maximum(np.rint(groups.sum(keep)).astype(int) - 1, 1)
+    limits = scipy.special.chdtri(np.arange(1, freedom.max(initial=1) + 1), _FALSE_ALARM)
+    # Many rows would otherwise detect the small faults of the noise model itself.
+    scattered = chi2 > np.maximum(limits[freedom - 1], 2 * freedom)
+    variance = groups.sum(weight * keep) / total**2 * np.where(scattered, chi2 / freedom, 1)
+    # Cosmic rays seldom spoil two measurements of a star, and a third of them all.
+    rejected = groups.sum((weights.keep < 0.5).astype(float))
+    return mean, variance, scattered | ((rejected >= 2) & (3 * rejected >= groups.count))

@@ -1,0 +1,208 @@
+"""Fit the transformations to the stars' positions: weigh the rows, adjust the terms, repeat."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.polynomial import apply_2x2, invert_2x2
+from epsfastrom.frames.scatter import Scatter, fit_scatter
+from epsfastrom.frames.solving.adjustment import Adjustment, Offsets, adjust, follow
+from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom.frames.solving.layout import FocalPlanes
+from epsfastrom.frames.solving.outliers import RowWeights, weigh_rows
+from epsfastrom.frames.solving.terms import FrameModel, FrameTerms
+from epsfastrom.frames.transform import FrameTransform
+
+_MAX_PASSES = 15
+"""Each pass gains a factor of several, so this takes errors of pixels to far below the noise."""
+
+_JOINT_EXPOSURES = 20
+"""How many exposures are solved together, if they cover the field. The rest follow their means,
+so that the cost is linear; the frame's error is by then far below any one exposure's."""
+
+_WIDEST_GAP = 0.25
+"""The fraction of its width within which every exposure has one that is solved jointly."""
+
+_STARS = 4000
+"""How many stars fix the terms: several for each of the most that one chip can have."""
+
+_ODD = 2.0
+"""The factor on its errors above which an exposure may need terms that the others do not."""
+
+_STALE = 0.25
+"""The change of an image's log weight beyond which more or fewer terms may be needed."""
+
+
+class PositionRows(NamedTuple):
+    """Raw positions and their formal errors (2, rows), and fluxes."""
+
+    groups: StarGroups
+    points: Floats
+    errors: Floats
+    flux: Floats
+
+    def to_reference(self, transforms: Sequence[FrameTransform]) -> tuple[Floats, Floats]:
+        """Reference positions (2, rows) and d(reference)/d(pixel) (2, 2, rows)."""
+        positions, slopes = np.empty_like(self.points), np.empty((2, *self.points.shape))
+        for transform, rows in zip(transforms, self.groups.slices, strict=True):
+            positions[:, rows], slopes[..., rows] = transform.linearize(
+                self.points[:, rows], self.flux[rows]
+            )
+        return positions, slopes
+
+
+@dataclass(frozen=True, eq=False)
+class PositionFit:
+    """A model, and what lets the next fit go on from it.
+
+    The ``joint`` exposures are solved together. The ``odd`` ones among them have at some time fit
+    far worse than the rest. ``depth`` is each image's weight when the terms were last chosen.
+    """
+
+    model: FrameModel
+    joint: Bools
+    odd: Bools
+    adjustment: Adjustment | None = None
+    depth: Floats | None = None
+
+    @classmethod
+    def start(
+        cls, planes: FocalPlanes, rows: PositionRows, faintest: float | None
+    ) -> "PositionFit":
+        """Exposures that are only shifted, turned and scaled."""
+        terms = FrameTerms(planes, faintest)
+        weight = 1 / np.sum(rows.errors**2, axis=0)
+        depth = np.bincount(planes.exposure[rows.groups.exposure], weight, len(planes.members))
+        joint = _spread_out(planes, depth.astype(float))
+        return cls(FrameModel(terms, planes.pointings, terms.start), joint, np.zeros_like(joint))
+
+    def frame_variance(self, means: Floats) -> Floats:
+        """What the errors of the terms add to the variance of means (2, n)."""
+        variance = np.zeros_like(means)
+        if self.adjustment is not None:
+            known = np.isfinite(means[0])
+            nearest = scipy.spatial.KDTree(self.adjustment.stars.T).query(means.T[known])[1]
+            variance[:, known] = self.adjustment.variance[:, nearest]
+        return variance
+
+
+def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
+    """Go on from ``fit`` until the terms change by much less than their errors."""
+    terms, exposure = fit.model.terms, fit.model.terms.planes.exposure
+    rows = _best_stars(rows, fit.joint[exposure])
+    for _ in range(_MAX_PASSES):
+        positions, slopes = rows.to_reference(fit.model.transforms)
+        _, weights = weigh_positions(rows, positions, slopes, fit)
+        weight = weights.steady / np.mean(weights.variance, axis=0)
+        depth = rows.groups.sum_by_exposure(weight) + 1e-9
+
+        change = np.inf
+        if fit.adjustment is not None:
+            offsets, _ = _offsets(rows, positions, slopes, weight, fit.joint[exposure])
+            model, change = fit.adjustment.step(fit.model, offsets)
+        stale, odd = _is_stale(fit, depth, change), fit.odd.copy()
+        # Until the shared terms are settled, a bad fit says nothing about an exposure.
+        odd[exposure[np.argmax(weights.excess)]] |= not stale and weights.excess.max() > _ODD
+        if stale or np.any(odd != fit.odd):
+            joint = fit.joint | odd
+            offsets, means = _offsets(rows, positions, slopes, weight, joint[exposure])
+            used = np.zeros_like(terms.held) if fit.adjustment is None else fit.adjustment.active
+            model, adjustment = adjust(
+                fit.model, offsets, means, joint, odd, terms.candidates(used)
+            )
+            fit, change = PositionFit(model, joint, odd, adjustment, depth), np.inf
+        if fit.adjustment is not None and not fit.joint.all():
+            positions, slopes = rows.to_reference(model.transforms)
+            offsets, _ = _offsets(rows, positions, slopes, weight, fit.joint[exposure], rest=True)
+            model = follow(model, offsets, np.flatnonzero(~fit.joint), fit.adjustment.sigma)
+        fit = replace(fit, model=model)
+        if change < 0.2**2:  # No term moved by more than a fifth of its error.
+            break
+    return fit
+
+
+def _is_stale(fit: PositionFit, depth: Floats, change: float) -> bool:
+    """Whether the terms must be chosen anew."""
+    adjustment, terms = fit.adjustment, fit.model.terms
+    if adjustment is None or fit.depth is None:
+        return True
+    reweighted = np.abs(np.log(depth / fit.depth))[adjustment.images].max() > _STALE
+    moved = change > 2**2 * np.count_nonzero(adjustment.active)  # By two sigma in every term.
+    untried = terms.candidates(adjustment.active) & ~adjustment.tried
+    return bool(reweighted or moved or untried.any())
+
+
+def _offsets(
+    rows: PositionRows,
+    positions: Floats,
+    slopes: Floats,
+    weight: Floats,
+    joint: Bools,
+    rest: bool = False,
+) -> tuple[Offsets, Floats]:
+    """Offsets from the means over the joint images, weighted for those images or the ``rest``."""
+    groups = rows.groups
+    own = weight * joint[groups.exposure]
+    means = groups.mean(positions, own)
+    values = np.nan_to_num(positions - groups.spread(means))
+    if rest:
+        total = groups.spread(groups.sum(own))
+        own = weight * total / (weight + total)
+    points = rows.points - apply_2x2(invert_2x2(slopes), values)
+    return Offsets(groups, values, own, points, positions - values, rows.flux), means
+
+
+def weigh_positions(
+    rows: PositionRows, positions: Floats, slopes: Floats, fit: PositionFit | None
+) -> tuple[Scatter, RowWeights]:
+    """The noise that the stars' scatter shows, and each row's weight in the reference frame."""
+    groups, noise = rows.groups, Scatter()
+    formal, unit = apply_2x2(slopes**2, rows.errors**2), np.sum(slopes**2, axis=1)
+    freedom = groups.star.size - np.count_nonzero(groups.count)
+    n_fitted = fit.adjustment.n_fitted if fit and fit.adjustment else 0
+    if freedom > n_fitted:
+        first, second = groups.pairs(rows.points)
+        squares = (positions[:, first] - positions[:, second]) ** 2 / (1 - n_fitted / freedom)
+        formals, units = (a[:, first] + a[:, second] for a in (formal, unit))
+        # Each axis counts by its own formal error, which matters for trailed stars.
+        balance = np.mean(formals, axis=0) / formals
+        squares, formals, units = (np.mean(a * balance, axis=0) for a in (squares, formals, units))
+        noise = fit_scatter(squares, formals, units, n_axes=2)
+    return noise, weigh_rows(groups, positions, noise.variance(formal, unit))
+
+
+def _best_stars(rows: PositionRows, joint: Bools) -> PositionRows:
+    """The rows of the stars that some joint image measures best."""
+    groups = rows.groups
+    rank = np.full(groups.n_stars, np.inf)
+    for image in np.flatnonzero(joint):
+        own = groups.slices[image]
+        stars = groups.star[own][np.argsort(np.sum(rows.errors[:, own], axis=0), kind="stable")]
+        # A star that is measured once fixes nothing, but shows where the frame's error is needed.
+        single = groups.count[stars] == 1
+        order = np.where(single, 4 * np.cumsum(single), np.cumsum(~single))
+        rank[stars] = np.minimum(rank[stars], order)
+    n_stars = min(max(_STARS, 100 * int(joint.sum())), groups.n_stars)
+    chosen = np.isfinite(rank) & (rank <= np.partition(rank, n_stars - 1)[n_stars - 1])
+    kept = np.flatnonzero(groups.spread(chosen))
+    star = (np.cumsum(chosen) - 1)[groups.star[kept]]
+    groups = StarGroups(groups.exposure[kept], star, len(groups.slices), int(chosen.sum()))
+    return PositionRows(groups, rows.points[:, kept], rows.errors[:, kept], rows.flux[kept])
+
+
+def _spread_out(planes: FocalPlanes, depth: Floats) -> Bools:
+    """The exposures to solve together: enough to cover the field, then deep and distant ones."""
+    joint, distance, exposure = np.zeros(depth.size, dtype=bool), np.full(depth.size, np.inf), 0
+    while True:
+        joint[exposure] = True
+        distance = np.minimum(distance, planes.separations(exposure))
+        if distance.max() > _WIDEST_GAP:
+            exposure = int(np.argmax(distance))
+        elif joint.sum() < min(_JOINT_EXPOSURES, joint.size):
+            exposure = int(np.argmax(np.where(joint, -1, (distance + _WIDEST_GAP) * depth)))
+        else:
+            return joint
