@@ -210,10 +210,8 @@ def test_two_exposures_prefer_a_shared_distortion():
 @pytest.mark.parametrize("order", [range(13), [6, 0, 12, 3, 9, 1, 2, 11, 10, 5, 4, 8, 7]])
 def test_a_drift_of_three_widths_stays_straight(order):
     survey = Survey([(100 * k - 600, 0) for k in order], warp=0.01, density=250).solve()
-    # Thirteen warps of 0.01 px add up, along the chain, to no more than their root sum square.
-    assert robust_rms(survey.errors(skew=True)) < 0.01 * np.sqrt(13)
-    assert 0.4 < survey.pull() < 1.6
-    assert np.median(survey.means.x_err[survey.counted] / survey.noise) > 1.5
+    assert robust_rms(survey.errors(skew=True)) < 0.01
+    assert survey.pull() == pytest.approx(1, abs=0.25)
     assert "along both axes" in survey.told
 
 

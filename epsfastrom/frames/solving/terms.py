@@ -4,11 +4,13 @@ To add a kind of term, name it in `Term`, give its basis functions in `FrameTerm
 in `FrameTerms.candidates`. The evidence then decides whether it is used.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.polynomial import (
@@ -61,11 +63,23 @@ _COARSE_WAVES = 8
 """The wave number up to which fine distortion is first looked for."""
 
 
-def _polynomial_terms(points: Floats, box: Box, degree: int = MAX_DEGREE) -> Floats:
-    """Displacements (terms, 2, n): two shifts, scale, turn, two skews, then each monomial's two."""
+def _legendre(unit: Floats, degree: int) -> Floats:
+    """Products of Legendre polynomials, in the order of `monomials` and with the rms of x."""
+    x, y = (legvander(unit, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)).swapaxes(1, 2)
+    columns, rows = term_powers(degree)
+    return x[columns] * y[rows] / np.sqrt(np.where(columns + rows, 3, 1))[:, None]
+
+
+def _polynomial_terms(
+    points: Floats,
+    box: Box,
+    degree: int = MAX_DEGREE,
+    basis: Callable[[Floats, int], Floats] = monomials,
+) -> Floats:
+    """Displacements (terms, 2, n): two shifts, scale, turn, two skews, then two for each term."""
     x, y = unit = (points - box.center) / box.radius
     terms = np.zeros((2 * count_terms(degree), 2, x.size))
-    terms[::2, 0] = terms[1::2, 1] = monomials(unit, degree)
+    terms[::2, 0] = terms[1::2, 1] = basis(unit, degree)
     terms[2:6] = [[x, y], [-y, x], [x, -y], [y, x]]
     return _UNIT * box.radius * terms
 
@@ -131,7 +145,8 @@ class FrameTerms:
         points = apply_affine(planes.to_plane[image], grid)
         box = Box.around([apply_affine(planes.places[chip], planes.chip_boxes[chip].corners)])
         shared = _polynomial_terms(points, box)
-        own = _polynomial_terms(points, planes.exposure_boxes[exposure])
+        # A random warp, as by the atmosphere, has nearly independent Legendre terms.
+        own = _polynomial_terms(points, planes.exposure_boxes[exposure], basis=_legendre)
         values = np.vstack([shared, own, shared[:4]])
         if self.close:
             # The frame keeps the first exposure's distortion, so only the difference acts.
