@@ -14,8 +14,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
 from epsfastrom.model.connect import EPSFGridRead, EPSFGridWrite
 from epsfastrom.model.conventions import sample_table
-from epsfastrom.model.copying import copy_model
-from epsfastrom.model.group_cache import exclude_from_group_cache
+from epsfastrom.model.group_cache import apparent_class
 from epsfastrom.model.photutils_models import make_photutils_model, read_photutils_model
 from epsfastrom.model.tables import (
     NORMALIZATIONS,
@@ -175,10 +174,17 @@ class EPSFGrid(Fittable2DModel):
         x, y = (inputs_unit[name] for name in self.inputs)
         return {"x_0": x, "y_0": y, "flux": outputs_unit[self.outputs[0]]}
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return apparent_class(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The default insists that ``__class__`` be the type.
+        return object.__new__, (type(self),), vars(self)
+
     def copy(self) -> Self:
         """A model with its own parameters, constraints and metadata, which shares the tables."""
-        exclude_from_group_cache(type(self))
-        return copy_model(self)
+        return copy.deepcopy(self, {id(self._wings): self._wings})
 
     def local_table(self, x: float, y: float) -> Floats:
         """The table at a place on the chip.

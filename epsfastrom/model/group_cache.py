@@ -1,32 +1,34 @@
 """A guard against a fault in the grouped fits of photutils 3.0.
 
-That release caches the model of a group of stars under the name of the PSF's class. A second ePSF
-in the same process would silently be fitted with the tables of the first. Later releases have no
-such cache, and are left alone.
+That release reuses the model of a group of stars for any PSF whose class has the same module and
+name. A second ePSF in one process would silently be fitted with the tables and the fixed
+parameters of the first. So while that release is loaded, a model's ``__class__`` is a subclass
+whose module tells it from every model that would fit differently. Its ``type`` stays as it is.
 """
 
 import sys
+from itertools import count
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary
+
+_CLASSES: WeakKeyDictionary[Any, dict[Any, type]] = WeakKeyDictionary()
+_SERIAL = count()
 
 
-class _GuardedCache(WeakValueDictionary[Any, type]):
-    """Behaves as before for other models, but never claims to hold a group of ePSF grids."""
-
-    def __init__(self, entries: Any) -> None:
-        super().__init__(entries)
-        self.excluded: set[str] = set()
-
-    def __contains__(self, key: Any) -> bool:
-        return key[-1] not in self.excluded and super().__contains__(key)
-
-
-def exclude_from_group_cache(cls: type) -> None:
-    """Have photutils make each group's model anew. It copies a PSF before it first caches one."""
-    module: Any = sys.modules.get("photutils.psf._components")
-    cache = getattr(module, "_FLAT_MODEL_CACHE", None)
-    if cache is None:
-        return
-    if not isinstance(cache, _GuardedCache):
-        cache = module._FLAT_MODEL_CACHE = _GuardedCache(cache)
-    cache.excluded.add(f"{cls.__module__}.{cls.__name__}")
+def apparent_class(model: Any) -> type:
+    """The class that an `EPSFGrid` shows."""
+    cls, state = type(model), vars(model)
+    is_faulty = getattr(sys.modules.get("photutils"), "__version__", "").startswith("3.0.")
+    if not is_faulty or not state.keys() >= {"_tables", *cls.param_names}:
+        return cls
+    known = _CLASSES.setdefault(state["_tables"], {})
+    key = cls, *(state[name].fixed for name in cls.param_names)
+    if key not in known:
+        members = {
+            "__module__": f"{cls.__module__}#{next(_SERIAL)}",
+            "__doc__": cls.__doc__,
+            # Calling it gives the true class, which can be pickled.
+            "__new__": lambda _, *args, **kwargs: cls(*args, **kwargs),
+        }
+        known[key] = type(cls.__name__, (cls,), members)
+    return known[key]
