@@ -339,3 +339,38 @@ def test_raw_uvis_positions_repeat_as_well_as_hst1pass_corrects_them(real_data):
     assert own.size > 1000
     # The same rms, within the error with which this many stars measure one.
     assert np.sqrt(np.mean(own**2) / np.mean(theirs**2)) < 1 + own.size**-0.5
+
+
+def test_noisy_stars_do_not_shrink_the_frame():
+    survey = Survey(WIDE, Camera(1.5, 1))
+    for _, x, y, _, error in survey.images:
+        error[:] = 0.2
+        x += survey.rng.normal(0, 0.2, x.size)
+        y += survey.rng.normal(0, 0.2, x.size)
+    survey.solve()
+    found = (survey.means.x + 1j * survey.means.y)[survey.counted]
+    assert np.std(found) / np.std(survey.sky[survey.counted]) == pytest.approx(1, abs=5e-4)
+
+
+def test_changing_exposure_times_do_not_pass_for_charge_loss():
+    """A shift of the faint stars in the deepest image is no proof of one that all images share."""
+    survey = Survey(UNTURNED)
+    for k, (_, x, _, flux, _) in enumerate(survey.images):
+        x += 0.004 * (k - 4) * (flux / 350) ** -0.5
+        flux *= 1.05 ** (k - 4)
+    survey.solve()
+    assert robust_rms(survey.errors()) < 0.01
+
+
+def test_terms_are_chosen_anew_when_the_errors_fall():
+    survey = Survey(WIDE, Camera(0.02)).solve()
+    rows = survey.rows
+    rough = rows._replace(
+        x=rows.x + survey.rng.normal(0, 0.3, rows.x.size),
+        y=rows.y + survey.rng.normal(0, 0.3, rows.x.size),
+    )
+    frames, _ = solve_frames(
+        rough, FrameSolution.start(survey.matching.transforms), survey.sky.size
+    )
+    assert frames.transforms[0].degree == 1
+    assert solve_frames(rows, frames, survey.sky.size)[0].transforms[0].degree == 3

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import StarList, reference_wcs
+from epsfastrom.frames.matching.pairing import link_patterns
+from epsfastrom.frames.matching.patterns import StarPattern
 
 DITHERS = (0, 2.5 + 0.3j, -3.2 + 4.5j, 1.5 - 4.1j)
 
@@ -244,3 +246,36 @@ def test_skewed_and_distorted_pixels_are_matched_through_the_wcs(make_sky):
     matching = sky.match(views)
     assert sky.recovered(views, matching) > 0.99
     assert [t.degree for t in matching.transforms] == [1, 1, 1]
+
+
+def test_centroids_that_stray_apart_do_not_split_a_star(make_sky):
+    sky = make_sky(200, margin=-20)
+    views = [sky.view(shift, error=0.01) for shift in DITHERS]
+    for view, offset in zip(views, (0, 1.3, 0.9, 0.5), strict=True):
+        view.stars.x[view.identity == 7] += offset
+    matching = sky.match(views)
+    assert (
+        len({s[view.identity == 7][0] for view, s in zip(views, matching.star, strict=True)}) == 1
+    )
+
+
+def test_a_narrow_overlap_does_not_bend_the_map_beyond_it(make_sky):
+    sky = make_sky(5000, margin=700)
+    first, second = (
+        StarPattern.from_list(v.stars, v.geometry, 0.2) for v in map(sky.view, (0, 650))
+    )
+    warp = link_patterns(second, first, 1).match.warp
+    assert np.abs(warp(second.points) - second.points - 650).max() < 1.2
+
+
+@pytest.mark.parametrize(("shift", "fooled"), [(0.5, 0), (1.0, 1)])
+def test_hot_pixels_do_not_shorten_a_small_dither(make_sky, shift, fooled):
+    sky, hot = make_sky(80), make_sky(200, seed=1).points
+    views = [sky.view(k * shift, hot=hot, fooled=fooled, error=0.03) for k in (0, 1)]
+    assert sky.match(views).transforms[1](400, 400)[0] == pytest.approx(400 + shift, abs=0.05)
+
+
+def test_a_distorted_exposure_is_placed_by_all_that_it_overlaps(make_sky):
+    sky = make_sky(6000, margin=500)
+    views = [sky.view(shift, distortion=6) for shift in (0, 500, 500j, 500 + 500j, 250 + 250j)]
+    assert sky.recovered(views, sky.match(views)) > 0.97

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -347,3 +348,64 @@ def test_forced_rows_count_for_the_flux_alone(make_sky):
     assert (means.flux[0, 0], means.flux_err[0, 0]) == pytest.approx((-10, 10), rel=0.02)
     assert means.n_used[:2].tolist() == [4, 4]
     assert means.x[1] == pytest.approx(sky.points[1].real, abs=4 * means.x_err[1])
+
+
+def test_moving_stars_do_not_drag_the_transformations(make_sky):
+    sky = make_sky(400, margin=-20)
+    rows, transforms = sky.measure(dithers(2))
+    rows.x[:] += 0.8 * (rows.exposure == 1) * (rows.star % 8 == 0)
+    _, means = solve(rows, transforms, 400)
+    assert np.median((means.x - sky.points.real)[1::8]) == pytest.approx(0, abs=0.01)
+    assert means.moving[::8].all()
+
+
+def test_a_star_that_jumps_is_moving_although_most_rows_agree(make_sky):
+    sky = make_sky(200, margin=-20)
+    rows, transforms = sky.measure(dithers(8))
+    rows.x[(rows.star == 5) & (rows.exposure > 4)] += 1
+    _, means = solve(rows, transforms, 200)
+    assert np.flatnonzero(means.moving).tolist() == [5]
+    assert means.n_used[5] == 5
+
+
+def test_errors_a_quarter_too_small_make_no_star_move(make_sky):
+    sky = make_sky(100, margin=-20)
+    rows, transforms = sky.measure(dithers(100))
+    rows.x_err[rows.star < 15] *= 0.8
+    rows.y_err[rows.star < 15] *= 0.8
+    assert not solve(rows, transforms, 100)[1].moving.any()
+
+
+@pytest.mark.parametrize(("copies", "jitter"), [([0, 0, 0, 1], 0), ([0, 0, 0, 0], 1e-4)])
+def test_copies_of_an_exposure_do_not_shrink_the_errors(make_sky, copies, jitter):
+    sky = make_sky(1000, margin=-20)
+    rows, transforms = sky.measure(dithers(2))
+    index = np.concatenate([np.flatnonzero(rows.exposure == k) for k in copies])
+    rows = Measurements(np.repeat(np.arange(4), 1000), *(column[index] for column in rows[1:]))
+    rows.x[:] += jitter * sky.rng.normal(size=4000)
+    frames, _ = solve(rows, [transforms[k] for k in copies], 1000)
+    assert frames.position_scatter.scale == pytest.approx(1, abs=0.1)
+
+
+def test_few_stars_do_not_hide_the_noise_in_their_transformations(make_sky):
+    sky = make_sky(4, margin=-20, flux=np.full(4, 1e3))
+    rows, transforms = sky.measure(dithers(150))
+    frames, _ = solve(rows, transforms, 4)
+    assert frames.position_error(rows.x_err[0], 1) == pytest.approx(rows.x_err[0], rel=0.12)
+
+
+def test_the_floor_of_trailed_stars_shows_across_the_trail(make_sky):
+    sky = make_sky(1000)
+    rows, transforms = sky.measure(dithers(4))
+    along, across = sky.rng.normal(size=(2, rows.x.size))
+    rows = rows._replace(
+        x=rows.x + 20 * rows.x_err * along, y=rows.y + 0.03 * across, x_err=20 * rows.x_err
+    )
+    assert solve(rows, transforms, 1000)[0].position_scatter.floor == pytest.approx(0.03, rel=0.2)
+
+
+@pytest.mark.parametrize("wrong", [0.02, 50])
+def test_a_wrong_flux_scale_is_mended_by_three_stars(make_sky, wrong):
+    rows, transforms = make_sky(3, margin=-20).measure(dithers(3))
+    transforms[1] = replace(transforms[1], flux_scale=wrong)
+    assert solve(rows, transforms, 3)[0].transforms[1].flux_scale == pytest.approx(1, abs=0.05)

@@ -45,7 +45,7 @@ def _gross_errors(groups: StarGroups, values: Floats, bright: Bools) -> Floats:
     medians = groups.spread(groups.median(values))
     telling = bright & (groups.spread(groups.count) > 1) & (medians > 0)
     ratios = [values[rows][telling[rows]] / medians[rows][telling[rows]] for rows in groups.slices]
-    factors = np.array([np.median(own) if own.size >= 5 else 1 for own in ratios])
+    factors = np.array([np.median(own) if own.size >= 3 else 1 for own in ratios])
     return np.where(np.abs(np.log(factors)) > 0.4, factors, 1)
 
 
