@@ -118,8 +118,14 @@ class _Fit:
 
     def run(self, precision: Precision) -> JointFit:
         stale = np.ones(len(self.start), bool)
+        self._merge_repeats()
         if not self.start[:, 0].any():
-            self._round(stale, ROUGH, summarize=False)
+            distinct = self.result.outcome != Outcome.MERGED
+            first = self._round(stale, ROUGH, summarize=False)
+            # From poor starts, both stars of a pair may run to the brighter. With that one in its
+            # place, the other gets a second chance.
+            met = distinct & (self.result.outcome == Outcome.MERGED)
+            self.result.value[met], self.result.outcome[met] = first[met], Outcome.FITTED
         for count in range(1, precision.rounds + 1):
             before = self._round(stale, precision, summarize=True)
             bereaved = self._merge_duplicates()
@@ -134,11 +140,19 @@ class _Fit:
             self.result.quality[:, _kernels.QUALITY.index(name)] /= self.variance_unit
         return self.result
 
+    def _merge_repeats(self) -> None:
+        """Merge each star that starts just where the one before does. If fixed, no fit could."""
+        (flux, x, y), original = self.result.value.T, self.result.original
+        repeats = 1 + np.flatnonzero((x[1:] == x[:-1]) & (y[1:] == y[:-1]))
+        flux[repeats], self.result.outcome[repeats], original[repeats] = 0, Outcome.MERGED, 0
+        np.maximum.accumulate(original, out=original)
+
     def _merge_duplicates(self) -> Bools:
         """Merge each star that began on a brighter one, and has no light of its own to show.
 
-        Two entries that share one star's light are each uncertain by as much as they hold. The
-        result marks the stars that have just gained another's light.
+        Two entries that share one star's light are each uncertain by as much as they hold. One
+        that has wandered shows another's. The result marks the stars that have just gained an
+        entry, and so shared their light or their sky with it.
         """
         (flux, x, y), outcome, original = (
             self.result.value.T,
@@ -147,6 +161,7 @@ class _Fit:
         )
         met = (outcome == Outcome.MERGED) & (original == np.arange(len(x)))
         dim = ~(flux > 3 * self.result.error[:, 0] * np.sqrt(self.variance_unit))
+        dim |= np.hypot(x - self.start[:, 1], y - self.start[:, 2]) > self.psf.farthest_move
         dim &= (self.lower != self.upper)[:, :2].all(axis=1) & ~np.isin(outcome, _UNJUDGED)
         gained = np.zeros(len(x), bool)
         if not (met | dim).any():
@@ -161,7 +176,7 @@ class _Fit:
         original[copy] = other[order]
         while np.any(original[original] != original):
             original[:] = original[original]
-        gained[original[copy[flux[copy] != 0]]] = True
+        gained[original[copy]] = True
         flux[copy], outcome[copy] = 0, Outcome.MERGED
         return gained
 

@@ -110,10 +110,11 @@ def test_options(interface, command):
 
 
 def test_columns_and_keys(interface, tmp_path):
+    """Keys may be added anywhere, and columns after the old ones."""
     products = interface.products(tmp_path)
     for name, old in PRODUCTS.items():
         new = products[name]
         assert [key for key in old["keys"] if key not in new["keys"]] == [], name
         assert new.get("class") == old.get("class"), name
-        kept = [item for item in new.get("columns", {}).items() if item[0] in old["columns"]]
-        assert kept == list(old.get("columns", {}).items()), name
+        columns = list(old.get("columns", {}).items())
+        assert list(new.get("columns", {}).items())[: len(columns)] == columns, name

@@ -11,6 +11,7 @@ import shutil
 import sys
 import textwrap
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -36,19 +37,32 @@ def examples(text):
     return [(example.source, example.want) for example in found] + [(s, None) for s in scripts]
 
 
+def without_additions(found, want):
+    """Column names less the new ones at their end, or a dict less its new keys."""
+    if isinstance(found, dict):
+        return {key: value for key, value in found.items() if repr(key) in want}
+    return found[: max((k + 1 for k, name in enumerate(found) if repr(name) in want), default=0)]
+
+
+def lenient(source, want):
+    """An example that prints names is not shown those that were added since."""
+    listing = r"[\w.]+\.colnames|^.+\.(?:meta|settings)$"
+    return re.sub(listing, lambda match: f"_old({match[0]}, {want!r})", source) if want else source
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
 
     def run(text, today):
-        old, names = examples(text), {}
+        old, names = examples(text), {"_old": without_additions}
         if examples(today)[: len(old)] == old:
             pytest.skip("today's manual has the same examples")
         if any("plot" in source for source, _ in old):
             pytest.importorskip("matplotlib")
         checked = [
-            doctest.Example(source, "...\n" if want in FIGURES else want)
+            doctest.Example(lenient(source, want), "...\n" if want in FIGURES else want)
             for source, want in old
             if want is not None
         ]
@@ -71,6 +85,25 @@ def test_a_changed_output_is_noticed(run):
     run(">>> 1 + 1\n2\n", "")
     with pytest.raises(AssertionError, match="Expected"):
         run(">>> 1 + 1\n3\n", ">>> 1 + 1\n2\n")
+
+
+@pytest.mark.parametrize(
+    ("made", "shown", "is_compatible"),
+    [
+        ("abc", "t.colnames\n['a', 'b']", True),
+        ("abcd", "t.colnames[-2:]\n['b', 'c']", True),
+        ("acb", "t.colnames\n['a', 'b']", False),
+        ("ba", "t.colnames\n['a', 'b']", False),
+        ("ac", "t.colnames\n['a', 'b']", False),
+        ("ca", "t.meta\n{'a': 1}", True),
+        ("a", "t.meta\n{'a': 2}", False),
+        ("c", "t.meta\n{'a': 1}", False),
+    ],
+)
+def test_only_added_keys_and_appended_columns_pass(run, made, shown, is_compatible):
+    table = f"Table(names=list({made!r}), meta=dict.fromkeys({made!r}, 1))"
+    with nullcontext() if is_compatible else pytest.raises(AssertionError, match="Expected"):
+        run(f">>> from astropy.table import Table\n>>> t = {table}\n>>> {shown}\n", "")
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if examples(text)])
