@@ -14,7 +14,7 @@ try:
     from epsfastrom._kernels.fit import QUALITY, Outcome, StampColumn, StampIndex, fit_groups
     from epsfastrom._kernels.gather import add_products, clipped_means, spread
     from epsfastrom._kernels.images import draw_profiles, draw_stars
-    from epsfastrom._kernels.neighbors import join_groups, pairs_within
+    from epsfastrom._kernels.neighbors import join_groups, pairs_within, sum_profiles
     from epsfastrom._kernels.pixels import annulus_mode, cut
     from epsfastrom._kernels.spline import add_stars, evaluate, render
 except ModuleNotFoundError as error:
@@ -48,5 +48,6 @@ __all__ = [
     "pairs_within",
     "render",
     "spread",
+    "sum_profiles",
     "to_coefficients",
 ]

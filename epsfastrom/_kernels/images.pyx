@@ -2,13 +2,16 @@
 # cython: initializedcheck=False
 """Drawing stars on whole images, in single precision."""
 
-from libc.math cimport sqrt
+import numpy as np
 
 from epsfastrom._kernels.lanes cimport (
-    FLOAT_LANES, Floats, at, cloned, counting, every_float, where_less,
+    FLOAT_LANES, Floats, at, between, cloned, counting, every_float, look_up, root, smaller, whole,
 )
-from epsfastrom._kernels.packed cimport Packed, Placed, place_star, sample_row, unpack_packed
+from epsfastrom._kernels.packed cimport Packed, Placed, coefficients, place_star, unpack_packed
 from epsfastrom._kernels.spline cimport floor_int
+
+cdef enum:
+    BAND = 16  # Rows drawn in one go, whose pixels and coefficients stay in the first cache.
 
 
 cdef struct Box:
@@ -22,50 +25,104 @@ cdef inline Box lit(const Placed* star, const Box* window) noexcept nogil:
     )
 
 
-cdef inline void draw(
-    const Placed* star, float flux, const Box* box, const Box* hole, float* image, Py_ssize_t nx
+cdef inline Floats along_row(const Placed* star, Py_ssize_t k, bint blended) noexcept nogil:
+    return (
+        coefficients(star, k + star.tap[0], blended) * star.x_weight[0]
+        + coefficients(star, k + star.tap[1], blended) * star.x_weight[1]
+    ) + (
+        coefficients(star, k + star.tap[2], blended) * star.x_weight[2]
+        + coefficients(star, k + star.tap[3], blended) * star.x_weight[3]
+    )
+
+
+cdef inline void draw_column(
+    const Placed* placed, Floats flux, Py_ssize_t i, Py_ssize_t low, Py_ssize_t high, float* image,
+    Py_ssize_t nx, Py_ssize_t fresh, bint blended,
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, lane
-    cdef Floats value[3]
-    cdef Floats index, inside, end = every_float(box.right + 1)
-    cdef Floats before = every_float(hole.left - 1), after = every_float(hole.right + 1)
-    for j in range(box.low, box.high + 1):
-        i = box.left
-        while i <= box.right:
-            sample_row(star, i, j, False, value)
-            index = counting(i)
-            value[0] = where_less(index, end, value[0] * flux)
-            if hole.low <= j <= hole.high:
-                inside = where_less(before, index, value[0])
-                value[0] -= where_less(index, after, inside)
-            if i + FLOAT_LANES <= nx:
-                at(image, j * nx + i)[0] += value[0]
+    """A vector of pixels in each row from low to high.
+
+    A pixel needs four rows of coefficients, of which the pixel below has used all but `fresh`.
+    """
+    cdef Placed star = placed[0]  # A copy, which the compiler knows that no pixel overwrites.
+    cdef Floats rows[4]
+    cdef Floats weight[4]
+    cdef Py_ssize_t b, j, k = (star.y_node + low * star.oversampling) * star.row_stride + i
+    for b in range(4):
+        weight[b] = flux * star.y_weight[b]
+    for b in range(fresh, 4):
+        rows[b] = along_row(&star, k + (b - fresh) * star.row_stride, blended)
+    for j in range(low, high + 1):
+        for b in range(4):
+            rows[b] = rows[b + fresh] if b + fresh < 4 else along_row(&star, k + b * star.row_stride, blended)
+        at(image, j * nx + i)[0] += (
+            (rows[0] * weight[0] + rows[1] * weight[1]) + (rows[2] * weight[2] + rows[3] * weight[3]))
+        k += star.oversampling * star.row_stride
+
+
+cdef cloned draw_box(const Placed* star, float flux, Box box, float* image, Py_ssize_t nx) noexcept nogil:
+    cdef Py_ssize_t first, i, high, low = box.low
+    cdef Floats share
+    while low <= box.high:
+        high, first = low + BAND - 1 if box.high - low > 1.5 * BAND else box.high, box.left
+        while first <= box.right:
+            i = min(first, nx - FLOAT_LANES)
+            share = between(i, first, box.right) * flux
+            # Constant arguments give each common case a loop of its own.
+            if star.blended:
+                draw_column(star, share, i, low, high, image, nx, 4, True)
+            elif star.oversampling == 1:
+                draw_column(star, share, i, low, high, image, nx, 1, False)
+            elif star.oversampling == 2:
+                draw_column(star, share, i, low, high, image, nx, 2, False)
             else:
-                for lane in range(nx - i):
-                    image[j * nx + i + lane] += (<float*>value)[lane]
-            i += FLOAT_LANES
+                draw_column(star, share, i, low, high, image, nx, 4, False)
+            first += FLOAT_LANES
+        low = high + 1
 
 
-cdef cloned draw_star(
+cdef inline Box around(double x, double y, Py_ssize_t reach, Py_ssize_t nx, Py_ssize_t ny) noexcept nogil:
+    """The pixels of an image within `reach` of that which holds a position."""
+    if not abs(x) + abs(y) < 1e9:
+        return Box(0, -1, 0, -1)
+    cdef Py_ssize_t i = floor_int(x + 0.5), j = floor_int(y + 0.5)
+    return Box(max(i - reach, 0), min(i + reach, nx - 1), max(j - reach, 0), min(j + reach, ny - 1))
+
+
+cdef inline bint is_empty(const Box* box) noexcept nogil:
+    return box.left > box.right or box.low > box.high
+
+
+cdef inline void draw_star(
     const Packed* core, const Packed* wings, double x, double y, float flux, double x_corner,
     double y_corner, const Box* window, float* image, Py_ssize_t nx,
 ) noexcept nogil:
     cdef Placed star
-    cdef Box hole = Box(0, -1, 0, -1)
     place_star(core, x, y, x_corner, y_corner, &star)
+    cdef Box hole = lit(&star, window)
+    draw_box(&star, flux, hole, image, nx)
+    if wings == NULL:
+        return
+    place_star(wings, x, y, x_corner, y_corner, &star)
     cdef Box box = lit(&star, window)
-    draw(&star, flux, &box, &hole, image, nx)
-    if wings != NULL:
-        hole = box
-        place_star(wings, x, y, x_corner, y_corner, &star)
-        box = lit(&star, window)
-        if box.left < hole.left or box.right > hole.right or box.low < hole.low or box.high > hole.high:
-            draw(&star, flux, &box, &hole, image, nx)
+    if is_empty(&hole):
+        draw_box(&star, flux, box, image, nx)
+        return
+    draw_box(&star, flux, Box(box.left, box.right, box.low, hole.low - 1), image, nx)
+    draw_box(&star, flux, Box(box.left, box.right, hole.high + 1, box.high), image, nx)
+    box.low, box.high = max(box.low, hole.low), min(box.high, hole.high)
+    draw_box(&star, flux, Box(box.left, hole.left - 1, box.low, box.high), image, nx)
+    draw_box(&star, flux, Box(hole.right + 1, box.right, box.low, box.high), image, nx)
+
+
+def _widened(image):
+    """The image itself or, if a vector would not fit into its rows, a wider copy."""
+    lack = FLOAT_LANES - image.shape[1]
+    return np.pad(image, [(0, 0), (0, lack)]) if lack > 0 else image
 
 
 def draw_stars(
     core, wings, const double[:] x, const double[:] y, const double[:] flux,
-    const Py_ssize_t[:] reach, corner, float[:, ::1] image,
+    const Py_ssize_t[:] reach, corner, image,
 ):
     """Add stars out to `reach` pixels from their own; `wings`, if any, serve beyond the core.
 
@@ -77,40 +134,57 @@ def draw_stars(
         outer = unpack_packed(wings)
         beyond = &outer
     cdef double x_corner = corner[0], y_corner = corner[1]
-    cdef Py_ssize_t k, i, j, nx = image.shape[1], ny = image.shape[0]
+    cdef Py_ssize_t k, nx = image.shape[1], ny = image.shape[0]
+    cdef float[:, ::1] wide = _widened(image)
     cdef Box window
     with nogil:
         for k in range(x.shape[0]):
-            if flux[k] == 0 or not abs(x[k]) + abs(y[k]) < 1e9:
-                continue
-            i, j = floor_int(x[k] - x_corner + 0.5), floor_int(y[k] - y_corner + 0.5)
-            window = Box(
-                max(i - reach[k], 0), min(i + reach[k], nx - 1),
-                max(j - reach[k], 0), min(j + reach[k], ny - 1),
-            )
-            if window.left <= window.right and window.low <= window.high:
+            window = around(x[k] - x_corner, y[k] - y_corner, reach[k], nx, ny)
+            if flux[k] != 0 and not is_empty(&window):
                 draw_star(
                     &inner, beyond, x[k], y[k], flux[k], x_corner, y_corner, &window,
-                    &image[0, 0], nx,
+                    &wide[0, 0], wide.shape[1],
                 )
+    if wide.shape[1] > nx:
+        image[:] = wide[:, :nx]
+
+
+cdef cloned draw_profile(
+    const float* values, const float* slopes, float last, float per_pixel, double x, double y,
+    float height, const Box* box, float* image, Py_ssize_t nx,
+) noexcept nogil:
+    cdef Floats dx, radius, node, share, end = every_float(last)
+    cdef float dy
+    cdef Py_ssize_t i, j, first = box.left
+    while first <= box.right:
+        i = min(first, nx - FLOAT_LANES)
+        dx, share = counting(i - x), between(i, first, box.right) * height
+        for j in range(box.low, box.high + 1):
+            dy = j - y
+            radius = dx * dx + dy * dy
+            radius = smaller(root(radius) * per_pixel, end)
+            node = whole(radius)
+            at(image, j * nx + i)[0] += share * (look_up(values, node) + (radius - node) * look_up(slopes, node))
+        first += FLOAT_LANES
 
 
 def draw_profiles(
-    const double[::1] profile, double step, const double[:] x, const double[:] y,
-    const double[:] height, const Py_ssize_t[:] reach, float[:, ::1] image,
+    profile, double step, const double[:] x, const double[:] y, const double[:] height,
+    const Py_ssize_t[:] reach, image,
 ):
     """Add round profiles, tabulated at multiples of `step` in radius and zero beyond."""
-    cdef Py_ssize_t k, i, j, node, column, row
-    cdef double radius, inverse = 1 / step
+    cdef float[:, ::1] table = np.zeros((2, len(profile)), np.float32)
+    np.asarray(table)[:, :len(profile) - 1] = profile[:len(profile) - 1], np.diff(profile)
+    cdef Py_ssize_t k, nx = image.shape[1], ny = image.shape[0]
+    cdef float[:, ::1] wide = _widened(image)
+    cdef Box box
     with nogil:
         for k in range(x.shape[0]):
-            if not abs(x[k]) + abs(y[k]) < 1e9:
-                continue
-            column, row = floor_int(x[k] + 0.5), floor_int(y[k] + 0.5)
-            for j in range(max(row - reach[k], 0), min(row + reach[k] + 1, image.shape[0])):
-                for i in range(max(column - reach[k], 0), min(column + reach[k] + 1, image.shape[1])):
-                    radius = sqrt((i - x[k]) * (i - x[k]) + (j - y[k]) * (j - y[k])) * inverse
-                    node = <Py_ssize_t>radius
-                    if node < profile.shape[0] - 1:
-                        image[j, i] += height[k] * (
-                            profile[node] + (radius - node) * (profile[node + 1] - profile[node]))
+            box = around(x[k], y[k], reach[k], nx, ny)
+            if not is_empty(&box):
+                draw_profile(
+                    &table[0, 0], &table[1, 0], table.shape[1] - 1, 1 / step, x[k], y[k], height[k], &box,
+                    &wide[0, 0], wide.shape[1],
+                )
+    if wide.shape[1] > nx:
+        image[:] = wide[:, :nx]

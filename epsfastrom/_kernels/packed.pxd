@@ -74,6 +74,14 @@ cdef inline void place_star(
         phase += 1
 
 
+cdef inline Floats coefficients(const Placed* star, Py_ssize_t k, bint blended) noexcept nogil:
+    """A vector from the star's own table, which is a blend of four if the ePSF varies."""
+    if not blended:
+        return at(star.table[0], k)[0]
+    return (at(star.table[0], k)[0] * star.blend[0] + at(star.table[1], k)[0] * star.blend[1]) + (
+        at(star.table[2], k)[0] * star.blend[2] + at(star.table[3], k)[0] * star.blend[3])
+
+
 cdef inline void sample_row(
     const Placed* star, Py_ssize_t i, Py_ssize_t j, bint slopes, Floats* out
 ) noexcept nogil:
@@ -88,10 +96,7 @@ cdef inline void sample_row(
         row, row_slope = zero, zero
         for a in range(4):
             k = start + b * star.row_stride + star.tap[a]
-            c = at(star.table[0], k)[0]
-            if star.blended:
-                c = (c * star.blend[0] + at(star.table[1], k)[0] * star.blend[1]) + (
-                    at(star.table[2], k)[0] * star.blend[2] + at(star.table[3], k)[0] * star.blend[3])
+            c = coefficients(star, k, star.blended)
             row += c * star.x_weight[a]
             row_slope += c * star.x_slope[a]
         value += row * star.y_weight[b]

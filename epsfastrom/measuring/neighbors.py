@@ -26,12 +26,9 @@ def separations(x: Floats, y: Floats, first: Ints, second: Ints) -> Floats:
 
 def sum_neighbors(x: Floats, y: Floats, reach: Any, *terms: tuple[Floats, Floats]) -> list[Floats]:
     """For each term (heights, radial profile): the sum at each star over all the others."""
-    source, target = close_pairs(x, y, reach)
-    ring = (separations(x, y, source, target) / PROFILE_STEP + 0.5).astype(np.intp)
-    return [
-        np.bincount(target, height[source] * profile.take(ring, mode="clip"), len(x)).astype(float)
-        for height, profile in terms
-    ]
+    heights, profiles = (np.array(part, float) for part in zip(*terms, strict=True))
+    reach = np.broadcast_to(np.asarray(reach, float), len(x))
+    return list(_kernels.sum_profiles(x, y, reach, heights, profiles, PROFILE_STEP))
 
 
 def nearest_neighbor(x: Floats, y: Floats, reach: float) -> tuple[Ints, Floats]:

@@ -52,15 +52,15 @@ def test_every_way_of_evaluating_agrees_with_scipy(seed, oversampling, ny, nx, w
         assert_allclose(drawn, 1 + 3 * expected() * within, atol=2e-5)
 
 
-@given(seeds)
-def test_wings_are_drawn_only_beyond_the_core(seed):
+@given(seeds, st.integers(1, 3), st.sampled_from([(21, 27), (45, 5), (60, 50)]))
+def test_wings_are_drawn_only_beyond_the_core(seed, oversampling, shape):
     rng = np.random.default_rng(seed)
     core, wings = (
         (rng.random((1, 1, 13, 13)), [0], [0], 4),
-        (rng.random((1, 1, 25, 25)), [0], [0], 1),
+        (rng.random((1, 1, 61, 61)), [0], [0], oversampling),
     )
     x_0, y_0 = rng.uniform(-3, 30, (2, 1))
-    image = np.zeros((21, 27), np.float32)
+    image = np.zeros(shape, np.float32)
     packed = [_kernels.pack(_kernels.make_spline(*grid)) for grid in (core, wings)]
     _kernels.draw_stars(*packed, x_0, y_0, np.ones(1), np.array([99]), (0, 0), image)
     y, x = np.indices(image.shape)
@@ -69,15 +69,14 @@ def test_wings_are_drawn_only_beyond_the_core(seed):
     assert_allclose(image, np.where(inside, *parts), atol=1e-5)
 
 
-def test_round_profiles_are_interpolated_in_radius():
-    image, profile = np.zeros((15, 17), np.float32), np.array([4.0, 3, 1, 0.5, 0])
-    _kernels.draw_profiles(
-        profile, 1.5, np.array([2.3]), np.array([8.6]), np.array([2.0]), np.array([9]), image
-    )
+@pytest.mark.parametrize(("width", "reach"), [(17, 9), (17, 2), (5, 9)])
+def test_round_profiles_are_interpolated_in_radius(width, reach):
+    image, profile = np.zeros((15, width), np.float32), np.array([4.0, 3, 1, 0.5, 0])
+    _kernels.draw_profiles(profile, 1.5, *np.array([[2.3], [8.6], [2]]), np.array([reach]), image)
     y, x = np.indices(image.shape)
-    assert_allclose(
-        image, 2 * np.interp(np.hypot(x - 2.3, y - 8.6), 1.5 * np.arange(5), profile), atol=1e-6
-    )
+    expected = 2 * np.interp(np.hypot(x - 2.3, y - 8.6), 1.5 * np.arange(5), profile)
+    within = np.maximum(np.abs(x - 2), np.abs(y - 9)) <= reach
+    assert_allclose(image, expected * within, atol=1e-6)
 
 
 @given(seeds, st.integers(1, 5))
@@ -113,6 +112,19 @@ def test_the_pairs_are_those_that_brute_force_finds(seed, reach):
     close = np.maximum(np.abs(x - x[:, None]), np.abs(y - y[:, None])) <= reach[:, None]
     np.fill_diagonal(close, False)
     assert sorted(_kernels.pairs_within(x, y, reach).T.tolist()) == np.argwhere(close).tolist()
+
+
+@pytest.mark.parametrize(("n", "height"), [(0, 1), (80, 60), (700, 0.1)])
+def test_profiles_are_summed_over_the_other_stars_within_reach(n, height):
+    rng = np.random.default_rng(n)
+    (x, y), reach = rng.uniform(0, [[40], [height]], (2, n)), rng.uniform(-5, 30, n)
+    x[:1] = np.nan
+    heights, profiles = rng.random((2, n)), rng.random((2, 30))
+    dx, dy = x - x[:, None], y - y[:, None]
+    close = (np.maximum(np.abs(dx), np.abs(dy)) <= reach[:, None]) & ~np.eye(n, dtype=bool)
+    ring = np.fmin(np.rint(np.hypot(dx, dy) / 0.5), 29).astype(int)
+    expected = np.einsum("ts,tsk->tk", heights, profiles[:, ring] * close)
+    assert_allclose(_kernels.sum_profiles(x, y, reach, heights, profiles, 0.5), expected)
 
 
 def test_groups_grow_in_the_order_of_the_pairs_up_to_their_limit():
