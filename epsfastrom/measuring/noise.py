@@ -189,6 +189,10 @@ def contradicted_poisson(rows: Observations, psf: PSF, image: ChipImage) -> floa
     )
     if bright[1] > 0 and bright[2] < poisson / 2:
         return bright[1]
-    telling = np.median(brightest.flux) > 3 * np.median(rows.flux[len(rows) // 2 :])
+    # The errors must exclude even half of the growth, in the log, that an ePSF's error would give.
+    ratio = np.median(brightest.flux) / np.median(rows.flux[len(rows) // 2 :])
+    telling = bright[2] - poisson < np.sqrt(ratio) * (faint[0] - poisson)
     agree = bright[0] < faint[2] and faint[0] < bright[2]
-    return faint[1] if telling and agree and min(bright[0], faint[0]) > 2 * poisson else None
+    if telling and agree and min(bright[0], faint[0]) > 2 * poisson:
+        return min(bright[1], faint[1])  # Any other misfit can only have raised them.
+    return None
