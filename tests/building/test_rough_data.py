@@ -29,6 +29,7 @@ def pulls(sim, result, nearest):
     return pull - design @ np.linalg.lstsq(design, pull)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "widths",
     [[1.6, 1, 1, 1, 1, 1], [0.8, 1.05, 1.15, 1.1, 0.85, 1.25], [1.1, 0.7, 1, 1.45, 0.75, 1.1]],
