@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,14 @@ def test_an_unbuilt_checkout_says_how_to_build_it(tmp_path):
     )
     run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert "pip install -e ." in run.stderr.splitlines()[-1]
+
+
+def test_no_two_classes_share_a_name():
+    sources = (ROOT / "epsfastrom").rglob("*.py")
+    names = Counter(
+        name
+        for path in sources
+        for name in re.findall(r"^class _*(\w+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    )
+    assert names["StarFitter"] == 1
+    assert [name for name, count in names.items() if count > 1] == []

@@ -1,7 +1,7 @@
 """Choosing the penalties from the data, by maximising the marginal likelihood.
 
 Each amplitude has a Gaussian prior whose log variance is linear in a few features, such as its
-frequency. The coefficients of those features are the strengths.
+frequency. The coefficients of those features are the hyperparameters.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ System = tuple[Floats, Floats]
 
 @dataclass(frozen=True)
 class Prior:
-    """The features of each amplitude, and a weak Gaussian belief about each strength."""
+    """The features of each amplitude, and a weak Gaussian belief about each hyperparameter."""
 
     features: Floats
     expected: Floats
@@ -31,13 +31,13 @@ class Prior:
 
     @classmethod
     def from_terms(cls, terms: Sequence[tuple[Any, float, float]]) -> "Prior":
-        """From (feature, expected strength, spread) for each strength."""
+        """From (feature, expected value, spread) for each hyperparameter."""
         features, expected, spread = zip(*terms, strict=True)
         return cls(np.array(features, float).T, np.array(expected, float), np.array(spread, float))
 
-    def sigma(self, strengths: Floats) -> Floats:
+    def sigma(self, hyperparameters: Floats) -> Floats:
         """The prior's standard deviation for each amplitude."""
-        return np.exp(np.clip(self.features @ strengths, _SMALLEST_LOG_VARIANCE, 2) / 2)
+        return np.exp(np.clip(self.features @ hyperparameters, _SMALLEST_LOG_VARIANCE, 2) / 2)
 
 
 class Posterior:
@@ -80,17 +80,20 @@ def _pull_of_conditions(rows: Floats, targets: Floats, sigma: Floats) -> Floats:
 
 
 def maximize_evidence(
-    systems: Sequence[System], penalty: Prior, strengths: Floats, conditions: System | None = None
+    systems: Sequence[System],
+    penalty: Prior,
+    hyperparameters: Floats,
+    conditions: System | None = None,
 ) -> tuple[Floats, Floats]:
-    """The strengths that independent systems share, by Fisher scoring from a start.
+    """The hyperparameters that independent systems share, by Fisher scoring from a start.
 
     Also gives the fraction of each amplitude's prior variance that the data remove, summed over
     the systems.
     """
     features = penalty.features
     for _ in range(_MOST_STEPS):
-        sigma = penalty.sigma(strengths)
-        score = (penalty.expected - strengths) / penalty.spread**2
+        sigma = penalty.sigma(hyperparameters)
+        score = (penalty.expected - hyperparameters) / penalty.spread**2
         information = np.diag(penalty.spread**-2)
         determined = np.zeros(len(sigma))
         for matrix, side in systems:
@@ -107,8 +110,10 @@ def maximize_evidence(
         if conditions is not None:
             score -= features.T @ _pull_of_conditions(*conditions, sigma)
         step = np.linalg.solve(information, score)
-        strengths = strengths + step / max(1, np.abs(features @ step).max() / _LONGEST_STEP)
+        hyperparameters = hyperparameters + step / max(
+            1, np.abs(features @ step).max() / _LONGEST_STEP
+        )
         # The step was worth little beside the number of amplitudes that the data determine.
         if step @ score < 2 + 0.05 * determined.sum():
             break
-    return strengths, determined
+    return hyperparameters, determined

@@ -26,7 +26,7 @@ _MIN_SUPPORT = 1 / 3
 _BORDER = 14
 _MAD_TO_SIGMA = 1.4826
 _STARS_PER_TERM = 5  # With fewer, a cubic would absorb over a tenth of the error.
-_N_GUIDES = 200
+_N_BRIGHTEST = 200  # Enough for the true shift between two lists to outvote chance.
 _DISTORTED_RADIUS = 4.0  # Pixels: above the scenes' distortion, well below the stars' spacing.
 
 
@@ -66,7 +66,7 @@ class CatalogScore:
         return "\n".join([*lines, f"spurious: {self.spurious:.1%} of {self.n_rows} rows"])
 
 
-class Rows(NamedTuple):
+class _Points(NamedTuple):
     """Stars as plain arrays, with x + iy for a position and for its errors."""
 
     z: np.ndarray
@@ -74,7 +74,7 @@ class Rows(NamedTuple):
     z_err: np.ndarray
 
     @classmethod
-    def of(cls, table: Any) -> "Rows":
+    def of(cls, table: Any) -> "_Points":
         """From a catalogue's ``x, y, flux`` or a fitter's ``x_fit, y_fit, flux_fit``."""
         suffix = "_fit" if "x_fit" in table.colnames else ""
         x, y, flux, x_err, y_err = (
@@ -97,7 +97,7 @@ def score_catalog(
     A star is found if a row lies within 0.5 px (1 px if saturated) and a factor 1.5 in flux. Flags
     are ignored. A cubic in position is removed first, and the outer 14 px are left out.
     """
-    rows, flux = Rows.of(catalog), np.asarray(sim.stars["flux"])
+    rows, flux = _Points.of(catalog), np.asarray(sim.stars["flux"])
     x, y = sim.positions(exposure)
     true = x + 1j * y
     saturated = (flux > CLUSTER_BINS["saturated"][0]) & (sim.saturation is not None)
@@ -128,12 +128,12 @@ def score_frame(sim: Simulation, catalog: Any) -> Score:
     The stars are those in three exposures or more. The catalogue's axes must be roughly those of
     the first exposure; its origin may be anywhere. A star over 4 px away counts as not found.
     """
-    rows, flux = Rows.of(catalog), np.asarray(sim.stars["flux"])
+    rows, flux = _Points.of(catalog), np.asarray(sim.stars["flux"])
     true = np.asarray(sim.stars["x"]) + 1j * np.asarray(sim.stars["y"])
     places = [x + 1j * y for x, y in map(sim.positions, range(len(sim.images)))]
     counted = np.sum([_inside(z, sim.shape, border=0) for z in places], axis=0) >= 3
 
-    star, row = _shifted_pairs(Rows(np.where(counted, true, np.nan), flux, 0 * true), rows)
+    star, row = _shifted_pairs(_Points(np.where(counted, true, np.nan), flux, 0 * true), rows)
     design = np.column_stack([np.ones(len(rows.z)), rows.z])
     for _ in range(3):
         rows = rows._replace(z=design @ _clipped_fit(design[row], true[star]))
@@ -149,7 +149,9 @@ def compare_halves(first: Any, second: Any) -> Score:
     The stars are those of the smaller. One is found if each catalogue's row is the other's nearest
     within 1.5 px and a factor 1.5 in flux. A pull is the offset over the two errors together.
     """
-    stars, rows = sorted((Rows.of(first), Rows.of(second)), key=lambda r: np.isfinite(r.z).sum())
+    stars, rows = sorted(
+        (_Points.of(first), _Points.of(second)), key=lambda r: np.isfinite(r.z).sum()
+    )
     star, row = _shifted_pairs(stars, rows)
     design = np.column_stack([np.ones(len(rows.z)), rows.z.real, rows.z.imag])
     for _ in range(3):
@@ -167,7 +169,7 @@ def compare_halves(first: Any, second: Any) -> Score:
     return _score(stars.z, stars.flux, rows, np.where(mutual, forth, -1), np.isfinite(stars.z))
 
 
-def _nearest_alike(z: np.ndarray, flux: Floats, rows: Rows, radius: float | Floats) -> Ints:
+def _nearest_alike(z: np.ndarray, flux: Floats, rows: _Points, radius: float | Floats) -> Ints:
     """For each star, the nearest row within the radius and a factor 1.5 in flux, or -1."""
     star, row = _pairs(z, rows.z, float(np.max(radius, initial=0)))
     distance = np.abs(rows.z[row] - z[star])
@@ -196,7 +198,7 @@ def _typical_size(values: Floats) -> float:
     return _MAD_TO_SIGMA * _median(np.abs(values))
 
 
-def _score(true: np.ndarray, flux: Floats, rows: Rows, row: Ints, chosen: Bools) -> Score:
+def _score(true: np.ndarray, flux: Floats, rows: _Points, row: Ints, chosen: Bools) -> Score:
     found = chosen & (row >= 0)
     z, measured_flux, z_err = (column[row[found]] for column in rows)
     error = (z - true[found]).view(float)
@@ -224,10 +226,11 @@ def _cubic(z: np.ndarray, matched: Ints, true: np.ndarray, side: int) -> np.ndar
     return np.zeros_like(z)
 
 
-def _shifted_pairs(a: Rows, b: Rows) -> tuple[Ints, Ints]:
+def _shifted_pairs(a: _Points, b: _Points) -> tuple[Ints, Ints]:
     """The pairs of bright stars that share the commonest offset, whatever the flux scales."""
     in_a, in_b = (
-        np.argsort(-np.where(np.isfinite(rows.z), rows.flux, np.nan))[:_N_GUIDES] for rows in (a, b)
+        np.argsort(-np.where(np.isfinite(rows.z), rows.flux, np.nan))[:_N_BRIGHTEST]
+        for rows in (a, b)
     )
     offsets = np.subtract.outer(a.z[in_a], b.z[in_b]).ravel()
     offset, supporter = _pairs(offsets, offsets, _DISTORTED_RADIUS / 2)

@@ -20,7 +20,7 @@ _TRIAL_STARS = 1500
 _CHUNK = 2_000_000
 
 
-class Placement(NamedTuple):
+class LocalFit(NamedTuple):
     """Positions (2, n) in the other frame, and how well the reference stars fix them."""
 
     points: Floats
@@ -37,55 +37,62 @@ class Placement(NamedTuple):
 def transform_locally(
     points: Floats,
     shape: tuple[int, int],
-    guides: Ints,
+    references: Ints,
     targets: Floats,
     variance: Floats,
     n_neighbors: int | None,
-) -> Placement:
-    """Place all ``points``, given that ``points[:, guides]`` should land on ``targets``.
+) -> LocalFit:
+    """Place all ``points``, given that ``points[:, references]`` should land on ``targets``.
 
-    ``variance`` is that of each guide's displacement. By default the number of neighbours is
-    the one that predicts the guides best.
+    ``variance`` is that of each reference star's displacement. By default the number of
+    neighbours is the one that predicts the reference stars best.
     """
-    surface = fit_surface(points[:, guides], targets, variance, shape)
-    smoother = _Smoother(surface, points, guides, targets)
+    surface = fit_surface(points[:, references], targets, variance, shape)
+    smoother = _Smoother(surface, points, references, targets)
     if n_neighbors is None:
         n_neighbors = smoother.best_size()
-    n_neighbors = min(n_neighbors, guides.size - 1)
+    n_neighbors = min(n_neighbors, references.size - 1)
     chunks = np.array_split(np.arange(points.shape[1]), points.shape[1] * n_neighbors // _CHUNK + 1)
     placed, errors = zip(*(smoother.place(chunk, n_neighbors) for chunk in chunks), strict=True)
     dilution = np.concatenate(errors) * surface.weight.sum() / surface.keep.sum()
-    return Placement(np.hstack(placed), surface.polynomial, dilution, surface.weight, n_neighbors)
+    return LocalFit(np.hstack(placed), surface.polynomial, dilution, surface.weight, n_neighbors)
 
 
 class _Smoother:
-    def __init__(self, surface: Surface, points: Floats, guides: Ints, targets: Floats) -> None:
-        self.surface, self.points, self.guides, self.targets = surface, points, guides, targets
-        self.cloud = Cloud(to_complex(points[:, guides]))
-        self.terms = surface.terms(points[:, guides])
+    def __init__(self, surface: Surface, points: Floats, references: Ints, targets: Floats) -> None:
+        self.surface, self.points, self.references, self.targets = (
+            surface,
+            points,
+            references,
+            targets,
+        )
+        self.cloud = Cloud(to_complex(points[:, references]))
+        self.terms = surface.terms(points[:, references])
         self.residuals = targets - surface.polynomial.coefficients @ self.terms
-        self.guide_of = np.full(points.shape[1], -1)
-        self.guide_of[guides] = np.arange(guides.size)
+        self.reference_of = np.full(points.shape[1], -1)
+        self.reference_of[references] = np.arange(references.size)
 
     def best_size(self) -> int:
-        """The number of neighbours that predicts a sample of the guides best."""
-        sizes = [size for size in _CHOICES if size < self.guides.size] or [self.guides.size - 1]
-        sample = slice(None, None, self.guides.size // _TRIAL_STARS + 1)
+        """The number of neighbours that predicts a sample of the reference stars best."""
+        sizes = [size for size in _CHOICES if size < self.references.size] or [
+            self.references.size - 1
+        ]
+        sample = slice(None, None, self.references.size // _TRIAL_STARS + 1)
         losses = []
         for size in sizes:
-            misses = self.place(self.guides[sample], size)[0] - self.targets[:, sample]
+            misses = self.place(self.references[sample], size)[0] - self.targets[:, sample]
             losses.append(self.surface.weight[sample] @ np.sum(misses**2, axis=0))
         return sizes[int(np.argmin(losses))]
 
     def place(self, stars: Ints, size: int) -> tuple[Floats, Floats]:
         """The transformed positions of some stars, and the variance of the transformation."""
-        surface, own = self.surface, self.guide_of[stars]
+        surface, own = self.surface, self.reference_of[stars]
         shares = self._shares(stars, own, size)
         terms = surface.terms(self.points[:, stars])
         seen = (shares @ self.terms.T).T
         placed = surface.polynomial.coefficients @ terms + (shares @ self.residuals.T).T
 
-        # What the plane cannot see of the global terms still holds a guide's own pull.
+        # What the plane cannot see of the global terms still holds a reference star's own pull.
         weight = np.where(own >= 0, surface.weight[own], 0)
         pull = weight * np.sum((terms - seen) * (surface.covariance @ terms), axis=0)
         global_variance = surface.variance(terms)
@@ -94,11 +101,11 @@ class _Smoother:
         return placed, np.maximum(variance, global_variance)
 
     def _shares(self, stars: Ints, own: Ints, size: int) -> csr_array:
-        """The matrix that takes values at the guides to the local planes' values at the stars."""
+        """The matrix that takes values at the reference stars to the local planes' at these."""
         here = to_complex(self.points[:, stars])
         distance, near = self.cloud.nearest(here, size + 1)
         weight = self.surface.weight[near] * (near != own[:, None])
-        if size < self.guides.size - 1:
+        if size < self.references.size - 1:
             weight[weight.all(axis=1), -1] = 0
         offsets = (self.cloud.points[near] - here[:, None]) / distance[:, -1:]
         design = np.stack([np.ones(near.shape), offsets.real, offsets.imag], axis=1)
@@ -108,4 +115,4 @@ class _Smoother:
         normal += 1e-9 * normal[:, :1, :1] * np.diag([0, 1, 1])
         shares = (np.linalg.inv(normal)[:, :1] @ weighted)[:, 0]
         starts = np.arange(stars.size + 1) * (size + 1)
-        return csr_array((shares.ravel(), near.ravel(), starts), (stars.size, self.guides.size))
+        return csr_array((shares.ravel(), near.ravel(), starts), (stars.size, self.references.size))

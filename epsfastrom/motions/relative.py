@@ -202,13 +202,15 @@ def _measure(
     for k, stars in enumerate(catalogs[1:], start=1):
         seen = np.flatnonzero(index[k] >= 0)
         _require_reference_stars(population.members[seen], k)
-        guides = np.flatnonzero(population.members[seen])
-        own, anchors = index[k, seen], seen[guides]
+        references = np.flatnonzero(population.members[seen])
+        own, anchors = index[k, seen], seen[references]
         source, targets = stars.points[:, own], points[0][:, anchors]
-        magnification = np.var(targets, axis=1).sum() / np.var(source[:, guides], axis=1).sum()
+        magnification = np.var(targets, axis=1).sum() / np.var(source[:, references], axis=1).sum()
         then = variance[0][:, anchors].mean(axis=0)
-        now = magnification * stars.variance[:, own[guides]].mean(axis=0)
-        placed = transform_locally(source, stars.shape, guides, targets, then + now, n_neighbors)
+        now = magnification * stars.variance[:, own[references]].mean(axis=0)
+        placed = transform_locally(
+            source, stars.shape, references, targets, then + now, n_neighbors
+        )
 
         points[k][:, seen] = placed.points
         variance[k][:, seen] = carried_variance(placed.polynomial, stars)[:, own]

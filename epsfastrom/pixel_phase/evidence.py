@@ -77,19 +77,19 @@ class DitherRegression:
         """Fit with Huber's loss; the noise level comes from the scatter about the fit."""
         if self._freedom < 4:
             return Evidence.none()
-        strengths, modes = np.linalg.eigh(self._normal)
-        seen = strengths > 1e-5 * self._unprojected.max()
-        strengths, modes = strengths[seen], modes[:, seen]
-        normal = (modes * strengths) @ modes.T
+        eigenvalues, modes = np.linalg.eigh(self._normal)
+        seen = eigenvalues > 1e-5 * self._unprojected.max()
+        eigenvalues, modes = eigenvalues[seen], modes[:, seen]
+        normal = (modes * eigenvalues) @ modes.T
         # With too few measurements to tell bias from noise, all the scatter counts as noise.
-        n_fitted = len(strengths) if self._freedom - len(strengths) >= 10 else 0
+        n_fitted = len(eigenvalues) if self._freedom - len(eigenvalues) >= 10 else 0
         inflation = self._root.size / (self._freedom - n_fitted)
         least = SMALLEST_NOISE * float(np.median(self._root))
 
         model, cleaned = np.zeros_like(self._data), self._data
         for _ in range(3):
             if n_fitted:
-                coefficients = modes @ (modes.T @ (self._design.T @ cleaned) / strengths)
+                coefficients = modes @ (modes.T @ (self._design.T @ cleaned) / eigenvalues)
                 model = self._project(self._design @ coefficients)
             misfit = self._data - model
             limit = HUBER_LIMIT * max(robust_rms(misfit) * np.sqrt(inflation), least)

@@ -45,10 +45,10 @@ def draw_coefficients(evidence: Evidence, expected: float = UNFITTED_SCALE) -> F
     log_scale_prior = np.log(SCALES / (1 + (SCALES / expected) ** 2))
     bases, variances, scores, log_weights = [], [], [], []
     for root, probability in _prior_shapes(_oddest_region(evidence)):
-        strengths, modes = np.linalg.eigh(root.T @ evidence.precision @ root)
+        eigenvalues, modes = np.linalg.eigh(root.T @ evidence.precision @ root)
         basis = root @ modes
         score = basis.T @ evidence.score
-        variance = 1 / (np.maximum(strengths, 0) + SCALES[:, None] ** -2)
+        variance = 1 / (np.maximum(eigenvalues, 0) + SCALES[:, None] ** -2)
         log_likelihood = (variance * score**2 + np.log(variance / SCALES[:, None] ** 2)).sum(1) / 2
         bases.append(basis)
         variances.append(variance)

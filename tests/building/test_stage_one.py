@@ -93,7 +93,7 @@ def test_the_normal_equations_equal_the_dense_schur_complement(x_nodes, y_nodes)
     assert_allclose(curvature.phase_slopes[:, 0], (after - before) / 2e-6, atol=1e-5)
 
 
-def test_the_strengths_recover_the_prior_that_made_the_amplitudes():
+def test_the_hyperparameters_recover_the_prior_that_made_the_amplitudes():
     rng = np.random.default_rng(0)
     depth = np.linspace(0, 1, 400)
     design = rng.normal(size=(900, 400)) * 30

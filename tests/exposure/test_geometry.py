@@ -82,7 +82,7 @@ def test_lookup_tables_and_row_shifts_survive_saving_and_invert():
     geometry = Geometry.from_wcs(wcs, SHAPE, (knots, shifts))
     flat = np.array(geometry.undistort(X, Y))
     assert np.abs(flat - wcs.pix2foc(X, Y + np.interp(Y, knots, shifts), 0)).max() < 3e-5
-    assert np.abs(geometry.unflatten(flat) - [X, Y]).max() < 1e-7
+    assert np.abs(geometry.distort_points(flat) - [X, Y]).max() < 1e-7
     for copy in (pickle.loads(pickle.dumps(geometry)), Geometry.from_arrays(geometry.to_arrays())):
         assert np.array_equal(copy.to_sky(X, Y), geometry.to_sky(X, Y))
     assert np.isnan(geometry.undistort(np.nan, 3)).all()

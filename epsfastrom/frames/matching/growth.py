@@ -174,14 +174,14 @@ def _fit_robustly(
 
 
 def _likeliest(terms: Floats, offsets: Points, weight: Floats) -> Points:
-    """Coefficients under the likeliest strength of distortion, which is often none.
+    """Coefficients under the likeliest amount of distortion, which is often none.
 
     Curved terms that are fitted to noise would bend the map beyond the overlap.
     """
     matrix, sides = (terms * weight) @ terms.T, to_real(terms @ (weight * offsets))
     prior = Prior.from_terms([(_ORDER > 1, -12, 10)])
-    strength = maximize_evidence([(matrix, side) for side in sides], prior, prior.expected)[0]
-    posterior = Posterior(matrix, prior.sigma(strength))
+    log_variance = maximize_evidence([(matrix, side) for side in sides], prior, prior.expected)[0]
+    posterior = Posterior(matrix, prior.sigma(log_variance))
     return posterior.solve(sides[0]) + 1j * posterior.solve(sides[1])
 
 
