@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.pixel_phase.error import PixelPhaseError
 
 if TYPE_CHECKING:
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 DETECTION = 3.0  # sigma
 SMALL = 0.25  # of the scatter: such a bias adds under 2 % to the error of one measurement
+MOST_POOR = 1 / 3  # Cosmic rays and blends spoil far fewer fits, except in a cluster's core.
+TELLING_SNR = 10.0  # A fainter source fits any ePSF.
 MOST_NAMES = 5
 
 
@@ -37,26 +40,54 @@ def summary_html(result: "BuildResult") -> str:
 
 
 def headline(result: "BuildResult") -> str:
-    """Whether the positions are free of pixel-phase error, in a sentence."""
-    error = result.pixel_phase
-    if not math.isfinite(error.amplitude):
-        return "The pixel-phase error is unknown: no well-exposed star could be measured."
-    limit = f"{error.amplitude + 2 * error.uncertainty:#.2g} px"
-    if error.amplitude > DETECTION * error.uncertainty:
-        size = f"{error.amplitude:#.2g} px in the worst region"
-        if error.amplitude < SMALL * error.scatter:
-            share = error.amplitude / error.scatter
-            text = f"The pixel-phase error is small: {size}, {share:.0%} of the scatter"
-        else:
-            text = f"Positions are biased with pixel phase, by {size}"
-    elif not error.constrained[:, 0].all():
-        text = f"For want of dithers, a pixel-phase error of up to {limit} cannot be excluded"
-    else:
-        text = f"No significant pixel-phase error is seen: it is probably below {limit}"
-    reserved = result.reserved_pixel_phase
+    """The worst that is known, and then whether the positions are free of pixel-phase error."""
+    error, reserved = result.pixel_phase, result.reserved_pixel_phase
+    doubts = []
+    if (share := _poorly_fitted(result)) > MOST_POOR:
+        doubts.append(
+            f"The ePSF fits poorly in {share:.0%} of the measurements of bright sources, so their "
+            "positions may be worse than the figures below say"
+        )
+    if not result.converged:
+        doubts.append("The solution did not converge")
     if reserved is not None and _contradicts(reserved, error):
-        text += f". However, the reserved stars show {reserved.amplitude:#.2g} px"
-    return text + ("." if result.converged else ". The solution did not converge.")
+        doubts.append(
+            f"The reserved stars show a pixel-phase error of {reserved.amplitude:#.2g} px, "
+            "significantly more than the others"
+        )
+    else:
+        doubts.append(_bias(error))
+    if result.warnings:
+        doubts.append(f"See the warning{'s' * (len(result.warnings) > 1)} below")
+    return ". ".join(doubts) + "."
+
+
+def _bias(error: PixelPhaseError) -> str:
+    if not math.isfinite(error.amplitude):
+        return "The pixel-phase error is unknown: no well-exposed star could be measured"
+    # The whole field has nine times the stars, and can show what no single region does.
+    for amplitude, uncertainty, where in (
+        (error.amplitude, error.uncertainty, "in the worst region"),
+        (error.field_amplitude, error.field_uncertainty, "over the field"),
+    ):
+        if amplitude > DETECTION * uncertainty:
+            size = f"{amplitude:#.2g} px {where}"
+            if amplitude < SMALL * error.scatter:
+                share = amplitude / error.scatter
+                return f"The pixel-phase error is small: {size}, {share:.0%} of the scatter"
+            return f"Positions are biased with pixel phase, by {size}"
+    limit = f"{error.amplitude + 2 * error.uncertainty:#.2g} px"
+    if not error.constrained[:, 0].all():
+        return f"For want of dithers, a pixel-phase error of up to {limit} cannot be excluded"
+    return f"No significant pixel-phase error is seen: it is probably below {limit}"
+
+
+def _poorly_fitted(result: "BuildResult") -> float:
+    """The share among the unsaturated measurements that are bright enough to show a misfit."""
+    rows = result.measurements
+    flags = np.asarray(rows["flags"])[rows["flux_fit"] > TELLING_SNR * rows["flux_err"]]
+    flags = flags[flags & StarFlag.SATURATED == 0]
+    return float(np.mean(flags & StarFlag.POOR_FIT != 0)) if flags.size else 0.0
 
 
 def findings_of(result: "BuildResult") -> list[tuple[str, str]]:

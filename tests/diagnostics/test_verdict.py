@@ -1,8 +1,10 @@
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from epsfastrom import StarFlag
 from epsfastrom.building.verdict import headline, verdict_text, with_uncertainty
 
 
@@ -22,6 +24,22 @@ def test_headline_follows_the_evidence(dithered, amplitude, uncertainty, words):
     assert words in headline(replace(dithered, pixel_phase=error))
 
 
+def test_a_bias_that_only_the_whole_field_shows_is_not_denied(dithered):
+    sizes = {"amplitude": 0.02, "uncertainty": 0.01, "scatter": 0.02}
+    error = replace(dithered.pixel_phase, field_amplitude=0.008, field_uncertainty=0.002, **sizes)
+    text = headline(replace(dithered, pixel_phase=error))
+    assert text.startswith("Positions are biased with pixel phase, by 0.0080 px over the field")
+
+
+def test_many_poor_fits_come_first(dithered):
+    rows = dithered.measurements.copy()
+    rows["flags"] = np.where(np.arange(len(rows)) % 5, StarFlag.POOR_FIT, 0)
+    assert "poorly" not in headline(dithered)
+    assert re.match(
+        "The ePSF fits poorly in (79|80|81)%", headline(replace(dithered, measurements=rows))
+    )
+
+
 def test_limits_of_the_dithers_are_stated(dithered, undithered):
     assert "4 of 4 exposures used" in verdict_text(dithered)
     assert "cannot constrain the second harmonic of the bias in x and y" in verdict_text(dithered)
@@ -37,8 +55,10 @@ def test_doubts_are_stated(dithered):
         dithered, converged=False, reserved_pixel_phase=reserved, warnings=("a",), notes=("b",)
     )
     lines = verdict_text(doubtful).splitlines()
-    assert "reserved stars show 0.050 px" in lines[0]
-    assert lines[0].endswith("did not converge.")
+    assert lines[0].startswith("The solution did not converge. The reserved stars show a pixel")
+    assert "0.050 px" in lines[0]
+    assert "No significant" not in lines[0]
+    assert lines[0].endswith("See the warning below.")
     assert lines[-2:] == ["Warning: a", "Note: b"]
 
 
