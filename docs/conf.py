@@ -71,6 +71,13 @@ def _drop_format_table(app, what, name, obj, options, lines):
             del lines[index:]
 
 
+def _drop_private_bases(app, name, obj, options, bases):
+    """They have no page to link to."""
+    ours = [base for base in bases if base.__module__.startswith("epsfastrom")]
+    private = [base for base in ours if base.__name__ not in epsfastrom.__all__]
+    bases[:] = [base for base in bases if base not in private] or [object]
+
+
 def _write_mathml(translator, node):
     """Browsers draw MathML themselves, whereas MathJax would need the network."""
     is_block = isinstance(node, nodes.math_block)
@@ -82,4 +89,5 @@ def _write_mathml(translator, node):
 def setup(app):
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.connect("missing-reference", _resolve_at_top_level)
+    app.connect("autodoc-process-bases", _drop_private_bases)
     app.connect("autodoc-process-docstring", _drop_format_table, priority=100)
