@@ -1,5 +1,7 @@
 """A whole build, from its checked inputs to the result."""
 
+from collections.abc import Iterable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -42,9 +44,18 @@ def _result(solution: Solution) -> BuildResult:
         "history": solution.history.table(),
         "exposures": tables.exposure_table(solution),
         "samplings": tables.sampling_table(
-            samplings, start.bounds(on_chip=True), start.sizes.radius
+            samplings, start.parts[0].bounds(on_chip=True), start.sizes.radius
         ),
     }
+    inputs, chip_epsfs = start.inputs, {}
+    if inputs.chips:
+        numbers = np.take(inputs.chips, inputs.chip_of)
+        made["exposures"]["chip"], made["exposures"]["file"] = numbers, inputs.exposures
+        made["measurements"]["chip"] = numbers[made["measurements"]["exposure"]]
+        keys: Iterable[Any] = (
+            product(inputs.chips, inputs.filters) if inputs.filters else inputs.chips
+        )
+        chip_epsfs = dict(zip(keys, epsfs, strict=True))
     for table in made.values():
         table.meta |= provenance([each.name for each in start.found], start.options)
     return BuildResult(
@@ -54,7 +65,8 @@ def _result(solution: Solution) -> BuildResult:
         converged=solution.history.converged,
         pixel_phase=solution.history.pixel_phase,
         reserved_pixel_phase=solution.validation.pixel_phase,
-        filter_epsfs=dict(zip(start.inputs.filters, epsfs, strict=False)),
+        filter_epsfs=dict(zip(inputs.filters, epsfs, strict=False)),
+        chip_epsfs=chip_epsfs,
         exposure_epsfs={k: _published(solution, epsf, [k]) for k, epsf in psfs.perturbed.items()},
         wcs=wcs,
         settings=_settings(solution, epsfs[0]),
@@ -81,6 +93,8 @@ def _published(solution: Solution, epsf: EPSFGrid, images: list[int]) -> EPSFGri
         values = {start.found[k].meta.get(key) for k in images}
         if len(values) == 1 and None not in values:
             epsf.meta[key] = values.pop()
+    if start.inputs.chips:
+        epsf.meta.setdefault("chip", start.inputs.chips[start.inputs.chip_of[images[0]]])
     if start.inputs.filters:
         epsf.meta.setdefault("filter", start.inputs.filters[start.inputs.bands[images[0]]])
     return epsf

@@ -1,7 +1,7 @@
 """The public ways to run a build."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -10,7 +10,13 @@ import astropy.units as u
 from astropy.table import Table
 
 from epsfastrom.building.assembly import build
-from epsfastrom.building.inputs import as_list, gather_inputs
+from epsfastrom.building.inputs import (
+    as_list,
+    check_chip_catalogs,
+    chip_numbers,
+    gather_inputs,
+    gather_mosaic,
+)
 from epsfastrom.building.options import FIXED, METHODS, Options
 from epsfastrom.building.result import BuildResult
 from epsfastrom.building.workers import submit_all
@@ -110,7 +116,8 @@ class IterativeEPSFBuilder(Options):
         Parameters
         ----------
         images : sequence of arrays, `~astropy.nddata.NDData` or paths
-            Overlapping exposures of one shape, with their sky; or a single one.
+            Overlapping exposures, with their sky; or a single one. They may be subarrays of any
+            shape, and turned or mirrored.
         catalogs : `~astropy.table.Table` or a sequence of them, optional
             The stars of each exposure, under any of photutils' column names, in any order; or one
             table for all, in the pixels of the first. Without them the stars are found. The result
@@ -132,6 +139,51 @@ class IterativeEPSFBuilder(Options):
         options = self._options()
         inputs = gather_inputs(images, options, catalogs, filters, chip, mask, error)
         return _announced(build(inputs, options))
+
+    def build_mosaic(
+        self,
+        paths: Any,
+        *,
+        chips: Sequence[int] | None = None,
+        catalogs: Mapping[int, Sequence[Table]] | None = None,
+        filters: Sequence[str] | None = None,
+    ) -> BuildResult:
+        """Build one catalogue from all the chips of a camera.
+
+        Each chip gets its own ePSF and distortion. The stars that cross between the chips fix their
+        places; where none do, the WCS must. See :ref:`mosaics`.
+
+        Parameters
+        ----------
+        paths : sequence
+            For each exposure, a file that holds its chips, or a list with a file or an image for
+            each chip. The chips of a list are numbered from 1.
+        chips : sequence of int, optional
+            The chips to use; by default all. The first gives the frame its axes.
+        catalogs : dict, optional
+            For each chip, the stars of each exposure.
+        filters : sequence of str, optional
+            A label for each exposure.
+
+        Returns
+        -------
+        result : `~epsfastrom.BuildResult`
+            Its ``exposures`` and ``transforms`` have an entry for each chip of each exposure in
+            turn, and ``chip_epsfs`` has the ePSFs.
+
+        Examples
+        --------
+        >>> from epsfastrom import IterativeEPSFBuilder
+        >>> from epsfastrom.datasets import simulate_exposures
+        >>> dithers = [(0, 0), (30.5, 1.3), (-28.7, 2.6)]
+        >>> sim = simulate_exposures(n_stars=250, n_faint=0, shape=(150, 310), dithers=dithers)
+        >>> exposures = [[image[:, :150], image[:, 160:]] for image in sim.images]
+        >>> result = IterativeEPSFBuilder(gain=7, read_noise=5).build_mosaic(exposures)
+        >>> list(result.chip_epsfs), f"{result.transforms[1](0, 75)[0]:.0f}"
+        ([1, 2], '160')
+        """
+        options = self._options()
+        return _announced(build(gather_mosaic(paths, options, chips, catalogs, filters), options))
 
     def build_chips(
         self,
@@ -162,13 +214,9 @@ class IterativeEPSFBuilder(Options):
         paths, executor = as_list(paths), self.executor
         if not all(map(is_path, paths)):
             raise InputError("paths must name files, since only a file has chips")
-        if isinstance(chips, str) or not isinstance(chips, Iterable):
-            raise InputError(f"chips must be a sequence of chip numbers, not {chips!r}")
-        chips = list(chips)
-        if catalogs is not None and not (
-            isinstance(catalogs, Mapping) and set(chips) <= set(catalogs)
-        ):
-            raise InputError(f"catalogs must be a dict with an entry for each of the chips {chips}")
+        chips = chip_numbers(chips)
+        if catalogs is not None:
+            check_chip_catalogs(catalogs, chips)
         options = replace(self._options(), executor=None)
         calls = [
             (gather_inputs(paths, options, (catalogs or {}).get(chip), filters, chip), options)

@@ -59,17 +59,23 @@ def detect_all(
     images: ImageSeries,
     inputs: Inputs,
     listed: Sequence[Positions | None],
-    fwhm: float | None,
+    fwhms: Sequence[float | None],
     options: Options,
 ) -> list[Detections]:
-    """Centroid the listed stars, or those found. Without ``fwhm``, measure that too."""
+    """Centroid each image's listed stars, or those found. Measure a FWHM that is None."""
     local = [partial(images.__getitem__, k) for k in range(len(images))]
     loaders = local if options.executor is None else inputs.loaders
     calls = [
-        (load, options.finder, stars, fwhm) for load, stars in zip(loaders, listed, strict=True)
+        (load, options.finder, stars, fwhm)
+        for load, stars, fwhm in zip(loaders, listed, fwhms, strict=True)
     ]
     found = map_exposures(_detect, calls, options, "finding stars")
 
+    if inputs.chips:
+        found = [
+            replace(each, name=f"{each.name} (chip {inputs.chips[index]})")
+            for each, index in zip(found, inputs.chip_of, strict=True)
+        ]
     counts = Counter(each.name for each in found)
     found = [
         replace(each, name=f"{path.parent.name}/{each.name}")
@@ -79,11 +85,6 @@ def detect_all(
     ]
     first = found[0]
     for each in found[1:]:
-        if each.geometry.shape != first.geometry.shape:
-            raise InputError(
-                f"{each.name} has shape {each.geometry.shape}, but {first.name} has "
-                f"{first.geometry.shape}: one build takes exposures of one detector"
-            )
         if each.unit != first.unit:
             raise InputError(
                 f"{each.name} has unit {each.unit or 'none'}, but {first.name} has "

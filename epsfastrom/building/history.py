@@ -37,6 +37,19 @@ def position_residuals(scene: Scene, ids: Ints) -> tuple[Residuals, Ints]:
     return Residuals(rows.image, rows.star, rows.x, rows.y, *offsets, x_err, y_err, jacobian), index
 
 
+def _worst_chip(
+    scene: Scene, residuals: Residuals, start: Start, method: FixedEPSF | None = None
+) -> tuple[int, PixelPhaseError]:
+    """The index of the chip with the largest pixel-phase error, and that error."""
+    errors = []
+    for chip, part in enumerate(start.parts):
+        own = residuals.subset(start.inputs.chip_of[residuals.exposure] == chip)
+        unseen = method.of_chip(chip).unseen_bias(part.view(scene), own) if method else None
+        errors.append(pixel_phase_error(own, part.bounds(), unseen))
+    worst = int(np.argmax(np.nan_to_num([error.amplitude for error in errors])))
+    return worst, errors[worst]
+
+
 @dataclass(frozen=True)
 class Validation:
     """The state of things while the reserved stars were still out, and all shared one ePSF."""
@@ -51,7 +64,7 @@ def validate(scene: Scene, selected: Ints, reserved: Ints, start: Start) -> Vali
     reserved = np.intersect1d(selected, reserved)
     held_out = None
     if reserved.size:
-        held_out = pixel_phase_error(position_residuals(scene, reserved)[0], start.bounds())
+        held_out = _worst_chip(scene, position_residuals(scene, reserved)[0], start)[1]
     residuals, rows = position_residuals(scene, selected)
     stability = exposure_stability(residuals, len(start.found), scene.observations.sharpness[rows])
     return Validation(reserved, held_out, stability)
@@ -72,8 +85,8 @@ class History:
     def record(self, scene: Scene, selected: Ints, method: FixedEPSF | None = None) -> None:
         """Note the pixel-phase error of these stars, and how far their fits have moved."""
         residuals, _ = position_residuals(scene, selected)
-        unseen = method.unseen_bias(scene, residuals) if method else None
-        error = self.pixel_phase = pixel_phase_error(residuals, self.start.bounds(), unseen)
+        chip, error = _worst_chip(scene, residuals, self.start, method)
+        self.pixel_phase, chips = error, self.start.inputs.chips
         keys = scene.catalog.id[residuals.star] + residuals.exposure * 2**40
         positions = np.array([residuals.x, residuals.y])
         if self.rows:
@@ -99,6 +112,7 @@ class History:
                 "region_error": error.region_error,
                 "region_coefficients": error.region_coefficients,
             }
+            | ({"chip": chips[chip]} if chips else {})
         )
 
     @property

@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from astropy.nddata import NDData
 
 from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.checks import check_integer
 from epsfastrom.building.options import Options
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
@@ -19,6 +20,7 @@ from epsfastrom.measuring.columns import as_table, starting_positions
 from epsfastrom.measuring.saturation import with_bleeding_masked
 from epsfastrom.measuring.starts import gives_sky, unused_constraints
 from epsfastrom.reading import is_path, load_image
+from epsfastrom.reading.fits_image.chips import read_headers
 
 # Each filter takes its share of a fixed number of unknowns.
 _MOST_FILTERS = 8
@@ -47,6 +49,17 @@ class Inputs:
     bands: Ints
     """For each image, the index of its filter."""
     warnings: list[str]
+    exposures: Ints
+    """For each image, the index of the exposure that it is a part of."""
+    chip_of: Ints
+    """For each image, the index of its chip."""
+    chips: tuple[int, ...] = ()
+    """The numbers of a mosaic's chips; empty for any other build."""
+
+    @property
+    def kinds(self) -> Ints:
+        """For each image, the index of its ePSF: those of a chip's filters stand together."""
+        return self.chip_of * (self.bands.max() + 1) + self.bands
 
 
 def as_list(images: Any) -> list[Any]:
@@ -72,10 +85,7 @@ def gather_inputs(
     error: Any = None,
 ) -> Inputs:
     """Check the arguments against each other. No file is opened yet."""
-    # A worker may have another working directory.
-    images = [
-        Path(os.fspath(i)).expanduser().absolute() if is_path(i) else i for i in as_list(images)
-    ]
+    images = [_absolute(image) for image in as_list(images)]
     count, paths = len(images), [image if is_path(image) else None for image in images]
     noise = {name: getattr(options, name) for name in ("gain", "read_noise", "saturation")}
     arrays = zip(_each_array("mask", mask, count), _each_array("error", error, count), strict=True)
@@ -98,7 +108,76 @@ def gather_inputs(
     warnings = [f"{name} is not used in a build; StarFitter honours it" for name in unused]
     if chip is not None and not any(paths):
         warnings.append(f"chip={chip} is not used, since only a file has chips to choose from")
-    return Inputs(loaders, paths, lists, *_bands(filters, count), warnings)
+    layout = np.arange(count), np.zeros(count, int)
+    return Inputs(loaders, paths, lists, *_bands(filters, count), warnings, *layout)
+
+
+def gather_mosaic(
+    exposures: Any, options: Options, chips: Any, catalogs: Any, filters: Any
+) -> Inputs:
+    """The same for several chips, with an image for each chip of each exposure in turn."""
+    wanted = None if chips is None else chip_numbers(chips)
+    exposures = as_list(exposures)
+    images = [(e, *each) for e, given in enumerate(exposures) for each in _chips(e, given, wanted)]
+    index, numbers, sources, planes = zip(*images, strict=True)
+    chips = list(dict.fromkeys(numbers))
+    if catalogs is not None:
+        check_chip_catalogs(catalogs, chips)
+        lists = {n: _one_each(f"catalogs[{n}]", catalogs[n], len(exposures)) for n in chips}
+        catalogs = [lists[n][e] for e, n in zip(index, numbers, strict=True)]
+    if filters is not None:
+        filters = np.take(_one_each("filters", filters, len(exposures)), index)
+    inputs = gather_inputs(sources, options, catalogs, filters)
+    return replace(
+        inputs,
+        loaders=[
+            partial(load, name=f"exposure {e}", chip=plane)  # type: ignore[call-arg]
+            for load, e, plane in zip(inputs.loaders, index, planes, strict=True)
+        ],
+        exposures=np.array(index),
+        chip_of=np.array([chips.index(number) for number in numbers]),
+        chips=tuple(chips),
+    )
+
+
+def chip_numbers(chips: Any) -> list[Any]:
+    """The argument ``chips``, as a list."""
+    if isinstance(chips, str) or not isinstance(chips, Iterable):
+        raise InputError(f"chips must be a sequence of chip numbers, not {chips!r}")
+    return list(chips)
+
+
+def check_chip_catalogs(catalogs: Any, chips: list[int]) -> None:
+    """Refuse star lists that leave out a chip."""
+    if not (isinstance(catalogs, Mapping) and set(chips) <= set(catalogs)):
+        raise InputError(f"catalogs must be a dict with an entry for each of the chips {chips}")
+
+
+def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[int, Any, Any]]:
+    """For each chip of an exposure: its number, its image, and its number within that file."""
+    if wanted is not None:
+        wanted = [check_integer("each of chips", number) for number in wanted]
+        if not wanted or len(set(wanted)) < len(wanted):
+            raise InputError(f"chips must name one chip or more, each once, not {wanted}")
+    if is_path(exposure):
+        if wanted is not None:
+            return [(number, exposure, number) for number in wanted]
+        # The only chip of a subarray's file may be the second of its camera.
+        metas = read_headers(_absolute(exposure), None).meta
+        return [(meta.get("chip", n), exposure, n) for n, meta in sorted(metas.items())]
+    if not (isinstance(exposure, list | tuple) and exposure):
+        raise InputError(
+            f"exposure {index} must be a file, or a list with an image for each chip, not "
+            f"{'an empty ' * isinstance(exposure, list | tuple)}{type(exposure).__name__}"
+        )
+    if max(wanted or [0]) > len(exposure):
+        raise InputError(f"exposure {index} has {len(exposure)} chip(s), but chips is {wanted}")
+    return [(n, exposure[n - 1], None) for n in wanted or range(1, len(exposure) + 1)]
+
+
+def _absolute(image: Any) -> Any:
+    """A worker may have another working directory."""
+    return Path(os.fspath(image)).expanduser().absolute() if is_path(image) else image
 
 
 def _load(image: Any, **settings: Any) -> ChipImage:

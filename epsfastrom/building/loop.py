@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from epsfastrom._utils.arrays import Ints
 from epsfastrom.building.first_epsf import first_epsf
 from epsfastrom.building.history import History, Validation, validate
-from epsfastrom.building.methods import METHOD_CLASSES, FixedEPSF
+from epsfastrom.building.methods import FixedEPSF
+from epsfastrom.building.mosaic import choose_method
 from epsfastrom.building.recurrence import remove_spurious
 from epsfastrom.building.selection import reserve_stars, select_stars
 from epsfastrom.building.start import Start
@@ -45,7 +46,7 @@ def iterate(start: Start, scene: Scene) -> Solution:
     history = History(start, scene, selected)
 
     scene, conventions = first_epsf(scene, scene.catalog.among(selected, but=reserved), start)
-    method = METHOD_CLASSES[start.options.method](start, conventions)
+    method = choose_method(start, conventions)
     scene = estimate_gain(fit_and_average(scene))
     selected = select_stars(scene, start, conventions.coverage)
     history.record(scene, selected)

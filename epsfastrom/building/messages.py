@@ -1,12 +1,14 @@
 """What the user must be told about a build: reasons for doubt, and choices made."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
 from epsfastrom.building.anderson_king import region_rows
 from epsfastrom.building.detections import Detections, name_exposures
 from epsfastrom.building.grids import Grid
+from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.options import FIXED, Options, default_radius
 from epsfastrom.building.samplings import Samplings
@@ -28,7 +30,7 @@ def build_warnings(solution: Solution, samplings: Samplings) -> Iterator[str]:
     yield from solution.start.inputs.warnings
     yield from solution.scene.frames.warnings
     yield from _about_exposures(solution, options, per_filter=bool(labels))
-    yield from _about_filters(samplings, labels)
+    yield from _about_kinds(samplings, solution.start.inputs)
     yield from _about_phases(solution, options)
     n_stars, history = len(solution.selected), solution.history
     if options.method != FIXED:
@@ -67,11 +69,23 @@ def _about_exposures(solution: Solution, options: Options, *, per_filter: bool) 
         named[gain_note(stated, shown)] = [start.found[k] for k in wrong]
     for note, members in named.items():
         yield f"{name_exposures(members)}: {note}"
-    yield from consistency_notes(
-        [s.meta for s in kept], [s.name for s in kept], per_filter=per_filter
-    )
+    for part in start.parts:
+        metas, names = [s.meta for s in part.kept], [s.name for s in part.kept]
+        yield from consistency_notes(metas, names, per_filter=per_filter or bool(part.chip))
+        yield from _about_subarrays(part.kept)
     if not solution.scene.psfs.perturbed:
         yield from _differing(solution, "which leaves pixel-phase error in its positions")
+
+
+def _about_subarrays(images: Sequence[Detections]) -> Iterator[str]:
+    largest = tuple(np.max([each.geometry.shape for each in images], axis=0))
+    small = [each for each in images if each.geometry.shape != largest]
+    if unplaced := [each for each in small if "detector_offset" not in each.meta]:
+        yield (
+            f"{name_exposures(unplaced)}: the shape is not that of the other exposures, and the "
+            "place on the chip is unknown, so the ePSF and the distortion of the chip's first "
+            'corner were taken; give meta["detector_offset"]'
+        )
 
 
 def _differing(solution: Solution, consequence: str) -> Iterator[str]:
@@ -149,11 +163,13 @@ def _about_regions(grid: Grid, samplings: Samplings) -> Iterator[str]:
         )
 
 
-def _about_filters(samplings: Samplings, labels: Sequence[str]) -> Iterator[str]:
-    for band, label in enumerate(labels):
-        count = len(np.unique(samplings.star[samplings.kind == band]))
-        if count < min(_ENOUGH_STARS, samplings.n_stars / 2):
-            yield f"only {count} stars could be used for the ePSF of filter {label}"
+def _about_kinds(samplings: Samplings, inputs: Inputs) -> Iterator[str]:
+    """The chips and filters that have too small a share of the stars."""
+    chips, filters = [f"chip {n}" for n in inputs.chips], [f"filter {f}" for f in inputs.filters]
+    for kind, names in enumerate(product(*filter(None, [chips, filters]))):
+        count = len(np.unique(samplings.star[samplings.kind == kind]))
+        if names and count < min(_ENOUGH_STARS, samplings.n_stars / 2):
+            yield f"only {count} stars could be used for the ePSF of {', '.join(names)}"
 
 
 def _about_saturation(solution: Solution) -> Iterator[str]:
@@ -172,8 +188,9 @@ def build_notes(solution: Solution) -> Iterator[str]:
     yield from _about_saturation(solution)
     ny, nx = solution.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
-        n_stars = len(solution.selected)
-        yield f"{n_stars} stars support only {ny}x{nx} fiducials, rather than 3x3"
+        chips = solution.start.inputs.chips
+        stars = f"the stars of chip {chips[0]}" if chips else f"{len(solution.selected)} stars"
+        yield f"{stars} support only {ny}x{nx} fiducials, rather than 3x3"
     if solution.scene.psfs.perturbed:
         reason = (
             "as asked" if options.per_exposure else "since the reserved stars show that it helps"

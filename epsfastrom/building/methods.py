@@ -30,6 +30,10 @@ class FixedEPSF:
     def __init__(self, start: Start, conventions: Conventions) -> None:
         self.start, self.conventions = start, conventions
 
+    def of_chip(self, index: int) -> "FixedEPSF":
+        """The method of one of the ``start.parts``."""
+        return self
+
     def solve(self, scene: Scene, stars: Bools, *, settled: bool) -> Scene:
         """The scene with better ePSFs. ``settled`` says that little changed last time."""
         return scene
@@ -122,9 +126,8 @@ class LeastSquares(FixedEPSF):
 
         bounds = start.bounds(on_chip=True)
         splines = splines_of(self._applied(scene))
-        self.amplitudes.step(
-            samplings, splines, PhaseStatistic(waves, bounds, self.n_stars), scene.n_threads
-        )
+        statistic, degree = PhaseStatistic(waves, bounds, self.n_stars), scene.frames.solved_degree
+        self.amplitudes.step(samplings, splines, statistic, scene.n_threads, degree)
         if fresh:
             self.bias, self.flux_bias = implied_bias(
                 self.amplitudes.grids()[0],

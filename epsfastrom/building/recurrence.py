@@ -19,11 +19,13 @@ from epsfastrom.measuring.stamps import nearest_pixel, on_image
 _RECURRENCE = 0.2
 
 
-def real_stars(found: Sequence[Detections], matching: Matching, *, trusted: bool) -> Bools:
+def real_stars(
+    found: Sequence[Detections], matching: Matching, chips: Ints, *, trusted: bool
+) -> Bools:
     """Which of the matched entries are stars. Of a ``trusted`` list, only repeats are dropped."""
     covered, stellar, on_sky = np.zeros((3, len(matching.x)), int)
     kept = {k: transform for k, transform in enumerate(matching.transforms) if transform}
-    pixels = {k: _pixel_index(found[k]) for k in kept}
+    pixels = {k: _pixel_index(found[k], chips[k]) for k in kept}
     detections = np.hstack([[matching.star[k], pixels[k]] for k in kept])
     star, pixel = np.unique(detections, axis=1)
     # A pixel that is lit in many exposures, and passes for more than one star, is a defect.
@@ -31,7 +33,9 @@ def real_stars(found: Sequence[Detections], matching: Matching, *, trusted: bool
     n_lit = np.unique(detections[1], return_counts=True)[1]
     hot = places[(n_identities > 1) & (n_lit >= max(3, _RECURRENCE * len(kept)))]
     for k, transform in kept.items():
-        covered += on_image(*transform.inverse(matching.x, matching.y), found[k].geometry.shape)
+        near = transform.near(matching.x, matching.y)
+        x, y = transform.inverse(matching.x[near], matching.y[near])
+        covered[near] += on_image(x, y, found[k].geometry.shape)
         sound = ~np.isin(pixels[k], hot)
         on_sky[matching.star[k]] += sound
         stellar[matching.star[k]] += sound & ~found[k].sources.thin
@@ -50,8 +54,10 @@ def real_stars(found: Sequence[Detections], matching: Matching, *, trusted: bool
     return real
 
 
-def _pixel_index(found: Detections) -> Ints:
-    return nearest_pixel(found.sources.y) * found.geometry.shape[1] + nearest_pixel(found.sources.x)
+def _pixel_index(found: Detections, chip: int) -> Ints:
+    """A number for each source's pixel of the camera."""
+    x, y = found.sources.x + found.offset[0], found.sources.y + found.offset[1]
+    return (chip * 2**24 + nearest_pixel(y)) * 2**24 + nearest_pixel(x)
 
 
 def remove_spurious(scene: Scene) -> Scene:

@@ -1,6 +1,6 @@
 """What a build gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from astropy.table import QTable
@@ -34,7 +34,7 @@ class BuildResult:
     """
 
     epsf: EPSFGrid
-    """The ePSF that the exposures share; with several filters, the first one's."""
+    """The ePSF that the exposures share; with several filters or chips, the first one's."""
 
     catalog: QTable
     """A row per star: its mean position in the reference frame, and its mean flux."""
@@ -62,6 +62,9 @@ class BuildResult:
 
     filter_epsfs: dict[str, EPSFGrid]
     """The ePSF of each filter; empty unless ``filters`` was given."""
+
+    chip_epsfs: dict[Any, EPSFGrid] = field(default_factory=dict)
+    """The ePSF of each chip of a mosaic, by its number or, with ``filters``, by (chip, filter)."""
 
     exposure_epsfs: dict[int, EPSFGrid]
     """The corrected ePSF of each exposure; empty unless the corrections were adopted."""
@@ -110,11 +113,20 @@ class BuildResult:
         """
         write_registered(self, path, "epsfastrom", overwrite=overwrite)
 
+    def _images_of(self, chip: int | None = None) -> dict[int, FrameTransform]:
+        """The transformations of the images that were used: of a mosaic, those of one chip."""
+        kept = {k: transform for k, transform in enumerate(self.transforms) if transform}
+        if not self.chip_epsfs:
+            return kept
+        chips = self.exposures["chip"]
+        return {k: kept[k] for k in kept if chips[k] == (chip or chips[0])}
+
     def __str__(self) -> str:
         return verdict_text(self)
 
     def __repr__(self) -> str:
-        return f"<BuildResult: {len(self.catalog)} stars in {len(self.exposures)} exposure(s)>"
+        noun = "chip images" if self.chip_epsfs else "exposure(s)"
+        return f"<BuildResult: {len(self.catalog)} stars in {len(self.exposures)} {noun}>"
 
     def _repr_html_(self) -> str:
         return summary_html(self)

@@ -33,6 +33,9 @@ _FEWEST_TO_RESERVE = 24
 
 def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = None) -> Ints:
     """The ids of the well-exposed, unsaturated, isolated, constant stars that look alike."""
+    if start.inputs.chips:
+        each = [select_stars(part.view(scene), part, coverage) for part in start.parts]
+        return np.unique(np.concatenate(each))
     fits, catalog = scene.observations, scene.catalog
     spoilt = fits.has(StarFlag.SATURATED | StarFlag.EDGE)
     rows = fits.used & ~spoilt
@@ -66,7 +69,7 @@ def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = No
             for cause, fault in faults.items()
         }
         raise InputError(
-            f"only {len(stars)} of the {len(catalog)} stars in {name_exposures(start.found)} can "
+            f"only {len(stars)} of the {len(catalog)} stars in {name_exposures(start.kept)} can "
             f"show the ePSF, and {FEWEST_STARS} are needed: "
             + (
                 "; ".join(f"{n} {cause}" for cause, n in counts.items() if n)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools
+from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.building.detections import (
     Detections,
@@ -21,7 +23,7 @@ from epsfastrom.building.recurrence import real_stars
 from epsfastrom.building.workers import through
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.series import ImageSeries
-from epsfastrom.frames import FrameSolution, Matching, StarList, match_exposures
+from epsfastrom.frames import SAME_SCALE, FrameSolution, Matching, StarList, match_exposures
 from epsfastrom.measuring.apertures import PAPER_APERTURE
 from epsfastrom.measuring.catalog import StarCatalog
 from epsfastrom.measuring.centroids import Centroids, window_sigma
@@ -47,6 +49,8 @@ class Start:
     found: Sequence[Detections]
     matching: Matching
     sizes: Sizes
+    chip: int | None = None
+    """The index of its chip, if this is one of the `parts` of a mosaic."""
 
     @property
     def kept(self) -> list[Detections]:
@@ -57,29 +61,60 @@ class Start:
         """The lit area, in the images' pixels or the chip's."""
         return lit_area(self.kept, on_chip=on_chip)
 
+    @cached_property
+    def parts(self) -> list["Start"]:
+        """One for each chip, to which the other chips' images are left out."""
+        parts = []
+        for chip in range(len(self.inputs.chips)):
+            pairs = zip(self.matching.transforms, self.inputs.chip_of == chip, strict=True)
+            matching = replace(self.matching, transforms=[t if own else None for t, own in pairs])
+            inputs = replace(self.inputs, chips=())
+            parts.append(replace(self, inputs=inputs, matching=matching, chip=chip))
+        return parts or [self]
+
+    def view(self, scene: Scene) -> Scene:
+        """The scene with only this part's images and ePSFs."""
+        if self.chip is None:
+            return scene
+        own, bands, psfs = self.inputs.chip_of == self.chip, self.inputs.bands, scene.psfs
+        transforms = [t if own[k] else None for k, t in enumerate(scene.frames.transforms)]
+        n_bands = bands.max() + 1
+        return replace(
+            scene,
+            psfs=replace(
+                psfs,
+                epsfs=psfs.epsfs[self.chip * n_bands :][:n_bands],
+                kind=bands,
+                perturbed={k: epsf for k, epsf in psfs.perturbed.items() if own[k]},
+            ),
+            frames=replace(scene.frames, transforms=transforms),
+            observations=scene.observations[own[scene.observations.image]],
+        )
+
 
 def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
     """Find the stars, identify them between the images, and average their centroids."""
     images = ImageSeries([through(options.executor, load) for load in inputs.loaders])
     listed = _listed_positions(images, inputs, options)
-    assumed = None
+    assumed: list[Any] = [None] * len(images)
     for _ in range(2):
         found = detect_all(images, inputs, listed, assumed, options)
-        matching = _match(found)
-        real = real_stars(found, matching, trusted=bool(inputs.lists))
-        fwhm = _field_fwhm(found, matching, real)
+        matching = _match(found, inputs)
+        kept = [k for k, transform in enumerate(matching.transforms) if transform]
+        _check_kept(found, matching, inputs, kept)
+        real = real_stars(found, matching, inputs.chip_of, trusted=bool(inputs.lists))
+        on_chips = [np.compress(inputs.chip_of[kept] == c, kept) for c in np.unique(inputs.chip_of)]
+        fwhms = np.array([_field_fwhm(found, matching, real, own) for own in on_chips])
         # Cosmic rays can mislead a single exposure about the width; matched stars cannot.
-        assumed = float(np.sqrt(fwhm[0] * fwhm[1]))
-        widths = [each.fwhm for each, t in zip(found, matching.transforms, strict=True) if t]
-        if all(1 / 1.4 < window_sigma(assumed) / window_sigma(width) < 1.4 for width in widths):
+        assumed = np.sqrt(fwhms.prod(axis=1))[inputs.chip_of].tolist()
+        if all(
+            1 / 1.4 < window_sigma(assumed[k]) / window_sigma(found[k].fwhm) < 1.4 for k in kept
+        ):
             break
-    start = Start(
-        inputs, options, found, matching, choose_sizes(options, fwhm, found[0].geometry.shape)
-    )
-    kept = [k for k, transform in enumerate(matching.transforms) if transform]
-    for band, label in enumerate(inputs.filters):
-        if band not in inputs.bands[kept]:
-            raise InputError(f"no exposure in filter {label} shares stars with the others")
+    # All chips have tables of one size: fine enough for the narrowest, and wide enough for all.
+    fwhm = float(fwhms[:, 0].min()), float(fwhms[:, 1].max())
+    shape = max((found[k].geometry.shape for k in kept), key=min)
+    start = Start(inputs, options, found, matching, choose_sizes(options, fwhm, shape))
 
     flux = np.zeros((len(real), inputs.bands.max() + 1))
     catalog = StarCatalog.new(matching.x, matching.y, flux)
@@ -87,7 +122,7 @@ def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
         images,
         [each.geometry.shape for each in found],
         _first_psfs(start),
-        FrameSolution.start(matching.transforms, inputs.bands),
+        FrameSolution.start(matching.transforms, inputs.bands, **_layout(found, inputs)),
         catalog,
         Observations.stack([_centroids(start, images, k) for k in kept]),
         dict.fromkeys(kept, NoiseModel()),
@@ -103,11 +138,11 @@ def _listed_positions(
     """The user's stars in each image. One list for all is carried over by the stars found."""
     if len(inputs.lists) == len(images):
         return [(stars.x, stars.y) for stars in inputs.lists]
-    unlisted: list[Positions | None] = [None] * len(images)
+    unlisted: list[Any] = [None] * len(images)
     if not inputs.lists:
         return unlisted
-    found = detect_all(images, inputs, unlisted, None, options)
-    transforms = _match(found).transforms
+    found = detect_all(images, inputs, unlisted, unlisted, options)
+    transforms = _match(found, inputs).transforms
     if transforms[0] is None:
         raise InputError(
             f"one table in catalogs is in the pixels of {found[0].name}, which matches no other "
@@ -125,7 +160,13 @@ def _too_few(found: Sequence[Detections], cause: str) -> InputError:
     )
 
 
-def _match(found: Sequence[Detections]) -> Matching:
+def _layout(found: Sequence[Detections], inputs: Inputs) -> dict[str, Any]:
+    """Which chip each image is of, where it lies on that chip, and which were taken together."""
+    together = {"chips": inputs.chip_of, "exposures": inputs.exposures} if inputs.chips else {}
+    return together | {"origins": np.array([each.offset for each in found])}
+
+
+def _match(found: Sequence[Detections], inputs: Inputs) -> Matching:
     sources = [each.sources for each in found]
     most, stellar = max(len(s.x) for s in sources), max(int(np.sum(~s.thin)) for s in sources)
     if not most:
@@ -142,26 +183,60 @@ def _match(found: Sequence[Detections]) -> Matching:
         [each.geometry for each in found],
         [each.name for each in found],
         fwhm=float(np.median([each.fwhm for each in found])),
+        **_layout(found, inputs),
     )
 
 
+def _check_kept(
+    found: Sequence[Detections], matching: Matching, inputs: Inputs, kept: list[int]
+) -> None:
+    """Every ePSF needs images, and those must be of one detector."""
+    first = {inputs.chip_of[k]: k for k in reversed(kept)}
+    for chip, number in enumerate(inputs.chips):
+        if chip not in first:
+            raise InputError(
+                f"chip {number} has no place in the mosaic: neither common stars nor a WCS tie it "
+                "to the others; leave it out of chips, or build each on its own with build_chips"
+            )
+    for kind in range(inputs.chip_of.max() * len(inputs.filters) + len(inputs.filters)):
+        if kind not in inputs.kinds[kept]:
+            chip, band = divmod(kind, len(inputs.filters))
+            where = f" on chip {inputs.chips[chip]}" if inputs.chips else ""
+            raise InputError(
+                f"no exposure in filter {inputs.filters[band]}{where} shares stars with the others"
+            )
+    scales = np.array([t.scale if t else np.nan for t in matching.transforms])
+    for k in kept:
+        lead = first[inputs.chip_of[k]]
+        ratio, shapes = (
+            scales[k] / scales[lead],
+            (found[k].geometry.shape, found[lead].geometry.shape),
+        )
+        if shapes[0] != shapes[1] and not 1 / SAME_SCALE < ratio < SAME_SCALE:
+            raise InputError(
+                f"{found[k].name} has shape {shapes[0]} and pixels {ratio:.2g} times as large as "
+                f"those of {found[lead].name}: one ePSF cannot serve two detectors or binnings"
+            )
+
+
 def _field_fwhm(
-    found: Sequence[Detections], matching: Matching, real: Bools
+    found: Sequence[Detections], matching: Matching, real: Bools, images: Ints
 ) -> tuple[float, float]:
+    """The minor and major FWHM of the stars in some images."""
     if real.sum() < FEWEST_STARS:
         raise _too_few(
             found, f"only {real.sum()} of the {len(real)} sources in {{}} recur as stars do"
         )
-    triples = zip(found, matching.star, matching.transforms, strict=True)
-    matched = [each.sources.rows(real[stars]) for each, stars, transform in triples if transform]
+    matched = [found[k].sources.rows(real[matching.star[k]]) for k in images]
     fwhm = typical_fwhm(Centroids(*map(np.concatenate, zip(*matched, strict=True))))
     if np.isnan(fwhm[0]):
-        raise InputError(f"every source in {found[0].name} is saturated or too narrow for a star")
+        name = found[images[0]].name
+        raise InputError(f"every source in {name} is saturated or too narrow for a star")
     return fwhm
 
 
 def _first_psfs(start: Start) -> PSFSet:
-    options, sizes, bands = start.options, start.sizes, start.inputs.bands
+    options, sizes, kinds = start.options, start.sizes, start.inputs.kinds
     if (epsf := options.prior) is not None:
         aperture = PSF.from_epsf(epsf, options.aperture).aperture
     else:
@@ -173,7 +248,7 @@ def _first_psfs(start: Start) -> PSFSet:
         fiducials = place_fiducials(start.bounds(on_chip=True), (1, 1))
         epsf = Grid(table[None, None], *fiducials, sizes.oversampling).to_epsf()
         aperture = options.aperture or PAPER_APERTURE
-    return PSFSet([epsf] * (bands.max() + 1), bands, aperture, sizes.sky_annulus)
+    return PSFSet([epsf] * (kinds.max() + 1), kinds, aperture, sizes.sky_annulus)
 
 
 def _centroids(start: Start, images: ImageSeries, k: int) -> Observations:

@@ -97,7 +97,7 @@ def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
         ("Data", _data(result)),
         ("ePSF", _model(result)),
         ("Scatter", _scatter(error)),
-        ("Pixel-phase error", _amplitudes(error)),
+        ("Pixel-phase error", _amplitudes(error) + _worst_chip(result)),
         ("Reserved stars", _reserved(error, result.reserved_pixel_phase)),
         ("Dithers", _dithers(error)),
         ("Stability", _stability(result)),
@@ -129,8 +129,11 @@ def _data(result: "BuildResult") -> str:
     used = np.count_nonzero(result.exposures["used"])
     rows = result.measurements
     selected = np.unique(rows["id"][rows["selected"]]).size
+    images = _count(len(result.exposures), "image" if result.chip_epsfs else "exposure")
+    if result.chip_epsfs:
+        images += f" of {_count(len(set(result.exposures['chip'])), 'chip')}"
     return (
-        f"{used} of {_count(len(result.exposures), 'exposure')} used; "
+        f"{used} of {images} used; "
         f"{_count(len(result.catalog), 'star')}, {selected} of them well exposed"
     )
 
@@ -145,6 +148,8 @@ def _model(result: "BuildResult") -> str:
     ]
     if settings.get("fwhm"):
         parts.append(f"FWHM {settings['fwhm']:.2f} px")
+    if result.chip_epsfs:
+        parts.append("separate for each chip")
     if result.filter_epsfs:
         parts.append(f"separate for {', '.join(map(str, result.filter_epsfs))}")
     if result.exposure_epsfs:
@@ -166,6 +171,10 @@ def _amplitudes(error: PixelPhaseError) -> str:
         f"{with_uncertainty(error.amplitude, error.uncertainty)} px in the worst of nine regions; "
         f"{with_uncertainty(error.field_amplitude, error.field_uncertainty)} px over the field"
     )
+
+
+def _worst_chip(result: "BuildResult") -> str:
+    return f" of chip {result.history['chip'][-1]}, the worst" if result.chip_epsfs else ""
 
 
 def _reserved(error: PixelPhaseError, reserved: PixelPhaseError | None) -> str:

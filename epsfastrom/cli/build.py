@@ -4,7 +4,7 @@ import argparse
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
     parser.usage = "%(prog)s FILE... -o DIR [options]"
     options.add_file_arguments(parser, formats=("ecsv", "fits", "csv"))
+    parser.add_argument("--mosaic", action="store_true", help="one catalogue for all the chips")
     add = parser.add_argument_group("the ePSF (defaults follow the data)").add_argument
     add("--method", choices=METHODS, help=f"default: {METHODS[0]}")
     add(
@@ -91,13 +92,44 @@ class ChipBuild:
         }
 
 
+@dataclass(frozen=True)
+class MosaicBuild:
+    """The same chips, built as one."""
+
+    chips: list[ChipBuild]
+    is_one_of_several = False
+
+    def run(self, executor: Executor | None = None) -> BuildResult:
+        """Build it."""
+        first = self.chips[0]
+        if any(build.settings["prior"] is not first.settings["prior"] for build in self.chips):
+            raise InputError("--mosaic takes one --prior for all chips, and not one for each")
+        return IterativeEPSFBuilder(**first.settings, executor=executor).build_mosaic(
+            first.images,
+            chips=[build.chip for build in self.chips],
+            catalogs={build.chip: build.catalogs for build in self.chips if build.catalogs} or None,
+            filters=first.filters,
+        )
+
+    def file_names(self, table_format: str) -> dict[str, str]:
+        """Only the ePSFs are named for their chips."""
+        whole = replace(self.chips[0], is_one_of_several=False).file_names(table_format)
+        return {
+            f"epsf {build.chip}{product.removeprefix('epsf')}": name
+            for build in self.chips
+            for product, name in build.file_names(table_format).items()
+            if product.startswith("epsf")
+        } | {product: name for product, name in whole.items() if not product.startswith("epsf")}
+
+
 def _plain(label: str) -> str:
     return re.sub(r"[^\w+-]", "-", label)
 
 
 def run(args: argparse.Namespace) -> int:
     """Build every chip. Files appear only once all have been built."""
-    builds = list(_plan(args))
+    chips = list(_plan(args))
+    builds: Sequence[Any] = [MosaicBuild(chips)] if args.mosaic else chips
     names = [build.file_names(args.format) for build in builds]
     all_names = [name for of_chip in names for name in of_chip.values()]
     with (
@@ -123,10 +155,11 @@ def _results(builds: Sequence[ChipBuild], executor: Executor | None) -> Iterator
 
 
 def _write(result: BuildResult, paths: dict[str, Path]) -> None:
-    for label, epsf in result.filter_epsfs.items():
-        epsf.write(paths[f"epsf {label}"])
-    if not result.filter_epsfs:
-        result.epsf.write(paths["epsf"])
+    # The products and the result have the ePSFs in the same order.
+    epsfs = (result.chip_epsfs or result.filter_epsfs or {"": result.epsf}).values()
+    targets = [path for product, path in paths.items() if product.startswith("epsf")]
+    for epsf, path in zip(epsfs, targets, strict=True):
+        epsf.write(path)
     write_stars(result.catalog, paths["catalog"])
     write_stars(result.measurements, paths["measurements"])
     result.write(paths["result"])

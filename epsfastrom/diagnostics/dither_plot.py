@@ -97,7 +97,7 @@ def _offsets_of_table(table: Table) -> Floats:
 
 def _offsets_of_result(result: "BuildResult") -> tuple[Ints, Floats]:
     """The used exposures, and how far each moves the star at the centre of the first."""
-    kept = {k: item for k, item in enumerate(result.transforms) if item is not None}
+    kept = result._images_of()
     center = np.reshape(result.settings["bounds"], (2, 2)).mean(axis=1, keepdims=True)
     reference = next(iter(kept.values()))(*center)
     places = np.hstack([transform.inverse(*reference) for transform in kept.values()])

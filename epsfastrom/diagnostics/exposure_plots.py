@@ -165,7 +165,9 @@ def _draw_scale(ax: "Axes", table: Any) -> None:
     if not known.any():
         canvas.explain_blank(ax, "unknown")
         return
-    change = 1e6 * (scale / np.median(scale[known]) - 1)
+    chips = column(table, "chip") if "chip" in table.colnames else np.zeros(len(table))
+    usual = {chip: np.nanmedian(scale[chips == chip]) for chip in np.unique(chips)}
+    change = 1e6 * (scale / [usual[chip] for chip in chips] - 1)
     if not (np.isfinite(mjd[known]).all() and np.ptp(mjd[known]) > 0):
         _draw_by_exposure(ax, table, change, np.zeros(len(table)))
         return

@@ -56,6 +56,9 @@ def plot_pixel_phase(result: "BuildResult", *, figure: "Canvas | None" = None) -
     """
     figure = canvas.new_canvas(figure, (9, 6.8))
     error, residuals = result.pixel_phase, canvas.residuals_of(result)
+    if result.chip_epsfs:
+        worst = result._images_of(result.history["chip"][-1])
+        residuals = residuals.subset(np.isin(residuals.exposure, list(worst)))
     dithered = error.constrained.any()
     if dithered:
         residuals = residuals.subset(residuals.n_measured > 1)

@@ -99,7 +99,7 @@ def write_report(result: "BuildResult", path: PathLike, *, overwrite: bool = Fal
 def _title(result: "BuildResult") -> str:
     meta = result.epsf.meta
     parts = [str(meta[key]) for key in ("instrument", "filter") if meta.get(key)]
-    if meta.get("chip") is not None:
+    if meta.get("chip") is not None and not result.chip_epsfs:
         parts.append(f"chip {meta['chip']}")
     return "ePSF report" + (f": {', '.join(parts)}" if parts else "")
 
@@ -119,7 +119,7 @@ def _figures(result: "BuildResult") -> Iterator[str]:
         ("Samplings", plot_samplings, captions.SAMPLINGS),
         ("Errors", plot_errors, captions.ERRORS),
     ]
-    if sum(transform is not None for transform in result.transforms) > 1:
+    if len(result._images_of()) > 1:
         sections.append(("Stability", plot_stability, captions.STABILITY))
         sections.append(("Dithers", plot_dithers, captions.DITHERS))
     for number, (title, plot, caption) in enumerate(sections, 1):

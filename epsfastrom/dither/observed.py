@@ -14,7 +14,7 @@ _PLACES_PER_AXIS = 5
 def observed_offsets(exposures: Any, chip: int | None) -> Floats:
     """Offsets [place, exposure, axis] from the first exposure, at a grid of places in it."""
     result = exposures if hasattr(exposures, "transforms") else _register(exposures, chip)
-    transforms = [t for t in result.transforms if t is not None]
+    transforms = list(result._images_of(chip).values())
     steps = (np.arange(_PLACES_PER_AXIS) + 0.5) / _PLACES_PER_AXIS
     ny, nx = transforms[0].geometry.shape
     x, y = (grid.ravel() for grid in np.meshgrid(steps * nx - 0.5, steps * ny - 0.5))

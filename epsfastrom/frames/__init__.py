@@ -9,9 +9,10 @@ from epsfastrom.frames.matching.exposures import Matching, match_exposures, same
 from epsfastrom.frames.matching.patterns import StarList
 from epsfastrom.frames.solving.means import Means, Measurements, solve_frames
 from epsfastrom.frames.solving.solution import FrameSolution
-from epsfastrom.frames.transform import FrameTransform, reference_wcs
+from epsfastrom.frames.transform import SAME_SCALE, FrameTransform, reference_wcs
 
 __all__ = [
+    "SAME_SCALE",
     "FrameSolution",
     "FrameTransform",
     "Matching",

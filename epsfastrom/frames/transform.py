@@ -1,13 +1,14 @@
 """The transformation from one exposure to the reference frame."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exposure.geometry import Geometry, map_coordinates, pixel_grid
@@ -15,6 +16,11 @@ from epsfastrom.frames.detector import ChipShifts
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
+
+SAME_SCALE = 1.13
+"""The ratio within which pixels are those of one camera; binning changes them by 2 at least."""
+
+_OUTWARD = np.array([[-1], [1]])
 
 _WCS_AGREEMENT = 1.0
 """Pixels within which two exposures' WCS always count as agreeing."""
@@ -112,6 +118,21 @@ class FrameTransform:
         matrices = self.slopes(points, self.geometry.undistort_points(points))
         return np.broadcast_to(matrices, (2, 2, points.shape[1])).transpose(2, 0, 1).copy()
 
+    def near(self, x_ref: Floats, y_ref: Floats, margin: float = 0) -> Ints:
+        """Which reference positions may fall within ``margin`` pixels of the image.
+
+        It costs far less than `inverse`, and in a mosaic or a drift most stars are far away.
+        """
+        (left, low), (right, high) = self._footprint + 1.5 * margin * self.scale * _OUTWARD
+        return np.flatnonzero((x_ref > left) & (x_ref < right) & (y_ref > low) & (y_ref < high))
+
+    @cached_property
+    def _footprint(self) -> Floats:
+        """Two corners of a box around the image, with room for the bulge of its sides."""
+        outline = np.array(self(*pixel_grid(self.geometry.shape, (5, 5))))
+        room = 2 * self.scale + 0.01 * np.ptp(outline, axis=1)
+        return np.array([outline.min(axis=1), outline.max(axis=1)]) + room * _OUTWARD
+
     def linearize(self, points: Floats, flux: Floats) -> tuple[Floats, Floats]:
         """The reference positions of raw points (2, n), and their `slopes`."""
         undistorted = self._undistort(points, flux)
@@ -128,6 +149,12 @@ class FrameTransform:
     def _undistort(self, points: Floats, flux: Floats) -> Floats:
         shifted = points if self.shifts is None else points + self.shifts(points, flux)
         return self.geometry.undistort_points(shifted)
+
+    def followed_by(self, affine: Floats) -> "FrameTransform":
+        """The same, and then the map whose matrix and offset are the first two rows of this."""
+        coefficients = affine[:2, :2] @ self.polynomial.coefficients
+        coefficients[:, 0] += affine[:2, 2]
+        return replace(self, polynomial=PolynomialMap(coefficients, self.geometry.shape))
 
     def to_arrays(self) -> dict[str, Floats]:
         """Named floating-point arrays that `from_arrays` takes."""

@@ -33,6 +33,8 @@ def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False
     for name in _EPSF_DICTS:
         # Pairs, because the keys of a JSON object can only be strings.
         manifest[name] = [(key, pack_epsf(e, hdus)) for key, e in getattr(result, name).items()]
+    if result.chip_epsfs:
+        manifest["chip_epsfs"] = [(key, pack_epsf(e, hdus)) for key, e in result.chip_epsfs.items()]
     for name in _ERRORS:
         error = getattr(result, name)
         manifest[name] = None if error is None else error.to_dict()
@@ -40,7 +42,8 @@ def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False
     manifest["wcs"] = None if result.wcs is None else _pack_wcs(result.wcs)
     manifest |= {name: getattr(result, name) for name in ("converged", "settings", *_TEXTS)}
     newer = any(entry and set(entry) - _VERSION_1_ARRAYS for entry in manifest["transforms"])
-    write_container(path, _KIND, hdus, manifest, overwrite=overwrite, version=2 if newer else 1)
+    version = 2 if newer or result.chip_epsfs else 1
+    write_container(path, _KIND, hdus, manifest, overwrite=overwrite, version=version)
 
 
 def read_result(source: Any) -> BuildResult:
@@ -53,6 +56,10 @@ def read_result(source: Any) -> BuildResult:
         parts: dict[str, Any] = {name: unpack_table(manifest[name], file) for name in _TABLES}
         for name in _EPSF_DICTS:
             parts[name] = {key: unpack_epsf(entry, file) for key, entry in manifest[name]}
+        parts["chip_epsfs"] = {
+            tuple(key) if isinstance(key, list) else key: unpack_epsf(entry, file)
+            for key, entry in manifest.get("chip_epsfs", ())
+        }
         for name in _ERRORS:
             parts[name] = manifest[name] and PixelPhaseError.from_dict(manifest[name])
         parts |= {name: tuple(manifest[name]) for name in _TEXTS}

@@ -95,15 +95,19 @@ class Scene:
 
     def place(self, k: int) -> Placement:
         """The stars on an image. One that moves or varies is as that image last showed it."""
-        x, y, flux, jacobian = self.predict(k)
-        seen = self.observations[self.rows(k)]
+        seen, transform = self.observations[self.rows(k)], self.frames.transforms[k]
+        assert transform is not None
+        reach = self.psfs[k].radii[-1]
+        near = np.union1d(transform.near(self.catalog.x, self.catalog.y, reach), seen.star)
+        x, y, flux, jacobian = self.predict(k, near)
         own = seen[
             self.catalog.has(StarFlag.MOVING | StarFlag.VARIABLE)[seen.star] & (seen.flux > 0)
         ]
-        x[own.star], y[own.star], flux[own.star] = own.x, own.y, own.flux
-        star = np.flatnonzero(on_image(x, y, self.shapes[k], self.psfs[k].radii[-1]))
-        inside = on_image(x[star], y[star], self.shapes[k])
-        return Placement(star, x[star], y[star], flux[star], jacobian[star], inside)
+        moved = np.searchsorted(near, own.star)
+        x[moved], y[moved], flux[moved] = own.x, own.y, own.flux
+        lit = on_image(x, y, self.shapes[k], reach)
+        inside = on_image(x[lit], y[lit], self.shapes[k])
+        return Placement(near[lit], x[lit], y[lit], flux[lit], jacobian[lit], inside)
 
     def residual(self, k: int, stars: Placement | None = None) -> Residual:
         """An image less the stars."""

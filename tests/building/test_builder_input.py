@@ -140,7 +140,6 @@ def test_a_progress_bar_can_be_asked_for(build, small, capsys):
         (lambda good: [BLANK, BLANK], "no stars were found in exposure 0, exposure 1"),
         (lambda good: [good[0], np.full((200, 240), np.nan)], "exposure 1"),
         (lambda good: [good[0], good[1][0]], "exposure 1"),
-        (lambda good: [good[0], good[1][:150]], r"exposure 1 has shape \(150, 240\)"),
         (lambda good: [good[0] * u.adu, good[1] * u.Jy], "exposure 1 has unit Jy"),
         (lambda good: [good[0][:100], good[0][100:]], "exposure 0.*exposure 1"),
     ],

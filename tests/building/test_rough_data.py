@@ -93,8 +93,8 @@ def test_undithered_fluxes_and_positions_have_errors_of_the_right_order(build, n
 
 def test_files_of_one_name_are_told_apart_by_their_folders(build, small, tmp_path):
     paths = [tmp_path / night / "frame.fits" for night in ("monday", "tuesday")]
-    for path, image in zip(paths, (small.images[0], small.images[1][:150]), strict=True):
+    for path, image in zip(paths, small.images, strict=False):
         path.parent.mkdir()
-        fits.writeto(path, image)
-    with pytest.raises(InputError, match=r"tuesday/frame\.fits has shape .* monday/frame\.fits"):
+        fits.writeto(path, image, fits.Header({"BUNIT": "adu" if "monday" in path.parts else "Jy"}))
+    with pytest.raises(InputError, match=r"tuesday/frame\.fits has unit .* monday/frame\.fits"):
         build(paths)

@@ -8,6 +8,8 @@ from astropy.table import Table
 
 from epsfastrom import BuildResult, EPSFGrid, EPSFWarning, IterativeEPSFBuilder, StarFlag
 from epsfastrom.cli import build
+from epsfastrom.datasets import simulate_scene
+from epsfastrom.datasets.catalog_scores import score_frame
 
 pytestmark = pytest.mark.usefixtures("without_matplotlib")
 
@@ -139,3 +141,17 @@ def test_the_saturation_level_reaches_the_builder(command, images):
     # No pixel holds more than its star's flux.
     assert is_flagged.any()
     assert not (rows["flux_fit"][is_flagged] < 900).any()
+
+
+@pytest.mark.slow
+def test_a_mosaic_on_request(command, tmp_path):
+    sim = simulate_scene("mosaic", size=100)
+    files = sim.write(tmp_path / "images")[:6]
+    run = command("build", *files, "--mosaic", "-o", "out", *QUICK)
+    assert (run.status, run.err) == (0, [])
+    epsfs = ["epsf_chip1.fits", "epsf_chip2.fits"]
+    assert names("out") == [PRODUCTS[0], *epsfs, *PRODUCTS[2:]]
+    assert EPSFGrid.read("out/epsf_chip2.fits").meta["chip"] == 2
+    assert score_frame(sim, Table.read("out/catalog.ecsv")).error < 0.02
+    again = command("build", *files, "--mosaic", "-o", "again", "--prior", "out")
+    assert "one --prior for all chips" in again.error

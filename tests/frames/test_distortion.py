@@ -267,7 +267,7 @@ def test_stars_cross_between_chips_of_different_scale():
             rows.x[own] - transform.inverse(survey.means.x[star], survey.means.y[star])[0]
         )
     assert robust_rms((offsets / rows.x_err)[crossing]) < 1
-    assert survey.frames.transforms[1].scale == pytest.approx(1 / 0.457, rel=0.005)
+    assert [t.scale for t in survey.frames.transforms[:2]] == pytest.approx([0.457, 1], rel=0.005)
     assert survey.pull() == pytest.approx(1, abs=0.25)
 
 

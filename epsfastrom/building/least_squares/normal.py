@@ -31,6 +31,10 @@ _SAME_PLACE = 0.04
 
 _CHUNK_VALUES = 2**21
 
+# The pixels by which a step may move the ePSF's centre, and the share of that which the frames
+# surely follow: they are smooth, where the ePSF is bilinear between its fiducials.
+_LARGEST_SHIFT, _FOLLOWED = 0.1, 0.9
+
 # The leading basis functions, on which the scatter between stars is measured.
 _N_SCORES = 100
 
@@ -44,6 +48,21 @@ class Curvature(NamedTuple):
     scatter: Floats
     """The sum of each star's gradient times itself, for the first few amplitudes. With
     independent noise it would equal that corner of the matrix."""
+    shifts: Floats
+    """The matrix's rows for the shifts that the frames follow: against the amplitudes, and then
+    against each other."""
+
+    def without_shifts(self) -> "Curvature":
+        """With those shifts eliminated, as the stars are.
+
+        Turns and wide dithers would seem to measure the ePSF's centre. A step would then meet the
+        centring with a kink in the table, which takes dozens of iterations to relax.
+        """
+        if not len(self.shifts):
+            return self
+        cross, own = np.split(self.shifts, [len(self.matrix)], axis=1)
+        followed = cross.T @ np.linalg.solve(own + np.eye(len(own)) / _LARGEST_SHIFT**2, cross)
+        return self._replace(matrix=self.matrix - _FOLLOWED * followed)
 
 
 @dataclass(frozen=True)
@@ -59,6 +78,8 @@ class Problem:
     n_bands: int
     statistic: PhaseStatistic
     n_threads: int
+    frame_degree: int = -1
+    """The frames follow a shift of the ePSF that is a polynomial of this degree over the chip."""
 
     @cached_property
     def places(self) -> tuple[Ints, Ints]:
@@ -90,7 +111,7 @@ class Problem:
             for total, more in zip(curvature, more_curvature, strict=True):
                 total += more
 
-        matrix, slopes, scatter = curvature
+        matrix = curvature[0]
         np.negative(matrix, out=matrix)
         example = self.places[1][self.places[0]]
         offsets, places = np.stack([s.dx, s.dy]), np.stack([s.x[example], s.y[example]])
@@ -100,7 +121,7 @@ class Problem:
             matrix[block, block] += fixed_star_matrix(
                 layout, weights[rows], offsets[:, rows], places[:, rows], self.n_threads
             )
-        return gradient, Curvature(matrix, slopes, scatter)
+        return gradient, Curvature(*curvature)
 
     def _chunks(self) -> Iterator[slice]:
         """Runs of whole stars, each of which takes about the same memory."""
@@ -142,9 +163,12 @@ class Problem:
             first = np.flatnonzero(np.diff(s.star[example], prepend=-1))
             return np.add.reduceat(values, first) if len(first) < len(example) else values
 
+        def on_amplitudes(tables: Floats) -> Floats:
+            sums = (modes.reshape(len(example), -1).T @ tables) @ layout.coefficients
+            return sums.reshape(*modes.shape[1:], -1)[:, layout.mode, layout.function].ravel()
+
         pulls = spread(remaining)
-        gradient = (modes.reshape(len(example), -1).T @ pulls) @ layout.coefficients
-        gradient = gradient.reshape(*modes.shape[1:], -1)[:, layout.mode, layout.function].ravel()
+        gradient = on_amplitudes(pulls)
         if weights is None:
             return gradient, ()
 
@@ -169,7 +193,22 @@ class Problem:
             @ self.statistic.slopes(s.x[first], s.y[first])
         )
         slopes = -response.reshape(answer.size, len(self.statistic)).T @ joined
-        return gradient, (joined.T @ joined, slopes, scores.T @ scores)
+
+        patterns = modes.sum(axis=1)[:, layout.degrees.sum(axis=1) <= self.frame_degree]
+        shifts = np.zeros((0, gradient.size))
+        if patterns.size:
+            moved = model[:, 1:].reshape(len(s), 2, -1) * s.flux[:, None, None]
+            tables = spread(moved * weight).reshape(len(example), 2, -1)
+            cross = [on_amplitudes(p[:, None] * tables[:, a]) for p in patterns.T for a in (0, 1)]
+            at_rows = patterns[place]
+            own = np.einsum(
+                "rm,rn,rab->manb", at_rows, at_rows, (moved * weight) @ moved.swapaxes(1, 2)
+            )
+            absorbed = at_rows[:, None, :, None] * (weighted @ moved.swapaxes(1, 2))[:, :, None]
+            absorbed = np.add.reduceat(absorbed, first).reshape(answer.size, -1)
+            shifts = np.hstack([cross, own.reshape(len(cross), -1)])
+            shifts -= absorbed.T @ np.hstack([joined, absorbed])
+        return gradient, (joined.T @ joined, slopes, scores.T @ scores, shifts)
 
 
 def _star_directions(

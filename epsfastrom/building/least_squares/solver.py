@@ -179,13 +179,16 @@ class Amplitudes:
         splines: Mapping[int, Spline],
         statistic: PhaseStatistic,
         n_threads: int,
+        frame_degree: int = -1,
     ) -> None:
         """Improve the amplitudes; ``splines`` are the ePSFs that they give each exposure now.
 
         The solution is set by the gradient. The matrix, and the hyperparameters that come from it,
         take most of the time, and are reused until `renew` is called.
         """
-        problem = Problem(samplings, splines, self.layout, len(self.values), statistic, n_threads)
+        problem = Problem(
+            samplings, splines, self.layout, len(self.values), statistic, n_threads, frame_degree
+        )
         first = samplings.first_rows
         phases = statistic.values(samplings.x[first], samplings.y[first])
         if self.kept is None:
@@ -217,6 +220,7 @@ class Amplitudes:
         """Choose the hyperparameters, and note how much the data tell, for `renew`."""
         layout, belief, conventions = self.layout, self._amplitude_prior(), self._conventions()
         self.dispersion = _dispersion(curvature, belief.sigma(self.hyperparameters))
+        curvature = curvature.without_shifts()
         rows = np.vstack([conventions[0], curvature.phase_slopes])
         matrix = rows.T @ rows
         matrix += curvature.matrix / self.dispersion

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Ints
-from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom.exposure.geometry import pixel_grid
 from epsfastrom.frames.matching.network import Network
 from epsfastrom.frames.transform import FrameTransform
@@ -46,12 +45,8 @@ def cross_bridge(
     targets = partner.polynomial(theirs.from_sky(np.array(own.geometry.to_sky(*grid))))
     design = np.column_stack([*own(*grid), np.ones(9)])
     affine = np.linalg.lstsq(design, targets.T, rcond=None)[0].T
-
-    def carry(transform: FrameTransform) -> FrameTransform:
-        coefficients = affine[:, :2] @ transform.polynomial.coefficients
-        coefficients[:, 0] += affine[:, 2]
-        polynomial = PolynomialMap(coefficients, transform.geometry.shape)
-        flux_scale = transform.flux_scale * partner.flux_scale / own.flux_scale
-        return replace(transform, polynomial=polynomial, flux_scale=flux_scale)
-
-    return {k: carry(transform) for k, transform in transforms.items()}
+    ratio = partner.flux_scale / own.flux_scale
+    return {
+        k: replace(t.followed_by(affine), flux_scale=ratio * t.flux_scale)
+        for k, t in transforms.items()
+    }

@@ -15,7 +15,7 @@ from epsfastrom.frames.matching.bridges import Bridge, cross_bridge, find_bridge
 from epsfastrom.frames.matching.network import Network, find_networks
 from epsfastrom.frames.matching.pairing import MIN_STARS, expected_map
 from epsfastrom.frames.matching.patterns import Cloud, StarList, StarPattern, to_complex
-from epsfastrom.frames.transform import FrameTransform
+from epsfastrom.frames.transform import SAME_SCALE, FrameTransform
 
 _WCS_TOLERANCE = 3.0
 """Pixels of disagreement between the WCS and the stars that are worth a note: more than the
@@ -75,7 +75,8 @@ def match_exposures(
     kept. Its first exposure defines the reference frame.
 
     ``chips``, ``exposures`` and ``origins`` are those of `FrameSolution.start`. Chips between
-    which no star crosses are joined by their WCS.
+    which no star crosses are joined by their WCS. A mosaic's frame has the pixel size of its
+    coarsest chip.
 
     Raises
     ------
@@ -93,6 +94,10 @@ def match_exposures(
         known = max((star.max() + 1 for star in numbers.values()), default=0)
         numbers |= {k: star + known for k, star in own.items()}
         transforms |= cross_bridge(aligned, image, transforms[partner]) if transforms else aligned
+
+    if chips is not None and (coarsest := max(t.scale for t in transforms.values())) > SAME_SCALE:
+        # Whatever is measured in reference pixels is then at least that in every image's.
+        transforms = {k: t.followed_by(np.eye(3) / coarsest) for k, t in transforms.items()}
 
     kept = sorted(transforms)
     exposure = np.repeat(kept, [len(patterns[k]) for k in kept])

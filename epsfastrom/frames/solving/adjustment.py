@@ -121,6 +121,8 @@ def adjust(
     degeneracies = Degeneracies(terms, offered, direct, matrix)
     projection = degeneracies.projection(np.ones(size, dtype=bool))
     unseen = np.bincount(kind, 1 - projection.diagonal(), Term.UNUSED + 1).astype(float)
+    # An unseen skew of the whole focal plane moves the chips too, which is no fault of the gaps.
+    unseen[Term.PLACE] = np.sum(1 - degeneracies.projection(kind == Term.PLACE).diagonal())
     apart = np.r_[odd, False][terms.owner[offered]]
     sigma = _choose_priors(
         terms, offered, apart, projection.T @ matrix @ projection, projection.T @ side

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.frames.transform import FrameTransform, squaring
+from epsfastrom.frames.transform import SAME_SCALE, FrameTransform, squaring
 
 _CLOSE = 0.1
 """The largest close dither, as a fraction of the chip: no exposure reaches much beyond the first,
@@ -86,9 +86,8 @@ class FocalPlanes:
         self.geometries = [t.geometry for t in transforms]
         self.origins = origins[:, :, None]
         first = dict(zip(chips[::-1].tolist(), transforms[::-1], strict=True))
-        # Scales within 13 % are the same camera; binning changes the scale by 2 at least.
         keys = [
-            (chip, t.flipped, round(4 * np.log(t.scale / first[chip].scale)))
+            (chip, t.flipped, round(np.log(t.scale / first[chip].scale) / np.log(SAME_SCALE**2)))
             for chip, t in zip(chips.tolist(), transforms, strict=True)
         ]
         leaders, self.chip = np.unique([keys.index(key) for key in keys], return_inverse=True)

@@ -12,6 +12,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.frames.scatter import Scatter
 from epsfastrom.frames.solving.layout import FocalPlanes
 from epsfastrom.frames.solving.positions import PositionFit
+from epsfastrom.frames.solving.terms import Term
 from epsfastrom.frames.transform import FrameTransform
 
 
@@ -65,6 +66,15 @@ class FrameSolution:
         formal = Scatter(1.0, 0.0, np.ones(n))
         filters = np.zeros(n, dtype=int) if bands is None else np.asarray(bands, dtype=int)
         return cls(list(transforms), filters, formal, formal, planes)
+
+    @property
+    def solved_degree(self) -> int:
+        """That of the distortion which is being solved: 0 for none, and -1 under close dithers."""
+        if self.fit is None or self.fit.adjustment is None or self.planes.close:
+            return -1
+        return int(
+            np.flatnonzero(self.fit.adjustment.sigma[Term.PLACE : Term.WAVES]).max(initial=0)
+        )
 
     def predict(
         self, exposure: int, x: Floats, y: Floats, flux: Floats
