@@ -54,26 +54,31 @@ def make_spline(
 class PackedSpline(NamedTuple):
     """A `Spline` in single precision, ordered so that a row of pixels reads a row of memory.
 
-    Coefficient n of a table's row stands at ``[n % oversampling, MARGIN + n // oversampling]``.
+    Coefficient n of a table's row stands at ``[n % oversampling, n // oversampling]``.
     """
 
     coefficients: NDArray[np.float32]
-    """Shape (y fiducials, x fiducials, ny + 3, oversampling, columns)."""
+    """Flattened from (y fiducials, x fiducials, ny + 3, oversampling, columns), between margins."""
     x_fiducials: Floats
     y_fiducials: Floats
     nx: int
+    ny: int
+    oversampling: int
+    columns: int
 
 
 MARGIN = 8
-"""Zeros at both ends of a packed row, which a vector of pixels may overhang."""
+"""Zeros at both ends, which a vector of pixels may overhang."""
 
 
 def pack(spline: Spline) -> PackedSpline:
     """The form that the fit and the rendering of whole images read."""
     values, x, y, oversampling = spline
     *leading, count = values.shape
-    packed = np.zeros((*leading, oversampling, count // oversampling + 1 + 2 * MARGIN), np.float32)
+    columns = -(-count // oversampling)
+    packed = np.zeros((*leading, oversampling, columns), np.float32)
     for phase in range(oversampling):
         part = values[..., phase::oversampling]
-        packed[..., phase, MARGIN : MARGIN + part.shape[-1]] = part
-    return PackedSpline(packed, x, y, count - 3)
+        packed[..., phase, : part.shape[-1]] = part
+    flat = np.pad(packed.ravel(), MARGIN)
+    return PackedSpline(flat, x, y, count - 3, leading[-1] - 3, oversampling, columns)

@@ -30,7 +30,9 @@ class StampIndex(IntEnum):
     IMAGE = 1
     HALF = 2
     FIRST_PIXEL = 3
-    N_STAMP_INDICES = 4
+    LEFT = 4
+    LOW = 5
+    N_STAMP_INDICES = 6
 
 def fit_groups(
     psfs: Sequence[PackedSpline],

@@ -7,7 +7,9 @@ import numpy as np
 from epsfastrom._kernels.lanes cimport (
     FLOAT_LANES, Floats, at, between, cloned, counting, every_float, look_up, root, smaller, whole,
 )
-from epsfastrom._kernels.packed cimport Packed, Placed, coefficients, place_star, unpack_packed
+from epsfastrom._kernels.packed cimport (
+    Packed, Placed, coefficients, first_coefficient, place_star, unpack_packed, weighted,
+)
 from epsfastrom._kernels.spline cimport floor_int
 
 cdef enum:
@@ -26,13 +28,11 @@ cdef inline Box lit(const Placed* star, const Box* window) noexcept nogil:
 
 
 cdef inline Floats along_row(const Placed* star, Py_ssize_t k, bint blended) noexcept nogil:
-    return (
-        coefficients(star, k + star.tap[0], blended) * star.x_weight[0]
-        + coefficients(star, k + star.tap[1], blended) * star.x_weight[1]
-    ) + (
-        coefficients(star, k + star.tap[2], blended) * star.x_weight[2]
-        + coefficients(star, k + star.tap[3], blended) * star.x_weight[3]
-    )
+    cdef Floats taps[4]
+    cdef Py_ssize_t a
+    for a in range(4):
+        taps[a] = coefficients(star, k + star.tap[a], blended)
+    return weighted(taps, star.x_weight)
 
 
 cdef inline void draw_column(
@@ -46,7 +46,7 @@ cdef inline void draw_column(
     cdef Placed star = placed[0]  # A copy, which the compiler knows that no pixel overwrites.
     cdef Floats rows[4]
     cdef Floats weight[4]
-    cdef Py_ssize_t b, j, k = (star.y_node + low * star.oversampling) * star.row_stride + i
+    cdef Py_ssize_t b, j, k = first_coefficient(&star, i, low)
     for b in range(4):
         weight[b] = flux * star.y_weight[b]
     for b in range(fresh, 4):
@@ -54,8 +54,9 @@ cdef inline void draw_column(
     for j in range(low, high + 1):
         for b in range(4):
             rows[b] = rows[b + fresh] if b + fresh < 4 else along_row(&star, k + b * star.row_stride, blended)
-        at(image, j * nx + i)[0] += (
-            (rows[0] * weight[0] + rows[1] * weight[1]) + (rows[2] * weight[2] + rows[3] * weight[3]))
+        at(image, j * nx + i)[0] = (
+            at(image, j * nx + i)[0] + rows[0] * weight[0] + rows[1] * weight[1] + rows[2] * weight[2]
+            + rows[3] * weight[3])
         k += star.oversampling * star.row_stride
 
 

@@ -2,8 +2,8 @@
 # cython: initializedcheck=False
 """Evaluating a PackedSpline on a vector of pixels at once."""
 
-from epsfastrom._kernels.lanes cimport FLOAT_LANES, Floats, at, counting, every_float, where_less
-from epsfastrom._kernels.spline cimport Axis, bracket, floor_int, place
+from epsfastrom._kernels.lanes cimport Floats, at
+from epsfastrom._kernels.spline cimport Axis, bracket, place
 
 cdef enum:
     MARGIN = 8  # as in coefficients.py
@@ -31,12 +31,12 @@ cdef struct Placed:
 
 cdef inline Packed unpack_packed(spline) except *:
     """Pointers into a PackedSpline, which the caller keeps alive."""
-    cdef const float[:, :, :, :, ::1] c = spline.coefficients
+    cdef const float[::1] c = spline.coefficients
     cdef const double[::1] x = spline.x_fiducials
     cdef const double[::1] y = spline.y_fiducials
     return Packed(
-        &c[0, 0, 0, 0, 0], &x[0], &y[0], c.shape[1], c.shape[0], spline.nx, c.shape[2] - 3,
-        c.shape[3], c.shape[4],
+        &c[MARGIN], &x[0], &y[0], x.shape[0], y.shape[0], spline.nx, spline.ny, spline.oversampling,
+        spline.columns,
     )
 
 
@@ -64,7 +64,7 @@ cdef inline void place_star(
     star.x_first, star.x_last, star.y_first, star.y_last = across.first, across.last, down.first, down.last
     star.y_node = down.node
     # The first pixel in the table starts within its first `oversampling` coefficients.
-    cdef Py_ssize_t column = MARGIN - across.first, phase = across.node + across.first * psf.oversampling
+    cdef Py_ssize_t column = -across.first, phase = across.node + across.first * psf.oversampling
     for a in range(4):
         star.x_weight[a], star.x_slope[a] = across.weight[a], across.slope[a]
         star.y_weight[a], star.y_slope[a] = down.weight[a], down.slope[a]
@@ -75,37 +75,36 @@ cdef inline void place_star(
 
 
 cdef inline Floats coefficients(const Placed* star, Py_ssize_t k, bint blended) noexcept nogil:
-    """A vector from the star's own table, which is a blend of four if the ePSF varies."""
+    """A vector from the star's own table, which is a blend of four if the ePSF varies.
+
+    At least one of its pixels must be lit. The others get numbers from the rows around.
+    """
     if not blended:
         return at(star.table[0], k)[0]
-    return (at(star.table[0], k)[0] * star.blend[0] + at(star.table[1], k)[0] * star.blend[1]) + (
-        at(star.table[2], k)[0] * star.blend[2] + at(star.table[3], k)[0] * star.blend[3])
+    return (
+        at(star.table[0], k)[0] * star.blend[0] + at(star.table[1], k)[0] * star.blend[1]
+        + at(star.table[2], k)[0] * star.blend[2] + at(star.table[3], k)[0] * star.blend[3]
+    )
 
 
-cdef inline void sample_row(
-    const Placed* star, Py_ssize_t i, Py_ssize_t j, bint slopes, Floats* out
-) noexcept nogil:
-    """The ePSF in the pixels from (i, j) onward and, if wanted, its derivatives by x and y.
+cdef inline Py_ssize_t first_coefficient(const Placed* star, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    """For the pixels from (i, j) onward. Add a `tap` for each column, and `row_stride` for each row."""
+    return (star.y_node + j * star.oversampling) * star.row_stride + i
 
-    At least one of the pixels must be lit.
-    """
-    cdef Floats c, row, row_slope, zero = every_float(0)
-    cdef Floats value = zero, by_x = zero, by_y = zero
-    cdef Py_ssize_t a, b, k, start = (star.y_node + j * star.oversampling) * star.row_stride + i
+
+cdef inline Floats weighted(const Floats* values, const float* weight) noexcept nogil:
+    return values[0] * weight[0] + values[1] * weight[1] + values[2] * weight[2] + values[3] * weight[3]
+
+
+cdef inline void sample(const Placed* star, Py_ssize_t k, bint blended, Floats* out) noexcept nogil:
+    """From a `first_coefficient`, the ePSF and its derivatives by x and y."""
+    cdef Floats taps[4]
+    cdef Floats rows[4]
+    cdef Floats slopes[4]
+    cdef Py_ssize_t a, b
     for b in range(4):
-        row, row_slope = zero, zero
         for a in range(4):
-            k = start + b * star.row_stride + star.tap[a]
-            c = coefficients(star, k, star.blended)
-            row += c * star.x_weight[a]
-            row_slope += c * star.x_slope[a]
-        value += row * star.y_weight[b]
-        by_x += row_slope * star.y_weight[b]
-        by_y += row * star.y_slope[b]
-    cdef Floats index = counting(i)
-    cdef Floats low = every_float(star.x_first - 1), high = every_float(star.x_last + 1)
-    row = where_less(low, index, every_float(1))
-    row = where_less(index, high, row)
-    out[0] = value * row
-    if slopes:
-        out[1], out[2] = by_x * row, by_y * row
+            taps[a] = coefficients(star, k + b * star.row_stride + star.tap[a], blended)
+        rows[b], slopes[b] = weighted(taps, star.x_weight), weighted(taps, star.x_slope)
+    out[0], out[1] = weighted(rows, star.y_weight), weighted(slopes, star.y_weight)
+    out[2] = weighted(rows, star.y_slope)

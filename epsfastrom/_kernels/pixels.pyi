@@ -15,4 +15,5 @@ def cut(
     sky: Floats,
     half: Ints,
     core: float,
+    scale: float,
 ) -> tuple[Floats, Floats, Ints]: ...

@@ -20,7 +20,7 @@ from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.measuring.neighbors import close_pairs, separations
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.rendering import pixel_noise
-from epsfastrom.measuring.views import Cut, View, cut_view
+from epsfastrom.measuring.views import Cut, Subtraction, View, cut_view, subtract_all
 
 CLOSEST = 0.3
 """In FWHM. Two stars this close differ from one by under 1 % of its peak, as a real ePSF does."""
@@ -35,10 +35,12 @@ _SKY_COUPLING = 0.002
 # A start is taken to be on a star within this share of the radius that makes two detections one.
 _START_ERROR = 0.7
 
-_UNJUDGED = [Outcome.MERGED, Outcome.TOO_FEW_PIXELS]
-
 # Enough for NumPy's overhead not to matter, and for a quarter of a gigabyte.
 _STAMPS_PER_TASK, _PIXELS_PER_BATCH = 3000, 2**23
+
+# A residual is made in bands of about this size. Whole ones are kept from round to round if they
+# are no larger than that or than a kilobyte for each stamp, up to a quarter of a gigabyte.
+_BAND_PIXELS, _KEPT_PER_STAMP, _MOST_KEPT = 2**21, 256, 2**26
 
 
 class Precision(NamedTuple):
@@ -111,6 +113,11 @@ class _Fit:
         )
         self.group = np.arange(n)
         image = views[0].load()
+        self.n_bands = image.data.size // _BAND_PIXELS + 1
+        allowed = max(len(views) * _BAND_PIXELS, _KEPT_PER_STAMP * n_rows)
+        self.keeps = len(views) * image.data.size <= min(allowed, _MOST_KEPT)
+        self.residuals: list[Subtraction | None] = [None] * len(views)
+        self.free = (lower[:, 0] != upper[:, 0]) & (lower[:, 1] != upper[:, 1])
         self.noise = pixel_noise(image)
         self.unit = self.noise or np.sqrt(image.base_variance)
         # The steps then do not depend on the scale of an uncertainty array; only the errors do.
@@ -161,8 +168,8 @@ class _Fit:
         )
         met = (outcome == Outcome.MERGED) & (original == np.arange(len(x)))
         dim = ~(flux > 3 * self.result.error[:, 0] * np.sqrt(self.variance_unit))
-        dim |= np.hypot(x - self.start[:, 1], y - self.start[:, 2]) > self.psf.farthest_move
-        dim &= (self.lower != self.upper)[:, :2].all(axis=1) & ~np.isin(outcome, _UNJUDGED)
+        dim |= (x - self.start[:, 1]) ** 2 + (y - self.start[:, 2]) ** 2 > self.psf.farthest_move**2
+        dim &= self.free & (outcome != Outcome.MERGED) & (outcome != Outcome.TOO_FEW_PIXELS)
         gained = np.zeros(len(x), bool)
         if not (met | dim).any():
             return gained
@@ -231,27 +238,42 @@ class _Fit:
         before, lone = self.result.value.copy(), len(self.views) == 1
         shown = [view.showing(before - self.start, before[:, 0]) for view in self.views]
 
+        outer, inner = (self.n_threads, 1) if lone else (1, self.n_threads)
+        if self.keeps:
+            self.residuals = list(
+                thread_map(
+                    lambda k: subtract_all(shown[k], self.residuals[k], outer),
+                    range(len(shown)),
+                    inner,
+                )
+            )
+
         def fit(groups: slice) -> None:
             first = first_star[groups]
             stars = members[first[0] : first[-1]]
-            place = np.full(len(stale), -1)
-            place[stars] = np.arange(len(stars))
-            n_threads = 1 if lone else self.n_threads
-            cuts = thread_map(
-                lambda k: cut_view(k, shown[k], place, self.noise if lone else None),
-                range(len(shown)),
-                n_threads,
-            )
-            self._solve(list(cuts), stars, first - first[0], precision, summarize, n_threads)
+            cuts = thread_map(lambda k: self._cut(k, shown[k], stars), range(len(shown)), inner)
+            self._solve(list(cuts), stars, first - first[0], precision, summarize, inner)
 
-        # Many images are read once for each batch, so their batches are as large as memory allows.
-        size = (
-            _STAMPS_PER_TASK
-            if lone
-            else _PIXELS_PER_BATCH // (len(shown) * (2 * self.psf.half + 1) ** 2)
-        )
-        list(thread_map(fit, _batches(first_star, max(size, 1)), self.n_threads if lone else 1))
+        if lone:
+            size = min(
+                _STAMPS_PER_TASK, len(members) if self.keeps else len(members) // self.n_bands
+            )
+        else:
+            # Many images are read once for each batch, so that is as large as memory allows.
+            size = _PIXELS_PER_BATCH // (len(shown) * (2 * self.psf.half + 1) ** 2)
+        list(thread_map(fit, _batches(first_star, max(size, 1)), outer))
         return before
+
+    def _cut(self, k: int, view: View, stars: Ints) -> Cut:
+        rows, place = stars, np.arange(len(stars))
+        if view.jacobian is not None:
+            row = np.full(len(self.start), -1)
+            row[view.star] = np.arange(len(view.star))
+            place = np.flatnonzero(row[stars] >= 0)
+            rows = row[stars[place]]
+        return cut_view(
+            k, view, rows, place, self.residuals[k], 1 / (self.unit**2 * self.variance_unit)
+        )
 
     def _solve(
         self,
@@ -262,35 +284,36 @@ class _Fit:
         summarize: bool,
         n_threads: int,
     ) -> None:
-        result, n_pixels = self.result, 0
-        for cut, first in zip(cuts, self.first_row, strict=False):
-            cut.indices[StampIndex.FIRST_PIXEL] += n_pixels
-            cut.rows[:] += first
-            n_pixels += cut.values.size
-            result.sky[cut.rows], result.saturated[cut.rows] = (
-                cut.stamps[StampColumn.SKY],
-                cut.saturated,
-            )
-        rows, stamps, indices, values, variances = (
-            parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-            for parts in list(zip(*cuts, strict=True))[:5]
+        result = self.result
+        rows = np.concatenate(
+            [cut.rows + first for cut, first in zip(cuts, self.first_row, strict=False)]
         )
-        if self.variance_unit != 1:
-            variances /= self.variance_unit
-            stamps[StampColumn.SKY_VARIANCE] /= self.variance_unit
+        for cut, first in zip(cuts[1:], np.cumsum([cut.values.size for cut in cuts]), strict=False):
+            cut.indices[:, StampIndex.FIRST_PIXEL] += first
+        stamps, indices, values, variances, saturated = (
+            parts[0] if len(parts) == 1 else np.concatenate(parts)
+            for parts in list(zip(*cuts, strict=True))[1:6]
+        )
+        result.sky[rows], result.saturated[rows] = stamps[:, StampColumn.SKY], saturated
+        stamps[:, StampColumn.SKY_VARIANCE] /= self.variance_unit
 
-        # In order of group, then image, then star. A stamp without a sky is of no use.
-        star, image = indices[StampIndex.STAR], indices[StampIndex.IMAGE]
-        group = np.repeat(np.arange(len(first_star) - 1), np.diff(first_star))[star]
-        order = np.flatnonzero(np.isfinite(stamps[StampColumn.SKY]))
-        order = order[np.argsort(((group * len(cuts) + image) * len(members) + star)[order])]
-        first_stamp = np.cumsum(np.bincount(group[order] + 1, minlength=len(first_star)))
-        stamps, indices, rows = stamps.T[order], indices.T[order], rows[order]
+        # In order of star. A stamp without a sky is of no use.
+        order = np.flatnonzero(np.isfinite(stamps[:, StampColumn.SKY]))
+        if len(cuts) > 1 or len(order) < len(rows):
+            order = order[np.argsort(indices[order, StampIndex.STAR], kind="stable")]
+            stamps, indices, rows = (
+                stamps.take(order, axis=0),
+                indices.take(order, axis=0),
+                rows[order],
+            )
+        first_stamp = np.searchsorted(indices[:, StampIndex.STAR], first_star)
 
         # A stamp holds a star that moves by about its core. One that goes farther is cut anew.
-        value, room = result.value[members], np.array([np.inf, *[max(1, 0.4 * self.psf.fwhm)] * 2])
-        lower = np.maximum(self.lower[members], value - room)
-        stars = np.hstack([value, lower, np.minimum(self.upper[members], value + room)])
+        value = result.value.take(members, axis=0)
+        room = np.tile([np.inf, *[max(1, 0.4 * self.psf.fwhm)] * 2], (len(members), 1))
+        lower = np.maximum(self.lower.take(members, axis=0), value - room)
+        upper = np.minimum(self.upper.take(members, axis=0), value + room)
+        stars = np.hstack([value, lower, upper])
 
         def solve(groups: slice) -> None:
             first, row = first_star[groups], first_stamp[groups]
@@ -315,7 +338,9 @@ class _Fit:
 
 def _batches(first: Ints, size: int) -> list[slice]:
     """Runs of groups with about ``size`` items, as slices of ``first`` that include their end."""
-    count = max(1, round(first[-1] / size)) if len(first) else 0
+    count = round(first[-1] / size) if len(first) > 1 else 0
+    if count < 2:
+        return [slice(None)] if len(first) > 1 else []
     edges = np.searchsorted(first, np.arange(1, count) * first[-1:] / count)
-    edges = np.unique([0, *edges, max(len(first) - 1, 0)])
+    edges = np.unique([0, *edges, len(first) - 1])
     return [slice(a, b + 1) for a, b in pairwise(edges)]

@@ -4,12 +4,19 @@ import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.threads import chunks, thread_map
 from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.stamps import detector_offset, good_pixels
 
 # Light under this share of a pixel's noise moves no flux by a hundredth of its error.
 _NEGLIGIBLE = 0.003
+
+# Fewer are drawn in the time that it takes to start a thread.
+_STARS_PER_BAND = 10_000
+
+# Each band looks at every star.
+_MOST_BANDS = 16
 
 
 def pixel_noise(image: ChipImage) -> float:
@@ -26,6 +33,11 @@ def pixel_noise(image: ChipImage) -> float:
     return float(2 ** np.round(np.log2(typical))) if typical > 0 else 0.0
 
 
+def drawn_reach(psf: PSF, flux: Floats, noise: float) -> Ints:
+    """Pixels to each side out to which stars of these fluxes matter, under this `pixel_noise`."""
+    return psf.reach(flux, _NEGLIGIBLE * noise)
+
+
 class Residual:
     """An image less some stars, in single precision, with NaN for masked pixels."""
 
@@ -36,7 +48,7 @@ class Residual:
 
     def reach(self, flux: Floats) -> Ints:
         """Pixels to each side out to which stars of these fluxes are drawn."""
-        return self.psf.reach(flux, _NEGLIGIBLE * self.noise)
+        return drawn_reach(self.psf, flux, self.noise)
 
     def subtract(self, x: Floats, y: Floats, flux: Floats) -> "Residual":
         """Take stars out, in place. The same with the fluxes negated puts them back."""
@@ -52,9 +64,15 @@ def draw(
     reach: Ints,
     offset: tuple[float, float],
     pixels: Floats,
+    n_threads: int = 1,
 ) -> None:
     """Add stars, with their wings, to single-precision pixels at ``offset`` on the chip."""
     wings = None if psf.wings is None else psf.wings.packed
-    _kernels.draw_stars(
-        psf.packed, wings, x + offset[0], y + offset[1], flux, reach, offset, pixels
-    )
+    stars = x + offset[0], y + offset[1], flux, reach
+
+    def draw_band(rows: slice) -> None:
+        corner = offset[0], offset[1] + rows.start
+        _kernels.draw_stars(psf.packed, wings, *stars, corner, pixels[rows])
+
+    n_bands = min(len(x) // _STARS_PER_BAND + 1, _MOST_BANDS)
+    list(thread_map(draw_band, chunks(len(pixels), len(pixels) // n_bands + 1), n_threads))

@@ -1,7 +1,7 @@
 """The pixels around each star, and the sky there."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -58,13 +58,19 @@ def measure_sky(
 
 
 def cut_ragged(
-    image: ChipImage, residual: Floats, x: Ints, y: Ints, sky: Floats, half: Any, core: float
+    image: ChipImage,
+    residual: Floats,
+    x: Ints,
+    y: Ints,
+    sky: Floats,
+    half: Ints,
+    core: float,
+    scale: float,
 ) -> tuple[Floats, Floats, Bools]:
-    """Stamps of the residual and its variance, end to end; and which are saturated within core."""
+    """Stamps as `_kernels.cut` gives them, and which are saturated within ``core``."""
     noise = image.variance, image.base_variance, image.poisson
-    half = np.broadcast_to(np.asarray(half, np.intp), len(x))
     values, variances, bits = _kernels.cut(
-        image.data, residual, image.mask, *noise, x, y, sky, half, core
+        image.data, residual, image.mask, *noise, x, y, sky, half, core, scale
     )
     return values, variances, bits & SATURATED != 0
 
@@ -96,10 +102,14 @@ class Stamps:
         """Cut ``half`` pixels to each side; a saturated pixel within ``core`` marks the star."""
         column, row = nearest_pixel(x), nearest_pixel(y)
         sky = measure_sky(residual, column, row, annulus)[0]
-        values, variances, saturated = cut_ragged(image, residual, column, row, sky, half, core)
-        data, variance = (
-            a.reshape(len(x), 2 * half + 1, 2 * half + 1) for a in (values, variances)
+        values, variances, saturated = cut_ragged(
+            image, residual, column, row, sky, np.full(len(x), half), core, 1 / image.base_variance
         )
+        shape = len(x), 2 * half + 1, 2 * half + 1
+        data, variance = (
+            a[: math.prod(shape)].reshape(shape).astype(float) for a in (values, variances)
+        )
+        variance *= image.base_variance
         return cls(
             data, variance, column - 1.0 * half, row - 1.0 * half, sky, saturated, image.poisson
         )

@@ -12,11 +12,12 @@ from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.measuring.neighbors import close_pairs
 from epsfastrom.measuring.psf import PSF
-from epsfastrom.measuring.rendering import Residual, pixel_noise
+from epsfastrom.measuring.rendering import Residual, draw, drawn_reach, pixel_noise
 from epsfastrom.measuring.saturation import widened_apertures
 from epsfastrom.measuring.stamps import (
     cut_ragged,
     detector_offset,
+    good_pixels,
     image_rows,
     measure_sky,
     nearest_pixel,
@@ -47,8 +48,69 @@ class View:
         """With the stars moved by the last two columns of ``change``, and given these fluxes."""
         if self.jacobian is None or self.ratio is None:
             return replace(self, x=self.x + change[:, 1], y=self.y + change[:, 2], flux=flux)
-        dx, dy = np.einsum("nij,nj->in", self.jacobian, change[self.star, 1:])
+        du, dv = change[self.star, 1], change[self.star, 2]
+        dx, dy = (self.jacobian[:, i, 0] * du + self.jacobian[:, i, 1] * dv for i in (0, 1))
         return replace(self, x=self.x + dx, y=self.y + dy, flux=flux[self.star] * self.ratio)
+
+
+class Subtraction(NamedTuple):
+    """Some rows of an image, from ``low`` on, less the stars of a view."""
+
+    view: View
+    pixels: Floats
+    noise: float
+    low: int = 0
+
+
+def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtraction:
+    """The whole image less the stars. The ``last`` one is altered only where they have changed."""
+    image, psf = view.load(), view.psf
+    if last is None:
+        nothing = replace(view, flux=np.zeros(len(view.x)))
+        last = Subtraction(nothing, good_pixels(image), pixel_noise(image))
+    assert view.flux is not None
+    assert last.view.flux is not None
+    rows = np.flatnonzero(
+        (view.flux != last.view.flux) | (view.x != last.view.x) | (view.y != last.view.y)
+    )
+    now, then = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (view, last.view))
+    farthest = None if psf.wings is None else _reach_of_change(psf, then, now, last.noise)
+    for (x, y, flux), sign in ((then, 1), (now, -1)):
+        if flux.any():
+            reach = drawn_reach(psf, flux, last.noise)
+            reach = reach if farthest is None else np.minimum(reach, farthest)
+            draw(psf, x, y, sign * flux, reach, detector_offset(image), last.pixels, n_threads)
+    return last._replace(view=view)
+
+
+def _reach_of_change(
+    psf: PSF, then: tuple[Floats, ...], now: tuple[Floats, ...], noise: float
+) -> Ints:
+    """Beyond this, stars with these x, y and flux have not changed enough to be drawn again."""
+    (x, y, flux), (new_x, new_y, new_flux) = then, now
+    # No detail is finer than the core. But the wings' edge jumps as a star passes a pixel's centre.
+    share = 2 * np.hypot(new_x - x, new_y - y) / psf.fwhm
+    share[(np.floor(x) != np.floor(new_x)) | (np.floor(y) != np.floor(new_y))] = 1
+    change = np.abs(new_flux - flux) + share * np.abs(flux)
+    # What is left out adds up over the rounds, so each leaves half as much as a first drawing.
+    return np.maximum(drawn_reach(psf, 2 * change, noise), int(psf.epsf.radius) + 2)
+
+
+def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> Subtraction:
+    """Only the rows of pixels within ``margin`` of some of the stars."""
+    row, ny, psf = nearest_pixel(view.y[rows]), len(image.data), view.psf
+    low = int(np.clip(row.min(initial=ny) - margin, 0, ny - 1))
+    high = int(np.clip(row.max(initial=0) + margin + 1, low + 1, ny))
+    residual = Residual(image_rows(image, slice(low, high)), psf, pixel_noise(image))
+    near = np.flatnonzero(np.abs(view.y - (low + high) / 2) < (high - low) / 2 + psf.radii[-1] + 1)
+    if 8 * len(rows) < len(near):
+        wanted = np.isin(near, rows, kind="table")
+        reach = np.where(wanted, margin + psf.radii[-1] + 1, -1)
+        wanted[close_pairs(view.x[near], view.y[near], reach)[1]] = True
+        near = near[wanted]
+    assert view.flux is not None
+    residual.subtract(view.x[near], view.y[near] - low, view.flux[near])
+    return Subtraction(view, residual.pixels, residual.noise, low)
 
 
 class Cut(NamedTuple):
@@ -63,47 +125,41 @@ class Cut(NamedTuple):
     poisson: float
 
 
-def cut_view(k: int, view: View, place: Ints, noise: float | None) -> Cut:
-    """The stamps of the stars that have a ``place``, from the image less all stars.
+def cut_view(
+    k: int, view: View, rows: Ints, star: Ints, whole: Subtraction | None, scale: float
+) -> Cut:
+    """The stamps of some rows, which the kernel knows as ``star``, from the image less all stars.
 
-    Only the rows of pixels that they need are worked on.
+    The variances of their pixels are multiplied by ``scale``.
     """
-    image, psf, star = view.load(), view.psf, place[view.star]
-    rows = np.flatnonzero(star >= 0)
+    image, psf = view.load(), view.psf
     x, y = view.x[rows], view.y[rows]
     column, row = nearest_pixel(x), nearest_pixel(y)
     aperture = widened_apertures(image, psf, column, row)
     half, (x_offset, y_offset) = np.ceil(aperture + TAPER).astype(np.intp), detector_offset(image)
+    margin = max(int(psf.sky_annulus[1]), half.max(initial=0))
+    _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
 
-    ny, margin = len(image.data), max(int(psf.sky_annulus[1]), half.max(initial=0))
-    low = int(np.clip(row.min(initial=ny) - margin, 0, ny - 1))
-    high = int(np.clip(row.max(initial=0) + margin + 1, low + 1, ny))
-    band = image_rows(image, slice(low, high))
-    residual = Residual(band, psf, pixel_noise(image) if noise is None else noise)
-    near = np.flatnonzero(np.abs(view.y - (low + high) / 2) < (high - low) / 2 + psf.radii[-1] + 1)
-    if 8 * len(rows) < len(near):
-        reach = np.where(star >= 0, margin + psf.radii[-1] + 1, -1)
-        near = np.union1d(rows, close_pairs(view.x, view.y, reach)[1])
-    assert view.flux is not None
-    residual.subtract(view.x[near], view.y[near] - low, view.flux[near])
-
-    sky, sky_variance = measure_sky(residual.pixels, column, row - low, psf.sky_annulus)
+    sky, sky_variance = measure_sky(pixels, column, row - low, psf.sky_annulus)
     if view.sky is not None:
         given = np.isfinite(view.sky[rows])
         sky[given], sky_variance[given] = view.sky[rows][given], 0
+    band = image if whole else image_rows(image, slice(low, low + len(pixels)))
     values, variances, saturated = cut_ragged(
-        band, residual.pixels, column, row - low, sky, half, psf.outer
+        band, pixels, column, row - low, sky, half, psf.outer, scale * view.inflation
     )
-    if view.inflation != 1:
-        variances *= view.inflation
 
-    stamps = np.empty((StampColumn.N_STAMP_COLUMNS, len(rows)))
-    corner = column - half + x_offset, row - half + y_offset
-    stamps[: StampColumn.RATIO] = x + x_offset, y + y_offset, *corner, aperture, sky, sky_variance
+    left, bottom, areas = column - half, row - half, (2 * half + 1) ** 2
+    stamps = np.empty((len(rows), StampColumn.N_STAMP_COLUMNS))
     if view.jacobian is None or view.ratio is None:
-        stamps[StampColumn.RATIO :] = np.array([[1], [1], [0], [0], [1]])
+        stamps[:, StampColumn.RATIO :] = 1, 1, 0, 0, 1
     else:
-        stamps[StampColumn.RATIO :] = view.ratio[rows], *view.jacobian[rows].reshape(-1, 4).T
-    areas = (2 * half + 1) ** 2
-    indices = np.array([star[rows], np.full(len(rows), k), half, np.cumsum(areas) - areas])
+        stamps[:, StampColumn.RATIO] = view.ratio[rows]
+        stamps[:, StampColumn.JACOBIAN :] = view.jacobian.reshape(-1, 4).take(rows, axis=0)
+    places = x + x_offset, y + y_offset, left + x_offset, bottom + y_offset
+    for index, numbers in enumerate([*places, aperture, sky, sky_variance]):
+        stamps[:, index] = numbers
+    indices = np.column_stack(
+        [star, np.full(len(rows), k), half, np.cumsum(areas) - areas, left, bottom]
+    )
     return Cut(rows, stamps, indices, values, variances, saturated, image.poisson * view.inflation)

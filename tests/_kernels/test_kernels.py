@@ -175,7 +175,8 @@ def test_cut_pads_masks_and_takes_the_variance_from_the_model():
         np.array([3.0]),
         corner + 1,
         1.5,
+        1.0,
     )
-    assert values.tolist() == [0, 0, 0, 0, -2, -1, 0, 4, 0]
-    assert variance.tolist() == [*[np.inf] * 4, 6.5, 6.5, np.inf, 6.5, np.inf]
+    assert values[:9].tolist() == [0, 0, 0, 0, -2, -1, 0, 4, 0]
+    assert variance[:9].tolist() == [*[np.inf] * 4, 6.5, 6.5, np.inf, 6.5, np.inf]
     assert bits.tolist() == [2]

@@ -1,0 +1,288 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""The part of a fit that works on pixels. A patch is one star's stamp in one image.
+
+Light is in the fit's unit, which is of the order of the noise. A pixel's weight is the highest taper
+of the stars that share it, over its variance.
+"""
+
+from libc.math cimport INFINITY, fabs
+
+from epsfastrom._kernels.lanes cimport (
+    FLOAT_LANES, Floats, at, between, counting, every_float, float_sum, four_sums, larger, magnitude,
+    positive, root, smaller, where_less,
+)
+from epsfastrom._kernels.packed cimport Packed, Placed, first_coefficient, place_star, sample
+from epsfastrom._kernels.spline cimport floor_int
+
+# The planes that neighbours read. The first three are the derivatives of the light by the star's own
+# flux, and by its flux * position.
+cdef enum:
+    SHAPE, X_SLOPE, Y_SLOPE, TAPER, N_PLANES
+
+
+cdef struct Image:
+    Packed psf
+    float poisson
+
+
+cdef struct Stamp:
+    # A row of fit_groups' `stamps`.
+    double x, y, x_corner, y_corner, aperture, sky, sky_variance, ratio
+    double jacobian[4]
+
+
+cdef struct Pixels:
+    # A vector of them. `variance` lacks the photons of the group's own stars.
+    Floats light, variance, good, weight, residual, sky
+
+
+cdef struct Patch:
+    const Stamp* stamp
+    const Image* image
+    Py_ssize_t star, size, vectors, stride, left, low, first_pixel
+    float flux
+    Pixels* pixels  # [vector, row]
+    float* planes  # [row, plane, stride]; in a group, half of the stride is zeros
+    Link* links
+    Py_ssize_t n_links
+    Patch* previous  # of the same image
+
+
+cdef struct Link:
+    # Another patch that shares the rows from `low` up to `high`, with its planes shifted onto ours.
+    const Patch* other
+    const float* planes
+    Py_ssize_t low, high
+
+
+cdef inline Floats* plane(
+    const Patch* p, const float* planes, Py_ssize_t which, Py_ssize_t v, Py_ssize_t j
+) noexcept nogil:
+    return at(planes, (j * <int>N_PLANES + which) * p.stride + v * FLOAT_LANES)
+
+
+cdef inline void link(Patch* p, const Patch* other) noexcept nogil:
+    """Note another patch of the same image, if the two overlap."""
+    cdef Py_ssize_t dx = other.left - p.left, dy = other.low - p.low
+    if (-other.size < dx) & (dx < p.size) & (-other.size < dy) & (dy < p.size) & (other != p):
+        p.links[p.n_links] = Link(
+            other, other.planes - dy * <int>N_PLANES * p.stride - dx, max(dy, 0), min(dy + other.size, p.size))
+        p.n_links += 1
+
+
+cdef inline void load(Patch* p, const float* values, const float* variances, double unit) noexcept nogil:
+    """Take a stamp as `pixels.cut` gives it."""
+    cdef float inverse = 1 / unit, sky = p.stamp.sky, one = 1
+    cdef Floats inside, infinite = every_float(INFINITY), zero = every_float(0)
+    cdef Pixels* pixels = p.pixels
+    cdef Py_ssize_t v, j, k
+    for v in range(p.vectors):
+        inside = between(v * FLOAT_LANES, 0, p.size - 1)
+        for j in range(p.size):
+            k = j * p.size + v * FLOAT_LANES
+            pixels.good = where_less(at(variances, k)[0], infinite, inside)
+            pixels.light = where_less(zero, pixels.good, (at(values, k)[0] - sky) * inverse)
+            # A bad pixel gets any variance that is positive.
+            pixels.variance = where_less(zero, pixels.good, at(variances, k)[0]) + (one - pixels.good)
+            pixels += 1
+
+
+cdef inline void evaluate(Patch* p, double du, double dv, double outer, double taper, bint everywhere) noexcept nogil:
+    """Fill the planes for a star that has moved by (du, dv), and whose weight ends at `outer`.
+
+    Unless wanted `everywhere`, the rows that have no weight are left at 0.
+    """
+    cdef const Stamp* stamp = p.stamp
+    cdef double x = stamp.x + stamp.jacobian[0] * du + stamp.jacobian[1] * dv
+    cdef double y = stamp.y + stamp.jacobian[2] * du + stamp.jacobian[3] * dv
+    cdef Placed star
+    place_star(&p.image.psf, x, y, stamp.x_corner, stamp.y_corner, &star)
+    x, y = x - stamp.x_corner, y - stamp.y_corner
+    if not everywhere:
+        star.y_first = max(star.y_first, floor_int(y - outer) + 1)
+        star.y_last = min(star.y_last, floor_int(y + outer))
+    cdef float jacobian[4]
+    cdef Py_ssize_t a, i, j, v, last
+    for a in range(4):
+        jacobian[a] = stamp.jacobian[a]
+    cdef Floats value[3]
+    cdef Floats across, lit, inside, zero = every_float(0)
+    cdef float down, ratio = stamp.ratio, edge = outer, steepness = 1 / taper, own_y = y
+    for v in range(p.vectors):
+        i = v * FLOAT_LANES
+        inside, across = between(i, 0, p.size - 1), counting(i - x)
+        lit = between(i, star.x_first, star.x_last) * inside * ratio
+        last = star.y_last if star.x_first - FLOAT_LANES < i <= star.x_last else -1
+        for j in range(p.size):
+            if not star.y_first <= j <= last:
+                value[0], value[1], value[2] = zero, zero, zero
+            elif star.blended:
+                sample(&star, first_coefficient(&star, i, j), True, value)
+            else:
+                sample(&star, first_coefficient(&star, i, j), False, value)
+            plane(p, p.planes, SHAPE, v, j)[0] = value[0] * lit
+            plane(p, p.planes, X_SLOPE, v, j)[0] = (value[1] * jacobian[0] + value[2] * jacobian[2]) * lit
+            plane(p, p.planes, Y_SLOPE, v, j)[0] = (value[1] * jacobian[1] + value[2] * jacobian[3]) * lit
+            down = j - own_y
+            plane(p, p.planes, TAPER, v, j)[0] = smaller(
+                positive((edge - root(across * across + down * down)) * steepness), inside)
+
+
+cdef inline float per_ratio(const Patch* p) noexcept nogil:
+    return 1 / fabs(p.stamp.ratio) if p.stamp.ratio != 0 else 0
+
+
+cdef inline void restore(Patch* p, double unit) noexcept nogil:
+    """Put the group's models back into the stamp, and give all that share a pixel the same sky.
+
+    That is the mean of their skies, weighted by their ePSFs there.
+    """
+    cdef Floats shape
+    cdef float difference, flux, scale, least = 1e-6, tiny = 1e-20, poisson = p.image.poisson
+    cdef const Link* link
+    cdef Pixels* pixels
+    cdef Py_ssize_t j, v, n
+    for v in range(p.vectors):
+        # Meanwhile `residual` holds the model, and `weight` the sum of the ePSFs.
+        pixels, flux, scale = &p.pixels[v * p.size], p.flux, per_ratio(p)
+        for j in range(p.size):
+            shape = plane(p, p.planes, SHAPE, v, j)[0]
+            pixels[j].residual, pixels[j].weight = shape * flux, magnitude(shape) * scale + tiny
+            pixels[j].sky = every_float(0)
+        for n in range(p.n_links):
+            link = &p.links[n]
+            flux, scale = link.other.flux, per_ratio(link.other)
+            difference = (link.other.stamp.sky - p.stamp.sky) / unit * scale
+            for j in range(link.low, link.high):
+                shape = plane(p, link.planes, SHAPE, v, j)[0]
+                pixels[j].residual += shape * flux
+                pixels[j].weight += magnitude(shape) * scale
+                pixels[j].sky += magnitude(shape) * difference
+        for j in range(p.size):
+            pixels[j].light += pixels[j].residual - pixels[j].sky / pixels[j].weight
+            pixels[j].variance = larger(
+                pixels[j].variance - positive(pixels[j].residual) * poisson, pixels[j].variance * least)
+
+
+cdef inline void weigh(Patch* p, Floats* sums) noexcept nogil:
+    """Find the weights and the residuals, and add to the star's sums.
+
+    Those are the upper triangle of its block of the normal equations, their right side, and its area.
+    """
+    cdef Floats own[3]
+    cdef Floats total[10]
+    cdef Floats weight, residual, weighted
+    cdef float flux, poisson = p.image.poisson
+    cdef const Link* link
+    cdef Pixels* pixels
+    cdef Py_ssize_t j, v, n, a, b
+    for a in range(10):
+        total[a] = sums[a]
+    for v in range(p.vectors):
+        # Meanwhile `residual` holds the model, and `weight` the taper.
+        pixels, flux = &p.pixels[v * p.size], p.flux
+        for j in range(p.size):
+            pixels[j].residual = plane(p, p.planes, SHAPE, v, j)[0] * flux
+            pixels[j].weight = plane(p, p.planes, TAPER, v, j)[0]
+            total[9] += pixels[j].weight * pixels[j].good
+        for n in range(p.n_links):
+            link = &p.links[n]
+            flux = link.other.flux
+            for j in range(link.low, link.high):
+                pixels[j].residual += plane(p, link.planes, SHAPE, v, j)[0] * flux
+                pixels[j].weight = larger(pixels[j].weight, plane(p, link.planes, TAPER, v, j)[0])
+        for j in range(p.size):
+            # From the model: a variance from the data would favour the pixels that fell low.
+            weight = pixels[j].good * pixels[j].weight / (
+                pixels[j].variance + positive(pixels[j].residual) * poisson)
+            residual = pixels[j].light - pixels[j].residual
+            pixels[j].weight, pixels[j].residual = weight, residual
+            for a in range(3):
+                own[a] = plane(p, p.planes, a, v, j)[0]
+            for a in range(3):
+                weighted = weight * own[a]
+                total[6 + a] += weighted * residual
+                for b in range(a, 3):
+                    total[a * (5 - a) // 2 + b] += weighted * own[b]
+    for a in range(10):
+        sums[a] = total[a]
+
+
+cdef inline void add_coupling(const Patch* p, const Link* link, double* block, Py_ssize_t stride) noexcept nogil:
+    """Add to the 3 x 3 block of the normal equations that two stars share."""
+    cdef Floats sums[9]
+    cdef Floats weighted
+    cdef double totals[9]
+    cdef Py_ssize_t a, b, j, v
+    for a in range(9):
+        sums[a] = every_float(0)
+    for v in range(p.vectors):
+        for j in range(link.low, link.high):
+            for a in range(3):
+                weighted = p.pixels[v * p.size + j].weight * plane(p, p.planes, a, v, j)[0]
+                for b in range(3):
+                    sums[3 * a + b] += weighted * plane(p, link.planes, b, v, j)[0]
+    four_sums(sums, totals)
+    four_sums(&sums[4], &totals[4])
+    totals[8] = float_sum(sums[8])
+    for a in range(9):
+        block[a // 3 * stride + a % 3] += totals[a]
+
+
+cdef enum:
+    BY_NOISE = 0, BY_SKY = 3, CHI2 = 6, PHOTONS, ABSOLUTE, FREEDOM, EXCESS, CONTRAST, LOST
+
+
+cdef inline void summarize_patch(
+    const Patch* p, const double* covariance, double unit, double* variance, double* quality
+) noexcept nogil:
+    """The quality of the fit in the star's own aperture, and what this patch adds to its errors.
+
+    The taper is no inverse variance, so the errors come from each pixel's influence on the
+    parameters, and the degrees of freedom from its leverage.
+    """
+    cdef float inverse[9]
+    cdef Floats sums[13]
+    cdef double totals[12]
+    cdef Floats own[3]
+    cdef Floats taper, weight, noise, model, influence, leverage
+    cdef const Pixels* pixels = p.pixels
+    cdef float one = 1
+    cdef Py_ssize_t a, j, v
+    for a in range(9):
+        inverse[a] = covariance[a]
+    for a in range(13):
+        sums[a] = every_float(0)
+    for v in range(p.vectors):
+        for j in range(p.size):
+            for a in range(3):
+                own[a] = plane(p, p.planes, a, v, j)[0]
+            noise = pixels.variance + positive(pixels.light - pixels.residual) * p.image.poisson
+            leverage = every_float(0)
+            for a in range(3):
+                influence = pixels.weight * (
+                    own[0] * inverse[3 * a] + own[1] * inverse[3 * a + 1] + own[2] * inverse[3 * a + 2])
+                sums[<int>BY_NOISE + a] += influence * influence * noise
+                sums[<int>BY_SKY + a] += influence
+                leverage += own[a] * influence
+            taper = plane(p, p.planes, TAPER, v, j)[0] * pixels.good
+            model, weight = own[0] * p.flux, taper / noise
+            sums[<int>LOST] += plane(p, p.planes, TAPER, v, j)[0] - taper
+            sums[<int>FREEDOM] += taper * (one - leverage)
+            sums[<int>CHI2] += weight * pixels.residual * pixels.residual
+            sums[<int>PHOTONS] += weight * magnitude(model) * (one - leverage)
+            sums[<int>ABSOLUTE] += taper * magnitude(pixels.residual)
+            weight = taper * own[0] * own[0]
+            sums[<int>EXCESS] += weight * pixels.residual
+            sums[<int>CONTRAST] += weight * model
+            pixels += 1
+    for a in range(3):
+        four_sums(&sums[4 * a], &totals[4 * a])
+    for a in range(3):
+        variance[a] += totals[<int>BY_NOISE + a]
+        variance[a] += totals[<int>BY_SKY + a] ** 2 * p.stamp.sky_variance / (unit * unit)
+    quality[0] = totals[<int>ABSOLUTE] / fabs(p.flux * p.stamp.ratio)
+    quality[1] = totals[<int>CHI2] / totals[<int>FREEDOM]
+    quality[2] = totals[<int>PHOTONS] / totals[<int>FREEDOM] / unit
+    quality[3], quality[4] = totals[<int>EXCESS] / totals[<int>CONTRAST], float_sum(sums[<int>LOST])
