@@ -1,7 +1,7 @@
 """The stars of a fit as one image shows them, and their stamps as the kernel takes them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +42,8 @@ class View:
     """Where it is finite, it serves in place of the annulus's."""
     inflation: float = 1.0
     """A factor on the image's variance."""
-    flux: Floats | None = None
+    flux: Floats = field(default_factory=lambda: np.zeros(0))
+    """Once it is `showing` them."""
 
     def showing(self, change: Floats, flux: Floats) -> "View":
         """With the stars moved by the last two columns of ``change``, and given these fluxes."""
@@ -68,8 +69,6 @@ def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtra
     if last is None:
         nothing = replace(view, flux=np.zeros(len(view.x)))
         last = Subtraction(nothing, good_pixels(image), pixel_noise(image))
-    assert view.flux is not None
-    assert last.view.flux is not None
     rows = np.flatnonzero(
         (view.flux != last.view.flux) | (view.x != last.view.x) | (view.y != last.view.y)
     )
@@ -108,7 +107,6 @@ def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> S
         reach = np.where(wanted, margin + psf.radii[-1] + 1, -1)
         wanted[close_pairs(view.x[near], view.y[near], reach)[1]] = True
         near = near[wanted]
-    assert view.flux is not None
     residual.subtract(view.x[near], view.y[near] - low, view.flux[near])
     return Subtraction(view, residual.pixels, residual.noise, low)
 
