@@ -260,8 +260,8 @@ def _centroids(start: Start, images: ImageSeries, k: int) -> Observations:
     )
     ratio = (stamps.data.sum(axis=(1, 2)) - 25 * stamps.sky) / bright.flux
     flux = found.flux * (np.nanmedian(ratio) if np.isfinite(ratio).any() else 1)
-    # Pixel phase biases a centroid by 0.01 px or more, however bright the star.
-    error = np.hypot(0.7 * fwhm / found.snr, 0.01)
+    # That of a Gaussian on a noisy sky, with a margin for the window. Stage 3 finds the floor.
+    error = 0.7 * fwhm / found.snr
     return replace(
         Observations.blank(len(flux)),
         image=np.full(len(flux), k),
@@ -269,7 +269,7 @@ def _centroids(start: Start, images: ImageSeries, k: int) -> Observations:
         flux=flux,
         x=found.x,
         y=found.y,
-        flux_err=flux * np.hypot(1 / found.snr, 0.01),
+        flux_err=flux / found.snr,
         x_err=error,
         y_err=error,
         sharpness=-np.log(found.minor * found.major),

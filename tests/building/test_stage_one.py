@@ -1,5 +1,7 @@
 """The two solvers' arithmetic, against slow and obvious versions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -111,3 +113,65 @@ def test_equalizing_the_phases_undoes_a_bias():
     equalized = equalize_phases(biased, WAVES)
     assert np.std(equalized.x - s.x) < 0.004
     assert np.std(equalized.y - s.y) < 0.002
+
+
+def test_a_clustering_of_phases_within_the_noise_is_left_alone():
+    s = random_samplings(np.random.default_rng(0), 100, 1)
+    even = np.arange(100) / 100
+    s = s.moved(even + 0.02 * np.sin(2 * np.pi * even) - s.x, even - s.y)
+    assert_allclose(equalize_phases(s, WAVES).x, s.x, atol=1e-12)
+
+
+def bell(dx, dy, width=1.0):
+    return np.exp(-(dx**2 + dy**2) / width**2) / (np.pi * width**2)
+
+
+def bell_grid(oversampling=4, width=1.0):
+    table = bell(*table_offsets((4 * oversampling + 1,) * 2, oversampling), width)
+    return Grid(table[None, None], np.zeros(1), np.zeros(1), oversampling)
+
+
+def bell_samplings(n_stars, shift=0.0):
+    """With noise of a thousandth of the flux, from stars ``shift`` to the right of their places."""
+    rng = np.random.default_rng(0)
+    s = random_samplings(rng, n_stars, 1)
+    dx, dy = s.offsets()
+    light = bell(dx - shift, dy) + rng.normal(0, 0.001, s.light.shape)
+    return replace(s, light=s.flux[:, None, None] * light)
+
+
+def test_a_cosmic_ray_has_no_weight_in_either_method():
+    s, grid = bell_samplings(1000), bell_grid()
+    s.light[::30, 2, 3] += 300
+    _, weight = s.weigh(s.render_with(grid.spline())[:, 0], 2)
+    assert not weight[::30, 2, 3].any()
+    assert weight[1::30, 2, 3].any()
+    solved = anderson_king.solve(s, grid, None).tables - grid.tables
+    assert np.abs(solved[..., 2:-2, 2:-2]).max() < 0.003
+
+
+def test_two_samplings_do_not_move_a_point_of_the_table():
+    grid = bell_grid(2, width=0.9)
+    assert_allclose(anderson_king.solve(bell_samplings(2), grid, None).tables, grid.tables)
+
+
+def test_the_samplings_follow_the_table_when_it_is_recentred(monkeypatch):
+    """Otherwise each inner iteration would find the same shift again."""
+    shifts, shift_table = [], anderson_king.shift_table
+    monkeypatch.setattr(
+        anderson_king, "shift_table", lambda *a: shifts.append(a[2].copy()) or shift_table(*a)
+    )
+    anderson_king.solve(bell_samplings(1000, shift=0.1), bell_grid(), np.eye(2) / 2)
+    assert abs(np.sum(shifts, axis=0)[0]) == pytest.approx(0.1, abs=0.01)
+
+
+def test_stripes_enter_no_table_and_leave_a_broad_one():
+    table = bell_grid().tables[0, 0]
+    stripes = 0.01 * (-1.0) ** np.arange(len(table)) * np.ones((len(table), 1))
+
+    def left(before, adjustment, core):
+        change = anderson_king._adjusted(table + before, adjustment, core)
+        return np.abs(change - anderson_king._adjusted(table, 0 * table, core))[4:-4, 4:-4].max()
+
+    assert left(0, stripes, core=6) < 1e-4
+    assert left(stripes, 0 * table, core=12) < 1e-4

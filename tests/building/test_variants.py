@@ -14,6 +14,14 @@ def mentions(messages, words):
     return any(words in message for message in messages)
 
 
+def change_of_sum(epsf, x, y):
+    """The range of a star's light in 5x5 pixels over its phases, as a fraction."""
+    dy, dx = np.mgrid[-2:3, -2:3]
+    phases = np.mgrid[-0.5:0.5:9j, -0.5:0.5:9j].reshape(2, -1).T
+    sums = [epsf.evaluate(x + dx, y + dy, 1, x + a, y + b).sum() for a, b in phases]
+    return np.ptp(sums) / np.mean(sums)
+
+
 @pytest.mark.parametrize(("method", "limit"), [("least_squares", 0.007), ("anderson_king", 0.02)])
 def test_one_exposure_uses_the_uniformity_of_phases(build, method, limit):
     sim = simulate_exposures(dithers=1)
@@ -21,6 +29,9 @@ def test_one_exposure_uses_the_uniformity_of_phases(build, method, limit):
     assert mentions(result.warnings, "true phases being uniform")
     assert not result.pixel_phase.constrained.any()
     assert sim.pixel_phase_error(result.epsf).max() < limit
+    if method == "least_squares":
+        # Nothing measures the sum, so the prior must keep it below the true +/- 1.5 %.
+        assert change_of_sum(result.epsf, 400, 400) < 0.03
 
 
 def test_the_same_exposure_twice_is_no_dither(build, small):
@@ -117,6 +128,7 @@ def test_omega_centauri_from_one_exposure(real_data):
         rows = result.measurements[result.measurements["flags"] == 0]
         phasors = np.exp(2j * np.pi * np.array([rows["x_fit"], rows["y_fit"]]))
         assert result.converged
+        assert change_of_sum(result.epsf, 425, 425) < 0.05
         assert np.abs(phasors.mean(axis=1)).max() * np.sqrt(2 * len(rows)) < 3.5
 
 

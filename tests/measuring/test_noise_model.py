@@ -65,6 +65,10 @@ def test_a_model_image_keeps_the_errors_that_its_gain_predicts():
     noisy = fitter(expose(STARS, SHAPE, FWHM), starts)
     clean = fitter(SKY + light(STARS, SHAPE, FWHM), starts)
     assert np.median(clean["x_err"] / noisy["x_err"]) == pytest.approx(1, abs=0.02)
+    # Nor do the small residuals of a slightly different PSF pass for a high gain.
+    for width in (1.003, 1.005, 1.008):
+        other = fitter(SKY + light(STARS, SHAPE, width * FWHM), starts)
+        assert np.median(other["x_err"] / noisy["x_err"]) > 0.98
 
 
 def test_the_error_of_the_epsf_enters_those_of_bright_stars_without_flagging_them():
@@ -85,9 +89,9 @@ def test_a_few_stars_do_not_enlarge_true_errors_by_chance():
 
 
 def test_noise_that_only_the_faint_stars_show_enters_their_errors():
-    stars, shape = spread_out(20, 600)
-    near = light(stars, shape, 2 * FWHM) > 1
+    stars, shape = spread_out(20, np.where(np.arange(400) % 4, 600, 1e5))
+    near = light(stars[stars[:, 0] < 1000], shape, 2 * FWHM) > 1
     image = expose(stars, shape, FWHM) + near * np.random.default_rng(1).normal(0, 9, shape)
     error = np.sqrt(NOISE["read_noise"] ** 2 + SKY + light(stars, shape, FWHM))
     fits = StarFitter(EPSF)(image, as_starts(stars), error=error)
-    assert np.std(pulls(fits, stars)[:, 1:]) == pytest.approx(1, abs=0.15)
+    assert np.std(pulls(fits, stars)[stars[:, 0] < 1000, 1:]) == pytest.approx(1, abs=0.15)

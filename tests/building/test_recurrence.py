@@ -1,0 +1,49 @@
+"""Each rule that tells stars from cosmic rays and hot pixels, on a case that only it can catch."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from epsfastrom.building.recurrence import real_stars
+
+
+def judge(entries, step):
+    """For entries (x on the sky, exposures that show it, thin), in 8 exposures ``step`` apart."""
+    x, _, thin = (np.array(column, object) for column in zip(*entries, strict=True))
+    x, thin, y = x.astype(float), thin.astype(bool), np.full(len(entries), 20.0)
+    stars = [np.flatnonzero([k in seen for _, seen, _ in entries]) for k in range(8)]
+    found = [
+        SimpleNamespace(
+            sources=SimpleNamespace(x=x[star] + k * step, y=y[star], thin=thin[star]),
+            geometry=SimpleNamespace(shape=(40, 200)),
+            fwhm=1.5,
+        )
+        for k, star in enumerate(stars)
+    ]
+    transforms = [SimpleNamespace(inverse=lambda x, y, k=k: (x + k * step, y)) for k in range(8)]
+    counts = np.bincount(np.concatenate(stars))
+    matching = SimpleNamespace(x=x, y=y, star=stars, transforms=transforms, n_detected=counts)
+    return real_stars(found, matching, trusted=False).tolist()
+
+
+ALL = range(8)
+
+
+@pytest.mark.parametrize(
+    ("entries", "step", "expected"),
+    [
+        pytest.param([(50, ALL, False), (90, [3], False)], 1, [True, False], id="cosmic ray"),
+        pytest.param([(50, ALL, True)], 0.05, [False], id="hot pixel, under tiny dithers"),
+        pytest.param([(50, ALL, True)], 1, [True], id="thin, but follows the sky"),
+        pytest.param(
+            [(49.6, range(4), False), (48.8, range(4, 8), False)],
+            0.2,
+            [False, False],
+            id="one pixel that passes for two stars",
+        ),
+        pytest.param([(50, ALL, False), (51, [0, 5], False)], 3, [True, False], id="split blend"),
+    ],
+)
+def test_real_stars(entries, step, expected):
+    assert judge(entries, step) == expected
