@@ -103,7 +103,9 @@ class LeastSquares(FixedEPSF):
         samplings = take_samplings(
             scene, stars if self.amplitudes else some_stars(scene, stars), sizes.stamp_half
         )
-        fresh = not settled or samplings.n_stars > 1.02 * self.n_stars
+        refine = self._supports_finer_grid(samplings.n_stars)
+        # Even stars that have settled may show that the grid is too coarse.
+        fresh = refine or not settled or samplings.n_stars > 1.02 * self.n_stars
         if self.amplitudes is None:
             grids = [Grid.from_epsf(epsf) for epsf in scene.psfs.epsfs]
             self.amplitudes = solver.Amplitudes(
@@ -114,13 +116,7 @@ class LeastSquares(FixedEPSF):
                 dithered=self.conventions.coverage.fluxes_dithered,
             )
         elif fresh:
-            side = max(side, len(self.amplitudes.layout.x))
-            if (
-                self.amplitudes.wants_finer_grid
-                and side >= 3
-                and samplings.n_stars > _STARS_TO_REFINE * side**3
-            ):
-                side += 2
+            side = max(side, len(self.amplitudes.layout.x) + 2 * refine)
             self.amplitudes.renew(self._fiducials((side, side)), len(samplings))
         self.n_stars = samplings.n_stars if fresh else self.n_stars
 
@@ -140,6 +136,14 @@ class LeastSquares(FixedEPSF):
         if self.perturbations is not None:
             self.perturbations.step(self._applied(scene), samplings)
         return self._applied(scene)
+
+    def _supports_finer_grid(self, n_stars: int) -> bool:
+        if self.amplitudes is None or self.start.options.grid_shape is not None:
+            return False
+        side = len(self.amplitudes.layout.x)
+        return (
+            self.amplitudes.wants_finer_grid and side >= 3 and n_stars > _STARS_TO_REFINE * side**3
+        )
 
     def _applied(self, scene: Scene) -> Scene:
         assert self.amplitudes is not None

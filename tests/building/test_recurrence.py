@@ -24,7 +24,7 @@ def judge(entries, step):
     transforms = [SimpleNamespace(inverse=lambda x, y, k=k: (x + k * step, y)) for k in range(8)]
     counts = np.bincount(np.concatenate(stars))
     matching = SimpleNamespace(x=x, y=y, star=stars, transforms=transforms, n_detected=counts)
-    return real_stars(found, matching, trusted=False).tolist()
+    return real_stars(found, matching, chips=np.zeros(8, int), trusted=False).tolist()
 
 
 ALL = range(8)

@@ -14,7 +14,6 @@ from epsfastrom._utils.robust import robust_rms
 from epsfastrom.building import assembly
 from epsfastrom.building.inputs import gather_inputs
 from epsfastrom.building.least_squares import solver
-from epsfastrom.building.least_squares.normal import Curvature
 from epsfastrom.building.least_squares.perturbations import Perturbations
 from epsfastrom.building.options import Options
 from epsfastrom.building.recurrence import remove_spurious
@@ -41,7 +40,10 @@ def as_table(*stars):
 def test_the_dispersion_is_the_excess_of_the_stars_scatter():
     design = np.random.default_rng(0).normal(size=(30, 8))
     matrix = design.T @ design
-    found = [solver._dispersion(Curvature(matrix, None, k * matrix), np.ones(8)) for k in (0.5, 4)]
+    found = [
+        solver._dispersion(SimpleNamespace(matrix=matrix, scatter=k * matrix), np.ones(8))
+        for k in (0.5, 4)
+    ]
     assert_allclose(found, [1, 4])
 
 
@@ -76,7 +78,9 @@ def contrasts(build):
         )
         build(images, catalogs=stars, grid_shape=(1, 1), per_exposure=False)
     scene = scenes[0]
-    distance = np.hypot(scene.catalog.x[:, None] - stars["x"], scene.catalog.y[:, None] - stars["y"])
+    distance = np.hypot(
+        scene.catalog.x[:, None] - stars["x"], scene.catalog.y[:, None] - stars["y"]
+    )
     return SimpleNamespace(scene=scene, kind=distance.argmin(1) // 36)
 
 
@@ -137,7 +141,9 @@ def test_entries_that_repeat_another_or_come_and_go_are_removed(contrasts):
 def test_the_error_of_a_neighbours_model_does_not_average_down(build, nearest):
     bright, shape = spread_out(10, 2e4, step=20)
     angle = np.arange(50)
-    faint = bright[::2] / [10, 1, 1] + 3.2 * np.column_stack([0 * angle, np.cos(angle), np.sin(angle)])
+    faint = bright[::2] / [10, 1, 1] + 3.2 * np.column_stack(
+        [0 * angle, np.cos(angle), np.sin(angle)]
+    )
     stars = as_table(bright, faint)
     sim = simulate_exposures(stars=stars, shape=shape, dithers=8, cosmic_rays=0)
     result = build(sim, catalogs=stars, grid_shape=(1, 1))
