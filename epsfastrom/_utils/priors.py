@@ -13,8 +13,11 @@ import scipy
 
 from epsfastrom._utils.arrays import Floats
 
-_MOST_STEPS = 8
-_LONGEST_STEP = 3.0
+# A step changes no variance by more than exp(3), beyond which its quadratic model fails. Eight
+# such steps cross the range of any prior here.
+_MOST_STEPS, _LONGEST_STEP = 8, 3.0
+
+# Such an amplitude is as good as zero, and its inverse square is still far from overflowing.
 _SMALLEST_LOG_VARIANCE = -60.0
 
 System = tuple[Floats, Floats]

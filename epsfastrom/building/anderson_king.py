@@ -17,9 +17,13 @@ from epsfastrom.model.conventions import (
     table_radius,
 )
 
-INNER_ITERATIONS = 5
-_CLIP_SIGMA = 2.5
+# The paper's own.
+INNER_ITERATIONS, _CLIP_SIGMA = 5, 2.5
+
+# Later rounds would only trim the tails of the noise.
 _CLIP_ROUNDS = 4
+
+# Among fewer, an outlier cannot be told.
 _FEWEST_SAMPLINGS = 3
 
 # The quartic kernel spans five points. It would flatten a core narrower than this many.

@@ -16,7 +16,7 @@ DETECTION = 3.0  # sigma
 SMALL = 0.25  # of the scatter: such a bias adds under 2 % to the error of one measurement
 MOST_POOR = 1 / 3  # Cosmic rays and blends spoil far fewer fits, except in a cluster's core.
 TELLING_SNR = 10.0  # A fainter source fits any ePSF.
-MOST_NAMES = 5
+MOST_NAMES = 5  # They fill a line.
 
 
 def verdict_text(result: "BuildResult") -> str:

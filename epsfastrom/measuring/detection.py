@@ -125,6 +125,7 @@ def find_peaks(exposure: ChipImage, fwhm: float) -> tuple[Ints, Ints]:
 
     level = background_level(exposure)
     smooth = _smooth(_padded(exposure, level, reach + ring), kernel)
+    # A first cut, lower than the last because its pixels beside the star are a rough sky.
     y, x = _local_maxima(smooth, ring, 0.7 * THRESHOLD * damping * _noise(exposure, level))
     height = smooth[y + ring, x + ring].astype(float)
 

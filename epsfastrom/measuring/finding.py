@@ -6,6 +6,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exposure import ChipImage
+from epsfastrom.frames import same_star_radius
 from epsfastrom.measuring.centroids import Centroids, measure_centroids, window_sigma
 from epsfastrom.measuring.detection import (
     SMOOTH_FWHM,
@@ -20,7 +21,11 @@ from epsfastrom.measuring.stamps import on_image
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 _FIRST_FWHM = 1.6
+"""The narrowest smoothing that `find_peaks` applies is for this width."""
+
 _NARROWEST_FWHM = 0.7
+"""The pixel alone gives a star the variance 1/12, and so this width."""
+
 _WIDEST_FWHM = 60.0
 """The sky annulus of a wider star would pass ``MAX_SKY_RADIUS``."""
 
@@ -71,7 +76,7 @@ def _sources(exposure: ChipImage, listed: _Positions | None, fwhm: float) -> Cen
         exposure = without_spikes(exposure)
     found = measure_centroids(exposure, x.astype(float), y.astype(float), fwhm)
     found = found.rows((found.flux > 0) & on_image(found.x, found.y, exposure.data.shape))
-    return found.rows(~duplicates(found.x, found.y, found.flux, max(1.2, 0.8 * fwhm)))
+    return found.rows(~duplicates(found.x, found.y, found.flux, same_star_radius(fwhm)))
 
 
 def _widen(exposure: ChipImage, listed: _Positions | None, fwhm: float) -> tuple[Centroids, float]:

@@ -19,6 +19,8 @@ from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 # Below this S/N, a source fits almost any ePSF.
 _TELLING_SNR = 50
+
+# Fewer stars could be alike by chance, and more would not change a median.
 _FEWEST, _MOST = 5, 300
 
 

@@ -18,10 +18,16 @@ def judge(entries, step):
             sources=SimpleNamespace(x=x[star] + k * step, y=y[star], thin=thin[star]),
             geometry=SimpleNamespace(shape=(40, 200)),
             fwhm=1.5,
+            offset=(0, 0),
         )
         for k, star in enumerate(stars)
     ]
-    transforms = [SimpleNamespace(inverse=lambda x, y, k=k: (x + k * step, y)) for k in range(8)]
+    transforms = [
+        SimpleNamespace(
+            inverse=lambda x, y, k=k: (x + k * step, y), near=lambda x, y: np.arange(len(x))
+        )
+        for k in range(8)
+    ]
     counts = np.bincount(np.concatenate(stars))
     matching = SimpleNamespace(x=x, y=y, star=stars, transforms=transforms, n_detected=counts)
     return real_stars(found, matching, chips=np.zeros(8, int), trusted=False).tolist()

@@ -29,6 +29,7 @@ from epsfastrom.building.samplings import Samplings
 # derivatives are formed. The residuals are always exact.
 _SAME_PLACE = 0.04
 
+# 16 MB for each thread.
 _CHUNK_VALUES = 2**21
 
 # The pixels by which a step may move the ePSF's centre, and the share of that which the frames

@@ -26,7 +26,11 @@ _FLUX_HARMONIC = 0.0004
 
 # Basis functions for the mean ePSF, and for its linear and higher changes, before the data speak.
 _FIRST_COUNTS = (160, 60, 30, 10)
+
+# Each field mode keeps a few, or the data could never show that it needs more.
 _FEWEST_FUNCTIONS = 8
+
+# Factoring the matrix costs the cube of this, and beyond it would take most of a build's time.
 _MOST_UNKNOWNS = 2400
 
 # An amplitude is left out when the data could remove less than this fraction of its prior variance.
@@ -35,6 +39,7 @@ _LEAST_LEARNT = 0.1
 # A grid is too coarse when the stars determine this many shapes in each of its finest field modes.
 _WELL_MEASURED = 50
 
+# They give the size of an error to 14 %.
 _N_DRAWS = 25
 
 
@@ -47,7 +52,8 @@ def _amplitude_prior(basis: Basis, function: Ints, degree: Ints, *, departure: b
     """The prior of amplitudes of these basis functions, in field modes of these degrees.
 
     The mean ePSF and its changes over the field each have a size, and a tilt between coarse and
-    fine modes. The changes weaken with their degree.
+    fine modes. The changes weaken with their degree. The numbers are log variances and their
+    spreads, which are wide enough to leave the choice to the data.
     """
     kind, depth = basis.kind[function], basis.depth[function] / 10
     mean, change = (kind == Kind.MODE) & (degree == 0), (kind == Kind.MODE) & (degree > 0)

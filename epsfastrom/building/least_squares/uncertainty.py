@@ -15,6 +15,7 @@ from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.model.conventions import table_offsets
 from epsfastrom.pixel_phase.residuals import waves
 
+# The fewest that keep the first two harmonics apart.
 _PHASES = (np.arange(5) - 2) / 5
 
 
