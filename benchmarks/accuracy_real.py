@@ -91,11 +91,10 @@ def _x_y_flux(rows):
 
 
 def omega_cen(options):
-    """One WFPC2 exposure: peak-pixel fractions, and the uniformity of phases (chi-square / 8)."""
+    """One WFPC2 exposure: peak-pixel fractions, the change of flux with phase, and uniformity."""
     for path in real_files(options, "wfpc2_omegacen/u40x010hm_c0f.fits"):
-        print_row(
-            "chip", "stars", "peak, middle", "peak, mean", "all stars", "left out", "worst split"
-        )
+        peaks = "peak, middle", "peak, mean"
+        print_row("chip", "stars", *peaks, "5x5 sum", "all stars", "left out", "worst split")
         for chip, name in enumerate(("PC", "WF2", "WF3", "WF4"), 1):
             result = quietly(epsfastrom.IterativeEPSFBuilder(), path, chip=chip)
             x, y = np.meshgrid(*[np.linspace(100, 750, 9)] * 2)
@@ -109,10 +108,23 @@ def omega_cen(options):
                 stars["selected"].sum(),
                 f"{peaks[40]:.2f}",
                 f"{np.mean(peaks):.2f}",
+                f"{_change_of_sum(result.epsf):.1%}",
                 f"{_phase_chi2(stars[stars['selected']]) / 8:.2f}",
                 f"{np.mean(unseen) / 8:.2f}",
                 f"{np.max(unseen) / 8:.2f}",
             )
+
+
+def _change_of_sum(epsf):
+    """The range over phase of a star's light in 5x5 pixels, at the worst of the fiducials."""
+    dy, dx = np.mgrid[-2:3, -2:3]
+    phases = np.mgrid[-0.5:0.5:11j, -0.5:0.5:11j].reshape(2, -1).T
+    sums = [
+        [epsf.evaluate(x + dx, y + dy, 1, x + a, y + b).sum() for a, b in phases]
+        for x in epsf.x_fiducials.round()
+        for y in epsf.y_fiducials.round()
+    ]
+    return np.max(np.ptp(sums, axis=1) / np.mean(sums, axis=1))
 
 
 def _left_out_chi2(path, chip, stars, seed):

@@ -19,7 +19,7 @@ from epsfastrom.model.conventions import SIGMA_TO_FWHM, core_axes, table_offsets
 # In cycles per FWHM. Diffraction passes about one, and the pixel's edges add some beyond that.
 _HIGHEST_FREQUENCY = 3.0
 
-# Their eigenvectors cost the cube of this, and a solve keeps under half as many modes.
+# Their eigenvectors cost the cube of this.
 _MOST_COSINES = 1100
 
 # The power at frequency f is exp(-4.5 f**2), for a smooth core, plus a little exp(-4 f), for rings
