@@ -336,7 +336,6 @@ cdef inline void link_patches(Group* g, Link* links, const Image* images, Patch*
     """
     cdef Py_ssize_t k
     cdef Patch* p
-    cdef Patch* other
     for k in range(g.n_patches):
         p = &g.patches[k]
         p.previous, latest[p.image - images] = latest[p.image - images], p
@@ -344,10 +343,8 @@ cdef inline void link_patches(Group* g, Link* links, const Image* images, Patch*
         g.matrix.end[k] = 3 * k + 3
     for k in range(g.n_patches):
         p = &g.patches[k]
-        p.links, p.n_links, other = links, 0, latest[p.image - images]
-        while other != NULL:
-            link(p, other)
-            other = other.previous
+        p.links = links
+        link(p, latest[p.image - images])
         if p.n_links:
             g.matrix.end[p.star] = max(g.matrix.end[p.star], 3 * links[0].other.star + 3)
         links += p.n_links

@@ -63,12 +63,19 @@ cdef inline Floats* plane(
 
 
 cdef inline void link(Patch* p, const Patch* other) noexcept nogil:
-    """Note another patch of the same image, if the two overlap."""
-    cdef Py_ssize_t dx = other.left - p.left, dy = other.low - p.low
-    if (-other.size < dx) & (dx < p.size) & (-other.size < dy) & (dy < p.size) & (other != p):
-        p.links[p.n_links] = Link(
+    """Link a patch to those that it overlaps, of `other` and all `previous` to it."""
+    cdef Py_ssize_t dx, dy, k, n = 0
+    while other != NULL:
+        dx, dy = other.left - p.left, other.low - p.low
+        p.links[n].other = other  # Kept or not, which spares a branch that cannot be predicted.
+        n += (-other.size < dx) & (dx < p.size) & (-other.size < dy) & (dy < p.size) & (other != p)
+        other = other.previous
+    p.n_links = n
+    for k in range(n):
+        other = p.links[k].other
+        dx, dy = other.left - p.left, other.low - p.low
+        p.links[k] = Link(
             other, other.planes - dy * <int>N_PLANES * p.stride - dx, max(dy, 0), min(dy + other.size, p.size))
-        p.n_links += 1
 
 
 cdef inline void load(Patch* p, const float* values, const float* variances, double unit) noexcept nogil:

@@ -66,12 +66,11 @@ class Subtraction(NamedTuple):
 def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtraction:
     """The whole image less the stars. The ``last`` one is altered only where they have changed."""
     image, psf = view.load(), view.psf
-    if last is None:
-        nothing = replace(view, flux=np.zeros(len(view.x)))
-        last = Subtraction(nothing, good_pixels(image), pixel_noise(image))
-    rows = np.flatnonzero(
-        (view.flux != last.view.flux) | (view.x != last.view.x) | (view.y != last.view.y)
-    )
+    # Without wings, drawing all stars once is quicker than drawing most of them twice.
+    if last is None or (psf.wings is None and 2 * len(_changed(last.view, view)) > len(view.x)):
+        noise = pixel_noise(image) if last is None else last.noise
+        last = Subtraction(replace(view, flux=np.zeros(len(view.x))), good_pixels(image), noise)
+    rows = _changed(last.view, view)
     now, then = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (view, last.view))
     farthest = None if psf.wings is None else _reach_of_change(psf, then, now, last.noise)
     for (x, y, flux), sign in ((then, 1), (now, -1)):
@@ -80,6 +79,10 @@ def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtra
             reach = reach if farthest is None else np.minimum(reach, farthest)
             draw(psf, x, y, sign * flux, reach, detector_offset(image), last.pixels, n_threads)
     return last._replace(view=view)
+
+
+def _changed(then: View, now: View) -> Ints:
+    return np.flatnonzero((now.flux != then.flux) | (now.x != then.x) | (now.y != then.y))
 
 
 def _reach_of_change(
