@@ -14,7 +14,7 @@ try:
     from epsfastrom._kernels.fit import QUALITY, Outcome, StampColumn, StampIndex, fit_groups
     from epsfastrom._kernels.gather import add_products, clipped_means, spread
     from epsfastrom._kernels.images import draw_profiles, draw_stars
-    from epsfastrom._kernels.neighbors import join_groups, pairs_within, sum_profiles
+    from epsfastrom._kernels.neighbors import pairs_within, regroup, sum_profiles
     from epsfastrom._kernels.pixels import annulus_mode, cut
     from epsfastrom._kernels.spline import add_stars, evaluate, render
 except ModuleNotFoundError as error:
@@ -42,10 +42,10 @@ __all__ = [
     "draw_stars",
     "evaluate",
     "fit_groups",
-    "join_groups",
     "make_spline",
     "pack",
     "pairs_within",
+    "regroup",
     "render",
     "spread",
     "sum_profiles",

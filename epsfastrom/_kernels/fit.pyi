@@ -32,24 +32,30 @@ class StampIndex(IntEnum):
     FIRST_PIXEL = 3
     LEFT = 4
     LOW = 5
-    N_STAMP_INDICES = 6
+    ROW = 6
+    N_STAMP_INDICES = 7
 
 def fit_groups(
-    psfs: Sequence[PackedSpline],
-    poisson: Floats,
-    stars: Floats,
+    images: Sequence[tuple[PackedSpline, float, Floats, Floats]],
+    members: Ints,
     first_star: Ints,
     stamps: Floats,
     indices: Ints,
+    order: Ints,
     first_stamp: Ints,
-    values: Floats,
-    variances: Floats,
+    lower: Floats,
+    upper: Floats,
+    value: Floats,
+    error: Floats,
+    outcome: Ints,
+    quality: Floats,
     *,
     taper: float,
     unit: float,
     tolerance: float,
     floor: float,
     longest: float,
+    room: float,
     closest: float,
     summarize: bool,
-) -> tuple[Floats, Floats, Ints, Floats]: ...
+) -> None: ...

@@ -9,6 +9,7 @@ are the changes of its flux and of flux * position, in which the model is nearly
 
 import numpy as np
 
+cimport cython
 from libc.math cimport NAN, fabs, sqrt
 from libc.string cimport memset
 
@@ -23,23 +24,17 @@ from epsfastrom._kernels.patches cimport (
 cpdef enum Outcome:
     FITTED, TOO_FEW_PIXELS, NO_SOURCE, NOT_CONVERGED, MERGED
 
-# The columns of the arrays, in which a star's parameters are always in the order flux, x, y.
-cpdef enum StarColumn:
-    VALUE = 0
-    LOWER = 3
-    UPPER = 6
-    N_STAR_COLUMNS = 9
-
 cpdef enum StampColumn:
     X, Y, X_CORNER, Y_CORNER, APERTURE, SKY, SKY_VARIANCE, RATIO, JACOBIAN
     N_STAMP_COLUMNS = 12
 
 cpdef enum StampIndex:
-    STAR, IMAGE, HALF, FIRST_PIXEL, LEFT, LOW, N_STAMP_INDICES
+    STAR, IMAGE, HALF, FIRST_PIXEL, LEFT, LOW, ROW, N_STAMP_INDICES
 
 QUALITY = ("qfit", "reduced_chi2", "sensitivity", "sharpness", "lost")
 
 cdef enum:
+    N_QUALITIES = 5
     MAX_STEPS = 50
     LEAST_AREA = 4  # One pixel more than there are parameters.
 
@@ -50,14 +45,16 @@ cdef struct Settings:
 
 
 cdef struct Member:
+    # Its parameters are in the order flux, x, y.
     double value[3]
     double start[3]
     double last_step[2]
     double own[9]  # its block of the normal equations
     double pull[3]  # and their right side
     double gain, area
-    const double* lower
-    const double* upper
+    double lower[3]
+    double upper[3]
+    double error[3]
     Patch* patches
     Py_ssize_t n_patches
     bint held[3]
@@ -299,7 +296,7 @@ cdef inline bint own_inverse(const Member* m, double* out) noexcept nogil:
     return True
 
 
-cdef inline void summarize(Group* g, const Settings* settings, double* errors, double* quality) noexcept nogil:
+cdef inline void summarize(Group* g, const Settings* settings) noexcept nogil:
     """Each star's own errors, plus what not knowing its neighbours adds to them."""
     cdef Py_ssize_t k, a, j
     cdef double own[9]
@@ -320,13 +317,11 @@ cdef inline void summarize(Group* g, const Settings* settings, double* errors, d
             continue
         for a in range(3):
             j = 3 * k + a
-            errors[j] = max(row_of(&g.matrix, j)[j] - own[4 * a], 0.0) if blended else 0
+            m.error[a] = max(row_of(&g.matrix, j)[j] - own[4 * a], 0.0) if blended else 0
         for j in range(m.n_patches):
-            summarize_patch(
-                &m.patches[j], own, settings.unit, &errors[3 * k], &quality[5 * (&m.patches[j] - g.patches)])
+            summarize_patch(&m.patches[j], own, settings.unit, m.error)
         for a in range(3):
-            errors[3 * k + a] = NAN if m.held[a] else (
-                sqrt(errors[3 * k + a]) * settings.unit / (m.value[0] if a else 1))
+            m.error[a] = NAN if m.held[a] else sqrt(m.error[a]) * settings.unit / (m.value[0] if a else 1)
 
 
 cdef inline void link_patches(Group* g, Link* links, const Image* images, Patch** latest) noexcept nogil:
@@ -354,22 +349,20 @@ cdef inline void link_patches(Group* g, Link* links, const Image* images, Patch*
         g.matrix.end[k] = max(g.matrix.end[k], g.matrix.end[k - 1])
 
 
-cdef cloned fit_group(
-    Group* g, const Settings* settings, const float* values, const float* variances, double* errors,
-    double* quality,
-) noexcept nogil:
+cdef cloned fit_group(Group* g, const Settings* settings) noexcept nogil:
     cdef Py_ssize_t k
     for k in range(g.n_patches):
-        load(&g.patches[k], &values[g.patches[k].first_pixel], &variances[g.patches[k].first_pixel], settings.unit)
+        load(&g.patches[k], settings.unit)
     iterate(g, settings)
     if settings.summarize:
-        summarize(g, settings, errors, quality)
+        summarize(g, settings)
 
 
 cdef inline Py_ssize_t vectors_for(Py_ssize_t size) noexcept nogil:
     return (size + FLOAT_LANES - 1) // FLOAT_LANES
 
 
+@cython.final
 cdef class Workspace:
     """Memory for the largest of some groups."""
 
@@ -379,8 +372,11 @@ cdef class Workspace:
     cdef Patch** latest
     cdef Link* links
     cdef Pixels* pixels
+    cdef Pixels* free_pixels
     cdef float* planes
+    cdef float* free_planes
     cdef Py_ssize_t* strides
+    cdef Py_ssize_t stride
 
     cdef void* take(self, Py_ssize_t n_bytes) except NULL:
         """Memory that starts on a line of the cache."""
@@ -389,8 +385,8 @@ cdef class Workspace:
         return <void*>((<size_t>&memory[0] + 63) & ~<size_t>63)
 
     def __init__(
-        self, psfs, const double[::1] poisson, double unit, const Py_ssize_t[::1] first_star,
-        const Py_ssize_t[:, ::1] indices, const Py_ssize_t[::1] first_stamp,
+        self, images, double unit, const Py_ssize_t[::1] first_star,
+        const Py_ssize_t[:, ::1] indices, const Py_ssize_t[::1] order, const Py_ssize_t[::1] first_stamp,
     ):
         cdef Py_ssize_t k, j, size, widest, rows, n_stars, n_stamps, n_groups = first_star.shape[0] - 1
         cdef Py_ssize_t stars = 1, stamps = 1, links = 1, pixels = 1, planes = 1
@@ -400,7 +396,7 @@ cdef class Workspace:
             for k in range(n_groups):
                 widest = rows = 0
                 for j in range(first_stamp[k], first_stamp[k + 1]):
-                    size = 2 * indices[j, <int>HALF] + 1
+                    size = 2 * indices[order[j], <int>HALF] + 1
                     widest, rows = max(widest, vectors_for(size)), rows + size
                 n_stars, n_stamps = first_star[k + 1] - first_star[k], first_stamp[k + 1] - first_stamp[k]
                 self.strides[k] = widest * FLOAT_LANES * (2 if n_stars > 1 else 1)
@@ -408,10 +404,12 @@ cdef class Workspace:
                 pixels, planes = max(pixels, rows * widest), max(planes, (rows * N_PLANES + 2) * self.strides[k])
         self.links, self.pixels = <Link*>self.take(links * sizeof(Link)), <Pixels*>self.take(pixels * sizeof(Pixels))
         self.planes = <float*>self.take(planes * sizeof(float))
-        self.images = <Image*>self.take(len(psfs) * sizeof(Image))
-        self.latest = <Patch**>self.take(len(psfs) * sizeof(Patch*))
-        for k in range(len(psfs)):
-            self.images[k], self.latest[k] = Image(unpack_packed(psfs[k]), poisson[k] / unit), NULL
+        self.images = <Image*>self.take(len(images) * sizeof(Image))
+        self.latest = <Patch**>self.take(len(images) * sizeof(Patch*))
+        cdef const float[::1] values, variances
+        for k, (psf, poisson, values, variances) in enumerate(images):
+            self.images[k] = Image(unpack_packed(psf), poisson / unit, &values[0], &variances[0])
+            self.latest[k] = NULL
         size = 3 * stars + LANES
         cdef double* algebra = <double*>self.take((6 * stars + 2) * size * sizeof(double))
         memset(algebra, 0, (6 * stars + 2) * size * sizeof(double))
@@ -422,88 +420,86 @@ cdef class Workspace:
             algebra, &algebra[size],
         )
 
-    cdef void set_stars(self, const double* stars, Py_ssize_t n) noexcept nogil:
+    cdef void begin(self, Py_ssize_t k, Py_ssize_t n_stars) noexcept nogil:
+        """Start on group k, which is to get so many stars."""
         cdef Group* g = &self.group
-        cdef Member* m
-        cdef Py_ssize_t k, a
-        g.n_members = g.matrix.n_blocks = n
-        g.matrix.stride = g.couplings.stride = 3 * n + LANES
-        for k in range(n):
-            m = &g.members[k]
-            m.lower, m.upper, m.n_patches, m.gain, m.outcome = &stars[<int>LOWER], &stars[<int>UPPER], 0, 1, FITTED
-            m.last_step[0] = m.last_step[1] = 0
-            m.moved, m.changed, m.settled, m.dark = True, True, False, False
-            for a in range(3):
-                m.value[a] = m.start[a] = stars[<int>VALUE + a]
-            stars += <int>N_STAR_COLUMNS
+        g.n_members = g.n_patches = 0
+        g.matrix.n_blocks = n_stars
+        g.matrix.stride = g.couplings.stride = 3 * n_stars + LANES
+        self.stride = self.strides[k]
+        self.free_pixels, self.free_planes = self.pixels, self.planes + self.stride
 
-    cdef void set_stamps(
-        self, const Stamp* stamps, const Py_ssize_t* indices, Py_ssize_t n, Py_ssize_t first_star, Py_ssize_t stride
-    ) noexcept nogil:
-        cdef Group* g = &self.group
-        cdef Pixels* pixels = self.pixels
-        cdef float* planes = self.planes + stride
-        cdef Patch* p
-        cdef Py_ssize_t k
-        g.n_patches = n
-        for k in range(n):
-            p = &g.patches[k]
-            p.stamp, p.image, p.star = &stamps[k], &self.images[indices[<int>IMAGE]], indices[<int>STAR] - first_star
-            p.size, p.first_pixel = 2 * indices[<int>HALF] + 1, indices[<int>FIRST_PIXEL]
-            p.left, p.low = indices[<int>LEFT], indices[<int>LOW]
-            p.vectors, p.stride, p.pixels, p.planes = vectors_for(p.size), stride, pixels, planes
-            pixels += p.vectors * p.size
-            planes += N_PLANES * stride * p.size
-            if not g.members[p.star].n_patches:
-                g.members[p.star].patches = p
-            g.members[p.star].n_patches += 1
-            indices += <int>N_STAMP_INDICES
-        if g.n_members > 1:
-            memset(self.planes, 0, (planes + stride - self.planes) * sizeof(float))
-        link_patches(g, self.links, self.images, self.latest)
+    cdef void add_star(self, const double* value, const double* lower, const double* upper, double room) noexcept nogil:
+        cdef Member* m = &self.group.members[self.group.n_members]
+        cdef Py_ssize_t a
+        self.group.n_members += 1
+        m.n_patches, m.gain, m.outcome, m.last_step[0], m.last_step[1] = 0, 1, FITTED, 0, 0
+        m.moved, m.changed, m.settled, m.dark = True, True, False, False
+        for a in range(3):
+            m.value[a], m.start[a], m.error[a] = value[a], value[a], NAN
+            m.lower[a] = max(lower[a], value[a] - room) if a else lower[a]
+            m.upper[a] = min(upper[a], value[a] + room) if a else upper[a]
+
+    cdef void add_stamp(self, const Stamp* stamp, const Py_ssize_t* index, Py_ssize_t star, double* quality) noexcept nogil:
+        cdef Patch* p = &self.group.patches[self.group.n_patches]
+        cdef Member* m = &self.group.members[star]
+        cdef Py_ssize_t a
+        self.group.n_patches += 1
+        p.stamp, p.image, p.star, p.quality = stamp, &self.images[index[<int>IMAGE]], star, quality
+        p.size, p.first_pixel = 2 * index[<int>HALF] + 1, index[<int>FIRST_PIXEL]
+        p.left, p.low, p.vectors, p.stride = index[<int>LEFT], index[<int>LOW], vectors_for(p.size), self.stride
+        p.pixels, p.planes = self.free_pixels, self.free_planes
+        self.free_pixels += p.vectors * p.size
+        self.free_planes += N_PLANES * p.stride * p.size
+        m.patches = m.patches if m.n_patches else p
+        m.n_patches += 1
+        for a in range(N_QUALITIES):
+            quality[a] = NAN
+
+    cdef void fit(self, const Settings* settings) noexcept nogil:
+        if self.group.n_members > 1:
+            memset(self.planes, 0, (self.free_planes + self.stride - self.planes) * sizeof(float))
+        link_patches(&self.group, self.links, self.images, self.latest)
+        fit_group(&self.group, settings)
 
 
 def fit_groups(
-    psfs, const double[::1] poisson, const double[:, ::1] stars, const Py_ssize_t[::1] first_star,
-    const double[:, ::1] stamps, const Py_ssize_t[:, ::1] indices, const Py_ssize_t[::1] first_stamp,
-    const float[::1] values, const float[::1] variances, *, double taper, double unit,
-    double tolerance, double floor, double longest, double closest, bint summarize,
+    images, const Py_ssize_t[::1] members, const Py_ssize_t[::1] first_star, const double[:, ::1] stamps,
+    const Py_ssize_t[:, ::1] indices, const Py_ssize_t[::1] order, const Py_ssize_t[::1] first_stamp,
+    const double[:, ::1] lower, const double[:, ::1] upper, double[:, ::1] value, double[:, ::1] error,
+    unsigned char[::1] outcome, double[:, ::1] quality, *, double taper, double unit, double tolerance,
+    double floor, double longest, double room, double closest, bint summarize,
 ):
-    """Fit each group from its present values, whose models the stamps lack.
+    """Fit each group from its present `value`, whose models the stamps lack, and fill the last four arrays.
 
-    Group k has the stars from first_star[k] and the stamps from first_stamp[k], these in order of
-    their stars. A star ends with a step below tolerance + floor / flux in pixels; no step is
-    longer than `longest`, and stars closer than `closest` are merged. `unit` is of the order of
-    the noise; `values` and `variances` are from `cut`, with that unit. The results, from the first group's first row on, are the stars' values, errors
-    and Outcomes, and the QUALITY of each stamp.
+    Each image is (PackedSpline, variance per unit of light, values, variances), the last two from
+    `cut`, in a `unit` that is of the order of the noise. Group k has the `members` from
+    first_star[k], and the stamps in `order` from first_stamp[k]. That order is by STAR, which is a
+    place in `members`. A stamp's QUALITY goes to its ROW.
+
+    A star ends with a step below tolerance + floor / flux in pixels. No step is longer than
+    `longest`, no star moves by more than `room`, and stars closer than `closest` are merged.
     """
     cdef Settings settings = Settings(taper, unit, tolerance, floor, longest, closest, summarize)
-    cdef Py_ssize_t k, j, a, star, stamp, n_groups = first_star.shape[0] - 1
-    cdef Py_ssize_t star_0 = first_star[0], stamp_0 = first_stamp[0]
-    cdef Py_ssize_t n_stars = first_star[n_groups] - star_0
-    results = (
-        np.empty((n_stars, 3)), np.full((n_stars, 3), NAN), np.empty(n_stars, np.uint8),
-        np.full((first_stamp[n_groups] - stamp_0 + 1, 5), NAN),
-    )
-    cdef double[:, ::1] fitted = results[0], errors = results[1], quality = results[3]
-    cdef unsigned char[::1] outcome = results[2]
-    cdef Workspace space = Workspace(psfs, poisson, unit, first_star, indices, first_stamp)
-    cdef Member* m
+    cdef Workspace space = Workspace(images, unit, first_star, indices, order, first_stamp)
+    cdef Py_ssize_t k, j, a, star
+    cdef const Py_ssize_t* index
+    cdef const Member* m
     with nogil:
-        for k in range(n_groups):
-            star, stamp = first_star[k], first_stamp[k]
-            space.set_stars(&stars[star, 0], first_star[k + 1] - star)
-            space.set_stamps(
-                <const Stamp*>&stamps[stamp, 0], &indices[stamp, 0], first_stamp[k + 1] - stamp, star,
-                space.strides[k],
-            )
-            fit_group(
-                &space.group, &settings, &values[0], &variances[0], &errors[star - star_0, 0],
-                &quality[stamp - stamp_0, 0],
-            )
-            for j in range(space.group.n_members):
-                m = &space.group.members[j]
-                outcome[star - star_0 + j] = m.outcome if m.dark or m.settled else <unsigned char>NOT_CONVERGED
+        for k in range(first_star.shape[0] - 1):
+            space.begin(k, first_star[k + 1] - first_star[k])
+            for j in range(first_star[k], first_star[k + 1]):
+                star = members[j]
+                space.add_star(&value[star, 0], &lower[star, 0], &upper[star, 0], room)
+            for j in range(first_stamp[k], first_stamp[k + 1]):
+                index = &indices[order[j], 0]
+                space.add_stamp(
+                    <const Stamp*>&stamps[order[j], 0], index, index[<int>STAR] - first_star[k],
+                    &quality[index[<int>ROW], 0],
+                )
+            space.fit(&settings)
+            for j in range(first_star[k], first_star[k + 1]):
+                m, star = &space.group.members[j - first_star[k]], members[j]
+                outcome[star] = m.outcome if m.dark or m.settled else <unsigned char>NOT_CONVERGED
                 for a in range(3):
-                    fitted[star - star_0 + j, a] = m.value[a]
-    return (*results[:3], results[3][:first_stamp[n_groups] - stamp_0])
+                    value[star, a], error[star, a] = m.value[a], m.error[a]

@@ -4,9 +4,11 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+cimport cython
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 
 from epsfastrom._kernels.lanes cimport cloned
+from epsfastrom._kernels.spline cimport floor_int
 
 cdef enum:
     RUN = 256  # Stars whose distances are found in one go.
@@ -16,6 +18,13 @@ cdef struct Span:
     Py_ssize_t first, last
 
 
+cdef inline Span span(double offset, double reach, double scale, Py_ssize_t n) noexcept nogil:
+    """The cells along one axis that may hold stars within reach."""
+    return Span(
+        <Py_ssize_t>max((offset - reach) * scale, 0.0), <Py_ssize_t>min((offset + reach) * scale, n - 1.0))
+
+
+@cython.final
 cdef class Cells:
     """Stars sorted into rows of cells that hold about one each. Those without a position are left out."""
 
@@ -52,11 +61,39 @@ cdef class Cells:
         self.start, self.count = start, start[nx * ny]
         self.left, self.low, self.scale, self.nx, self.ny = left, low, scale, nx, ny
 
+    cdef Py_ssize_t around(self, double x, double y, double reach, Py_ssize_t* out) noexcept nogil:
+        """List the stars within reach along both axes, and count them. `out` needs room for all, and one."""
+        cdef Span columns = span(x - self.left, reach, self.scale, self.nx)
+        cdef Span rows = span(y - self.low, reach, self.scale, self.ny)
+        cdef const double* xs = &self.x[0]
+        cdef const double* ys = &self.y[0]
+        cdef const Py_ssize_t* star = &self.star[0]
+        cdef Py_ssize_t j, p, found = 0
+        for j in range(rows.first, rows.last + 1):
+            for p in range(self.start[j * self.nx + columns.first], self.start[j * self.nx + columns.last + 1]):
+                out[found] = star[p]
+                found += max(fabs(xs[p] - x), fabs(ys[p] - y)) <= reach
+        return found
 
-cdef inline Span span(double offset, double reach, double scale, Py_ssize_t n) noexcept nogil:
-    """The cells along one axis that may hold stars within reach."""
-    return Span(
-        <Py_ssize_t>max((offset - reach) * scale, 0.0), <Py_ssize_t>min((offset + reach) * scale, n - 1.0))
+    cdef pairs(self, const double[:] x, const double[:] y, const double[:] reach, bint rising):
+        """See `pairs_within`. If `rising`, only those whose target comes after their source."""
+        cdef Py_ssize_t k = 0, p, count, found = 0, n = x.shape[0]
+        cdef Py_ssize_t[::1] near = np.empty(n + 1, np.intp)
+        cdef Py_ssize_t[:, ::1] pairs = np.empty((2, 0), np.intp)
+        while k < n:
+            # Room for twice as many, and for all of one more source.
+            larger = np.empty((2, 2 * found + 2 * n + 1), np.intp)
+            larger[:, :found] = pairs[:, :found]
+            pairs = larger
+            with nogil:
+                while k < n and found + n < pairs.shape[1]:
+                    if reach[k] >= 0 and fabs(x[k]) + fabs(y[k]) < INFINITY:
+                        count = self.around(x[k], y[k], reach[k], &near[0])
+                        for p in range(count):
+                            pairs[0, found], pairs[1, found] = k, near[p]
+                            found += near[p] > k if rising else near[p] != k
+                    k += 1
+        return np.asarray(pairs)[:, :found]
 
 
 def pairs_within(const double[:] x, const double[:] y, const double[:] reach):
@@ -64,29 +101,7 @@ def pairs_within(const double[:] x, const double[:] y, const double[:] reach):
 
     A star with a negative reach is no source, and one without a finite position is in no pair.
     """
-    cdef Cells cells = Cells(x, y)
-    cdef Py_ssize_t k, i, j, p, found, room = 4 * x.shape[0] + 16
-    cdef Py_ssize_t[::1] start = cells.start, star = cells.star
-    cdef double[::1] xs = cells.x, ys = cells.y
-    cdef Py_ssize_t[:, ::1] pairs
-    cdef Span columns, rows
-    while True:
-        pairs = np.empty((2, room + 1), np.intp)
-        found = 0
-        with nogil:
-            for k in range(x.shape[0]):
-                if not (reach[k] >= 0 and fabs(x[k]) + fabs(y[k]) < INFINITY):
-                    continue
-                columns = span(x[k] - cells.left, reach[k], cells.scale, cells.nx)
-                rows = span(y[k] - cells.low, reach[k], cells.scale, cells.ny)
-                for j in range(rows.first, rows.last + 1):
-                    for p in range(start[j * cells.nx + columns.first], start[j * cells.nx + columns.last + 1]):
-                        i = min(found, room)
-                        pairs[0, i], pairs[1, i] = k, star[p]
-                        found += (star[p] != k) & (max(fabs(xs[p] - x[k]), fabs(ys[p] - y[k])) <= reach[k])
-        if found <= room:
-            return np.asarray(pairs)[:, :found]
-        room = found
+    return Cells(x, y).pairs(x, y, reach, False)
 
 
 cdef cloned find_rings(
@@ -151,17 +166,82 @@ cdef inline Py_ssize_t leader(Py_ssize_t* parent, Py_ssize_t k) noexcept nogil:
     return k
 
 
-def join_groups(const Py_ssize_t[:] first, const Py_ssize_t[:] second, Py_ssize_t n, Py_ssize_t most):
-    """Join pairs in turn, unless a group would exceed `most`; give each star's lowest companion."""
-    result = np.arange(n, dtype=np.intp)
-    cdef Py_ssize_t[::1] parent = result, size = np.ones(n, np.intp)
+cdef bint join(
+    const Py_ssize_t[:, :] pairs, Py_ssize_t most, Py_ssize_t[::1] parent, Py_ssize_t[::1] size
+) noexcept nogil:
+    """Join pairs in turn, unless a group would exceed `most`; tell whether all were joined.
+
+    A star's `parent` ends as the first of its group.
+    """
     cdef Py_ssize_t k, a, b
+    cdef bint complete = True
+    for k in range(parent.shape[0]):
+        parent[k], size[k] = k, 1
+    for k in range(pairs.shape[1]):
+        a, b = leader(&parent[0], pairs[0, k]), leader(&parent[0], pairs[1, k])
+        if a != b and size[a] + size[b] <= most:
+            parent[max(a, b)] = min(a, b)
+            size[min(a, b)] += size[max(a, b)]
+        elif a != b:
+            complete = False
+    for k in range(parent.shape[0]):
+        parent[k] = parent[parent[k]]
+    return complete
+
+
+def regroup(
+    const double[:] x, const double[:] y, const unsigned char[::1] absent, const unsigned char[::1] stale,
+    double reach, Py_ssize_t most, Py_ssize_t[::1] group,
+):
+    """Form anew the groups that come within reach of a stale star; `group` is each star's first companion.
+
+    Stars belong together if their pixels are within `reach` along both axes, the closest first, up
+    to `most`. The results are the members of the groups that have a stale star, and where each of
+    those groups begins and the last ends.
+    """
+    cdef Py_ssize_t k, p, n = x.shape[0], n_stale = 0, n_groups = 0, total = 0
+    cdef double[::1] column = np.empty(n), row = np.empty(n), reaches = np.empty(n)
+    cdef Py_ssize_t[::1] parent = np.empty(n, np.intp), size = np.empty(n + 1, np.intp)
+    cdef unsigned char[::1] marked = np.zeros(n, np.uint8)
     with nogil:
-        for k in range(first.shape[0]):
-            a, b = leader(&parent[0], first[k]), leader(&parent[0], second[k])
-            if a != b and size[a] + size[b] <= most:
-                parent[max(a, b)] = min(a, b)
-                size[min(a, b)] += size[max(a, b)]
         for k in range(n):
-            parent[k] = parent[parent[k]]
-    return result
+            column[k], row[k], reaches[k] = NAN, NAN, -1
+            if not absent[k] and fabs(x[k]) + fabs(y[k]) < 1e15:
+                column[k], row[k] = floor_int(x[k] + 0.5), floor_int(y[k] + 0.5)
+    cdef Cells cells = Cells(column, row)
+    with nogil:
+        for k in range(n):
+            marked[group[k]] |= stale[k]
+            n_stale += stale[k]
+        for k in range(n if n_stale < n else 0):
+            if stale[k] and column[k] == column[k]:
+                for p in range(cells.around(column[k], row[k], reach, &size[0])):
+                    marked[group[size[p]]] = True
+        for k in range(n):
+            if marked[group[k]] and column[k] == column[k]:
+                reaches[k] = reach
+    pairs = cells.pairs(column, row, reaches, True)
+    if n_stale < n:
+        pairs = pairs[:, np.asarray(reaches)[pairs[1]] >= 0]
+    if not join(pairs, most, parent, size):
+        dx, dy = np.subtract(*np.asarray(x)[pairs]), np.subtract(*np.asarray(y)[pairs])
+        join(pairs[:, np.argsort(dx * dx + dy * dy)], most, parent, size)
+
+    results = np.empty(n, np.intp), np.empty(n + 1, np.intp)
+    cdef Py_ssize_t[::1] members = results[0], first = results[1]
+    with nogil:
+        marked[:] = False
+        for k in range(n):
+            if reaches[k] >= 0:
+                group[k] = parent[k]
+                marked[parent[k]] |= stale[k]
+        # A counting sort, in which `size` becomes the place of a group's next member.
+        for k in range(n):
+            if marked[k]:
+                first[n_groups], size[k], total = total, total, total + size[k]
+                n_groups += 1
+            if marked[parent[k]]:
+                members[size[parent[k]]] = k
+                size[parent[k]] += 1
+        first[n_groups] = total
+    return results[0][:total], results[1][:n_groups + 1]

@@ -24,6 +24,8 @@ cdef enum:
 cdef struct Image:
     Packed psf
     float poisson
+    const float* values
+    const float* variances
 
 
 cdef struct Stamp:
@@ -42,6 +44,7 @@ cdef struct Patch:
     const Image* image
     Py_ssize_t star, size, vectors, stride, left, low, first_pixel
     float flux
+    double* quality
     Pixels* pixels  # [vector, row]
     float* planes  # [row, plane, stride]; in a group, half of the stride is zeros
     Link* links
@@ -78,10 +81,12 @@ cdef inline void link(Patch* p, const Patch* other) noexcept nogil:
             other, other.planes - dy * <int>N_PLANES * p.stride - dx, max(dy, 0), min(dy + other.size, p.size))
 
 
-cdef inline void load(Patch* p, const float* values, const float* variances, double unit) noexcept nogil:
+cdef inline void load(Patch* p, double unit) noexcept nogil:
     """Take a stamp as `pixels.cut` gives it."""
     cdef float inverse = 1 / unit, sky = p.stamp.sky, one = 1
     cdef Floats inside, infinite = every_float(INFINITY), zero = every_float(0)
+    cdef const float* values = &p.image.values[p.first_pixel]
+    cdef const float* variances = &p.image.variances[p.first_pixel]
     cdef Pixels* pixels = p.pixels
     cdef Py_ssize_t v, j, k
     for v in range(p.vectors):
@@ -241,9 +246,7 @@ cdef enum:
     BY_NOISE = 0, BY_SKY = 3, CHI2 = 6, PHOTONS, ABSOLUTE, FREEDOM, EXCESS, CONTRAST, LOST
 
 
-cdef inline void summarize_patch(
-    const Patch* p, const double* covariance, double unit, double* variance, double* quality
-) noexcept nogil:
+cdef inline void summarize_patch(const Patch* p, const double* covariance, double unit, double* variance) noexcept nogil:
     """The quality of the fit in the star's own aperture, and what this patch adds to its errors.
 
     The taper is no inverse variance, so the errors come from each pixel's influence on the
@@ -255,6 +258,7 @@ cdef inline void summarize_patch(
     cdef Floats own[3]
     cdef Floats taper, weight, noise, model, influence, leverage
     cdef const Pixels* pixels = p.pixels
+    cdef double* quality = p.quality
     cdef float one = 1
     cdef Py_ssize_t a, j, v
     for a in range(9):

@@ -99,11 +99,11 @@ class _Fit:
     ) -> None:
         self.views, self.start, self.n_threads = views, start, n_threads
         self.psf = max((view.psf for view in views), key=lambda psf: psf.fwhm)
-        self.lower, self.upper = lower, upper
+        self.lower, self.upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
         self.first_row = np.cumsum([0, *(len(view.star) for view in views)])
         n, n_rows = len(start), self.first_row[-1]
         self.result = JointFit(
-            np.clip(start, lower, upper),
+            np.ascontiguousarray(np.clip(start, lower, upper)),
             np.full((n, 3), np.nan),
             np.zeros(n, np.uint8),
             np.arange(n),
@@ -180,6 +180,8 @@ class _Fit:
         order = np.flatnonzero(flux[other] > np.maximum(flux[copy], 0))
         order = order[np.argsort(-separations(x, y, copy[order], other[order]), kind="stable")]
         copy = copy[order]
+        if not copy.size:
+            return gained
         original[copy] = other[order]
         while np.any(original[original] != original):
             original[:] = original[original]
@@ -209,32 +211,12 @@ class _Fit:
             stale |= np.abs(now - np.floor(then + 0.5)) > 0.5 + leeway
         return stale
 
-    def _groups(self, stale: Bools) -> tuple[Ints, Ints]:
-        """Group anew around the stale stars. Give the members in order, and where each begins."""
-        column, row = np.floor(self.result.value[:, 1:].T + 0.5)
-        column[self.result.outcome == Outcome.MERGED] = np.nan
-        stars, reach = np.flatnonzero(np.isfinite(column)), 2 * self.psf.half
-        if not stale.all():
-            touched = np.append(
-                close_pairs(column, row, np.where(stale, reach, -1))[1], np.flatnonzero(stale)
-            )
-            stars = stars[
-                np.bincount(self.group[touched], minlength=len(stale))[self.group[stars]] > 0
-            ]
-        first, second = close_pairs(column[stars], row[stars], reach)
-        first, second = first[first < second], second[first < second]
-        order = np.argsort(
-            separations(self.result.value[stars, 1], self.result.value[stars, 2], first, second)
-        )
-        group = _kernels.join_groups(first[order], second[order], len(stars), _LARGEST_GROUP)
-        self.group[stars] = stars[group]
-        order = np.flatnonzero(np.bincount(group, stale[stars])[group])
-        order = order[np.argsort(group[order] * len(stars) + order)]
-        return stars[order], np.flatnonzero(np.diff(group[order], prepend=-1, append=-1))
-
     def _round(self, stale: Bools, precision: Precision, *, summarize: bool) -> Floats:
         """Fit the groups that have a stale star, in place, and give the values from before."""
-        members, first_star = self._groups(stale)
+        (_, x, y), merged = self.result.value.T, self.result.outcome == Outcome.MERGED
+        members, first_star = _kernels.regroup(
+            x, y, merged, stale, 2 * self.psf.half, _LARGEST_GROUP, self.group
+        )
         before, lone = self.result.value.copy(), len(self.views) == 1
         shown = [view.showing(before - self.start, before[:, 0]) for view in self.views]
 
@@ -271,9 +253,15 @@ class _Fit:
             row[view.star] = np.arange(len(view.star))
             place = np.flatnonzero(row[stars] >= 0)
             rows = row[stars[place]]
-        return cut_view(
-            k, view, rows, place, self.residuals[k], 1 / (self.unit**2 * self.variance_unit)
-        )
+        scale = 1 / (self.unit**2 * self.variance_unit)
+        cut = cut_view(view, rows, self.residuals[k], scale)
+        rows = rows + self.first_row[k]
+        cut.indices[:, StampIndex.STAR], cut.indices[:, StampIndex.IMAGE] = place, k
+        cut.indices[:, StampIndex.ROW] = rows
+        cut.stamps[:, StampColumn.SKY_VARIANCE] /= self.variance_unit
+        self.result.sky[rows] = cut.stamps[:, StampColumn.SKY]
+        self.result.saturated[rows] = cut.saturated
+        return cut
 
     def _solve(
         self,
@@ -284,54 +272,37 @@ class _Fit:
         summarize: bool,
         n_threads: int,
     ) -> None:
-        result = self.result
-        rows = np.concatenate(
-            [cut.rows + first for cut, first in zip(cuts, self.first_row, strict=False)]
-        )
-        for cut, first in zip(cuts[1:], np.cumsum([cut.values.size for cut in cuts]), strict=False):
-            cut.indices[:, StampIndex.FIRST_PIXEL] += first
-        stamps, indices, values, variances, saturated = (
-            parts[0] if len(parts) == 1 else np.concatenate(parts)
-            for parts in list(zip(*cuts, strict=True))[1:6]
-        )
-        result.sky[rows], result.saturated[rows] = stamps[:, StampColumn.SKY], saturated
-        stamps[:, StampColumn.SKY_VARIANCE] /= self.variance_unit
-
-        # In order of star. A stamp without a sky is of no use.
+        value, error, outcome, _, quality, *_ = self.result
+        stamps, indices = cuts[0][:2]
+        if len(cuts) > 1:
+            stamps = np.concatenate([cut.stamps for cut in cuts])
+            indices = np.concatenate([cut.indices for cut in cuts])
+        images = [
+            (view.psf.packed, cut.poisson / self.variance_unit, cut.values, cut.variances)
+            for view, cut in zip(self.views, cuts, strict=True)
+        ]
+        # A stamp without a sky is of no use.
         order = np.flatnonzero(np.isfinite(stamps[:, StampColumn.SKY]))
-        if len(cuts) > 1 or len(order) < len(rows):
-            order = order[np.argsort(indices[order, StampIndex.STAR], kind="stable")]
-            stamps, indices, rows = (
-                stamps.take(order, axis=0),
-                indices.take(order, axis=0),
-                rows[order],
-            )
-        first_stamp = np.searchsorted(indices[:, StampIndex.STAR], first_star)
-
-        # A stamp holds a star that moves by about its core. One that goes farther is cut anew.
-        value = result.value.take(members, axis=0)
-        room = np.tile([np.inf, *[max(1, 0.4 * self.psf.fwhm)] * 2], (len(members), 1))
-        lower = np.maximum(self.lower.take(members, axis=0), value - room)
-        upper = np.minimum(self.upper.take(members, axis=0), value + room)
-        stars = np.hstack([value, lower, upper])
+        star = indices[order, StampIndex.STAR]
+        if len(cuts) > 1:
+            order = order[np.argsort(star, kind="stable")]
+        first_stamp = np.cumsum(np.bincount(star + 1, minlength=len(members) + 1))[first_star]
 
         def solve(groups: slice) -> None:
-            first, row = first_star[groups], first_stamp[groups]
-            fitted = _kernels.fit_groups(
-                [view.psf.packed for view in self.views],
-                np.array([cut.poisson for cut in cuts]) / self.variance_unit,
-                *(stars, first, stamps, indices, row, values, variances),
+            _kernels.fit_groups(
+                images,
+                *(members, first_star[groups], stamps, indices, order, first_stamp[groups]),
+                *(self.lower, self.upper, value, error, outcome, quality),
                 taper=TAPER,
                 unit=self.unit,
                 tolerance=precision.pixels,
                 floor=_floor(self.psf, self.noise, precision) / 4,
                 longest=self.psf.aperture / 3,
+                # A stamp holds a star that moves by about its core; beyond, it is cut anew.
+                room=max(1, 0.4 * self.psf.fwhm),
                 closest=CLOSEST * self.psf.fwhm,
                 summarize=summarize,
             )
-            mine = members[first[0] : first[-1]]
-            result.value[mine], result.error[mine], result.outcome[mine] = fitted[:3]
-            result.quality[rows[row[0] : row[-1]]] = fitted[3]
 
         list(thread_map(solve, _batches(first_stamp, 2 * _STAMPS_PER_TASK), n_threads))
 

@@ -14,7 +14,7 @@ def close_pairs(x: Floats, y: Floats, reach: Any) -> tuple[Ints, Ints]:
 
     With one reach for all, each pair comes in both orders. A negative reach has no targets.
     """
-    source, target = _kernels.pairs_within(x, y, np.broadcast_to(np.asarray(reach, float), len(x)))
+    source, target = _kernels.pairs_within(x, y, np.full(len(x), reach, float))
     return source, target
 
 
@@ -27,8 +27,9 @@ def separations(x: Floats, y: Floats, first: Ints, second: Ints) -> Floats:
 def sum_neighbors(x: Floats, y: Floats, reach: Any, *terms: tuple[Floats, Floats]) -> list[Floats]:
     """For each term (heights, radial profile): the sum at each star over all the others."""
     heights, profiles = (np.array(part, float) for part in zip(*terms, strict=True))
-    reach = np.broadcast_to(np.asarray(reach, float), len(x))
-    return list(_kernels.sum_profiles(x, y, reach, heights, profiles, PROFILE_STEP))
+    return list(
+        _kernels.sum_profiles(x, y, np.full(len(x), reach, float), heights, profiles, PROFILE_STEP)
+    )
 
 
 def nearest_neighbor(x: Floats, y: Floats, reach: float) -> tuple[Ints, Floats]:

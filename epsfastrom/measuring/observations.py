@@ -93,11 +93,15 @@ def measure_image(
     shape = image.data.shape
     lower, upper = (np.broadcast_to(bound, start.shape) for bound in (lower, upper))
     # A star off the image cannot be fitted, but if it is known its light is still subtracted.
-    known = (lower == upper).all(axis=1) & (np.abs(start[:, 1:]) < 1e9).all(axis=1)
-    rows = np.flatnonzero(on_image(start[:, 1], start[:, 2], shape) | known)
-    rows = rows[np.argsort(start[rows, 2] * shape[1] + start[rows, 1], kind="stable")]
-    lower, upper = lower[rows], upper[rows]
-    first = np.clip(start[rows], lower, upper)
+    inside = on_image(start[:, 1], start[:, 2], shape)
+    off = np.flatnonzero(~inside)
+    inside[off] = (lower[off] == upper[off]).all(axis=1) & (np.abs(start[off, 1:]) < 1e9).all(
+        axis=1
+    )
+    rows = np.flatnonzero(inside)
+    rows = rows[np.argsort((start[:, 2] * shape[1] + start[:, 1])[rows], kind="stable")]
+    first, lower, upper = (each.take(rows, axis=0) for each in (start, lower, upper))
+    first = np.minimum(np.maximum(first, lower), upper)
     room = np.array([np.inf, *[1.01 * psf.farthest_move] * 2])
     low, high = np.maximum(lower, first - room), np.minimum(upper, first + room)
 

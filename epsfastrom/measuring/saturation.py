@@ -27,8 +27,8 @@ def widened_apertures(image: ChipImage, psf: PSF, column: Ints, row: Ints) -> Fl
     """
     apertures = np.full(len(column), psf.aperture)
     ny, nx = image.mask.shape
-    column, row = np.clip(column, 0, nx - 1), np.clip(row, 0, ny - 1)
-    stars = np.flatnonzero(image.mask[row, column] & SATURATED)
+    column, row = np.minimum(np.maximum(column, 0), nx - 1), np.minimum(np.maximum(row, 0), ny - 1)
+    stars = np.flatnonzero(image.mask.take(row * nx + column) & SATURATED)
     if stars.size:
         steps = np.arange(1, int(psf.epsf.radius) + 1) * np.array([[-1], [1]])
         i, j = column[stars, None, None], row[stars, None, None]

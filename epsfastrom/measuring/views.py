@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epsfastrom._kernels import StampColumn
+from epsfastrom._kernels import StampColumn, StampIndex
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure import ChipImage
 from epsfastrom.measuring.apertures import TAPER
@@ -71,12 +71,10 @@ def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtra
         noise = pixel_noise(image) if last is None else last.noise
         last = Subtraction(replace(view, flux=np.zeros(len(view.x))), good_pixels(image), noise)
     rows = _changed(last.view, view)
-    now, then = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (view, last.view))
-    farthest = None if psf.wings is None else _reach_of_change(psf, then, now, last.noise)
-    for (x, y, flux), sign in ((then, 1), (now, -1)):
+    then, now = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (last.view, view))
+    reaches = _reaches(psf, then, now, last.noise)
+    for (x, y, flux), sign, reach in zip((then, now), (1, -1), reaches, strict=True):
         if flux.any():
-            reach = drawn_reach(psf, flux, last.noise)
-            reach = reach if farthest is None else np.minimum(reach, farthest)
             draw(psf, x, y, sign * flux, reach, detector_offset(image), last.pixels, n_threads)
     return last._replace(view=view)
 
@@ -85,17 +83,21 @@ def _changed(then: View, now: View) -> Ints:
     return np.flatnonzero((now.flux != then.flux) | (now.x != then.x) | (now.y != then.y))
 
 
-def _reach_of_change(
+def _reaches(
     psf: PSF, then: tuple[Floats, ...], now: tuple[Floats, ...], noise: float
-) -> Ints:
-    """Beyond this, stars with these x, y and flux have not changed enough to be drawn again."""
+) -> list[Ints]:
+    """How far stars with these x, y and flux must be put back, and how far taken out anew."""
     (x, y, flux), (new_x, new_y, new_flux) = then, now
-    # No detail is finer than the core. But the wings' edge jumps as a star passes a pixel's centre.
-    share = 2 * np.hypot(new_x - x, new_y - y) / psf.fwhm
-    share[(np.floor(x) != np.floor(new_x)) | (np.floor(y) != np.floor(new_y))] = 1
-    change = np.abs(new_flux - flux) + share * np.abs(flux)
-    # What is left out adds up over the rounds, so each leaves half as much as a first drawing.
-    return np.maximum(drawn_reach(psf, 2 * change, noise), int(psf.epsf.radius) + 2)
+    old, new = (drawn_reach(psf, each, noise) for each in (flux, new_flux))
+    if psf.wings is None or not flux.any():
+        return [old, new]
+    # No detail is finer than the core. What is left out adds up over the rounds and the stars, so
+    # it is held to a quarter of what a first drawing leaves.
+    change = np.abs(new_flux - flux) + 2 * np.abs(flux) * np.hypot(new_x - x, new_y - y) / psf.fwhm
+    reach = np.maximum(drawn_reach(psf, 4 * change, noise), int(psf.epsf.radius) + 2)
+    # The edge of a drawing jumps with its reach, and as the star passes a pixel's centre or edge.
+    jumps = (np.floor(2 * x) != np.floor(2 * new_x)) | (np.floor(2 * y) != np.floor(2 * new_y))
+    return [np.where(jumps | (old != new), each, np.minimum(each, reach)) for each in (old, new)]
 
 
 def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> Subtraction:
@@ -117,7 +119,6 @@ def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> S
 class Cut(NamedTuple):
     """Some rows of a view; `_kernels.fit_groups` describes the arrays."""
 
-    rows: Ints
     stamps: Floats
     indices: Ints
     values: Floats
@@ -126,12 +127,10 @@ class Cut(NamedTuple):
     poisson: float
 
 
-def cut_view(
-    k: int, view: View, rows: Ints, star: Ints, whole: Subtraction | None, scale: float
-) -> Cut:
-    """The stamps of some rows, which the kernel knows as ``star``, from the image less all stars.
+def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) -> Cut:
+    """The stamps of some rows, from the image less all stars, with their variances times ``scale``.
 
-    The variances of their pixels are multiplied by ``scale``.
+    The caller fills in the indices STAR, IMAGE and ROW.
     """
     image, psf = view.load(), view.psf
     x, y = view.x[rows], view.y[rows]
@@ -160,7 +159,9 @@ def cut_view(
     places = x + x_offset, y + y_offset, left + x_offset, bottom + y_offset
     for index, numbers in enumerate([*places, aperture, sky, sky_variance]):
         stamps[:, index] = numbers
-    indices = np.column_stack(
-        [star, np.full(len(rows), k), half, np.cumsum(areas) - areas, left, bottom]
-    )
-    return Cut(rows, stamps, indices, values, variances, saturated, image.poisson * view.inflation)
+    indices = np.empty((len(rows), StampIndex.N_STAMP_INDICES), np.intp)
+    for index, numbers in enumerate(
+        [half, np.cumsum(areas) - areas, left, bottom], StampIndex.HALF
+    ):
+        indices[:, index] = numbers
+    return Cut(stamps, indices, values, variances, saturated, image.poisson * view.inflation)

@@ -1,5 +1,7 @@
 """Each compiled loop against a plain NumPy or SciPy version."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RectBivariateSpline
 
 from epsfastrom import _kernels
+from epsfastrom.measuring.apertures import annulus_offsets
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -127,10 +130,28 @@ def test_profiles_are_summed_over_the_other_stars_within_reach(n, height):
     assert_allclose(_kernels.sum_profiles(x, y, reach, heights, profiles, 0.5), expected)
 
 
-def test_groups_grow_in_the_order_of_the_pairs_up_to_their_limit():
-    first, second = np.array([[4, 5], [0, 1], [1, 2], [2, 4], [3, 5]]).T
-    assert _kernels.join_groups(first, second, 7, 3).tolist() == [0, 0, 0, 3, 3, 3, 6]
-    assert _kernels.join_groups(first, second, 7, 9).tolist() == [0] * 6 + [6]
+@given(seeds, st.sampled_from([1, 3, 99]), st.sampled_from([0.1, 1]))
+def test_groups_grow_from_the_closest_pairs_around_the_stale_stars(seed, most, share):
+    rng = np.random.default_rng(seed)
+    x, y = rng.uniform(-9, 30, (2, 60))
+    absent, stale = rng.random((2, 60)) < [[0.1], [share]]
+    old = np.arange(60) // 2 * 2
+    column, row = np.round([x, y])
+    close = np.maximum(np.abs(column - column[:, None]), np.abs(row - row[:, None])) <= 4
+    close &= ~absent & ~absent[:, None]
+    anew = np.isin(old, old[stale | close[stale].any(axis=0)]) & ~absent
+    expected = np.where(anew, np.arange(60), -1)
+    pairs = np.argwhere(close & anew & anew[:, None])
+    for pair in pairs[np.argsort(np.hypot(*np.subtract(*np.c_[x, y][pairs.T]).T))]:
+        if np.count_nonzero(joined := np.isin(expected, expected[pair])) <= most:
+            expected[joined] = expected[pair].min()
+
+    group = old.copy()
+    members, first = _kernels.regroup(x, y, absent, stale, 4, most, group)
+    assert group.tolist() == np.where(anew, expected, old).tolist()
+    assert [members[a:b].tolist() for a, b in pairwise(first)] == [
+        np.flatnonzero(expected == leader).tolist() for leader in np.unique(expected[stale & anew])
+    ]
 
 
 def modes(image):
@@ -147,6 +168,41 @@ def test_the_mode_of_gaussian_noise_is_its_mean_with_the_stated_error(unit):
     assert np.std((mode - 50 * unit) / np.sqrt(variance)) == pytest.approx(1, abs=0.08)
 
 
+def plain_mode(values):
+    def rough_median(numbers):
+        while len(numbers) >= 3:
+            numbers = np.median(numbers[: len(numbers) // 3 * 3].reshape(3, -1), axis=0)
+        return (numbers[0] + numbers[-1]) / 2
+
+    mode = rough_median(values)
+    variance = (1.4826 * rough_median(np.abs(values - mode))) ** 2
+    least = 1e-4 * variance
+    for _ in range(4):
+        weight = np.maximum(1 - (values - mode) ** 2 / (3.5**2 * variance), 0) ** 2
+        mode = np.average(values, weights=weight)
+        variance = max(np.average((values - mode) ** 2, weights=weight) / 0.7118, least)
+    return mode, 1.09**2 * variance / len(values)
+
+
+@pytest.mark.parametrize("radii", [(2, 3), (4, 7), (9, 20)])
+@pytest.mark.parametrize("masked", [0, 0.1])
+def test_the_mode_agrees_with_plain_numpy(radii, masked):
+    rng = np.random.default_rng(0)
+    image = (rng.standard_t(2, (50, 60)) + 9).astype(np.float32)
+    image[rng.random(image.shape) < masked] = np.nan
+    dx, dy = annulus_offsets(radii)
+    x, y = np.c_[rng.integers(-4, [[64], [54]], (2, 42)), [59 - radii[1], 49 - radii[1]]]
+    padded = np.pad(image.astype(float), 30, constant_values=np.nan)
+    rings = [padded[j + dy + 30, i + dx + 30] for i, j in zip(x, y, strict=True)]
+    expected = [
+        plain_mode(ring[ring == ring]) if np.sum(ring == ring) >= 8 else [np.nan] * 2
+        for ring in rings
+    ]
+    assert_allclose(
+        np.transpose(_kernels.annulus_mode(image, x, y, dx, dy, 8)), expected, rtol=1e-3
+    )
+
+
 def test_the_mode_ignores_stars_and_masked_pixels():
     rng = np.random.default_rng(0)
     image = rng.normal(50, 2, (600, 600)) + (rng.random((600, 600)) < 0.2) * rng.uniform(
@@ -158,25 +214,27 @@ def test_the_mode_ignores_stars_and_masked_pixels():
     assert np.isnan(modes(image * np.nan)[0]).all()
 
 
-def test_cut_pads_masks_and_takes_the_variance_from_the_model():
-    data = np.arange(30.0).reshape(5, 6)
-    mask = np.zeros((5, 6), np.uint8)
-    mask[1, 1] = 2
-    corner, residual = np.zeros(1, np.intp), (data - 2).astype(np.float32)
-    values, variance, bits = _kernels.cut(
-        data,
-        residual,
-        mask,
-        4 + data / 2,
-        1.0,
-        0.5,
-        corner,
-        corner,
-        np.array([3.0]),
-        corner + 1,
-        1.5,
-        1.0,
-    )
-    assert values[:9].tolist() == [0, 0, 0, 0, -2, -1, 0, 4, 0]
-    assert variance[:9].tolist() == [*[np.inf] * 4, 6.5, 6.5, np.inf, 6.5, np.inf]
-    assert bits.tolist() == [2]
+@given(seeds, st.sampled_from([np.float32, np.float64]), st.booleans())
+def test_cut_pads_masks_and_takes_the_variance_from_the_model(seed, dtype, mapped):
+    rng = np.random.default_rng(seed)
+    data, residual = rng.normal(5, 9, (2, 30, 25)).astype(dtype)
+    residual, stated = residual.astype(np.float32), rng.uniform(1, 9, data.shape)
+    mask = (rng.random(data.shape) < 0.02) * rng.integers(1, 4, data.shape, np.uint8)
+    x, y, half = np.c_[rng.integers([[-2], [-2], [0]], [[27], [32], [6]], (3, 12)), [22, 27, 2]]
+    sky = rng.normal(3, 3, 13)
+    noise = stated if mapped else None, 2.0, 0.5
+    values, variances, bits = _kernels.cut(data, residual, mask, *noise, x, y, sky, half, 1.5, 0.1)
+
+    first = 0
+    for k in range(13):
+        dy, dx = np.indices((2 * half[k] + 1,) * 2).reshape(2, -1) - half[k]
+        place = y[k] + dy + 9, x[k] + dx + 9
+        model = max(sky[k], 0) + np.maximum(data - residual, 0)
+        variance = 2 + 0.5 * model
+        if mapped:
+            variance = np.maximum(stated + 0.5 * (model - np.maximum(data, 0)), 0.01 * stated)
+        variance = np.pad(np.where(mask, np.inf, 0.1 * variance), 9, constant_values=np.inf)
+        own = slice(first, first := first + len(dx))
+        assert_allclose(variances[own], variance[place], atol=1e-5)
+        assert np.array_equal(values[own], np.pad(np.where(mask, 0, residual), 9)[place])
+        assert bits[k] == np.bitwise_or.reduce(np.pad(mask, 9)[place][np.hypot(dx, dy) <= 1.5])

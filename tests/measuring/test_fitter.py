@@ -149,15 +149,18 @@ def test_neither_threads_nor_row_order_matter():
 def test_memory_per_star_stays_constant(field):
     image, per_star = np.tile(field.image, (32, 32)).astype(np.float32), []
     fitter = StarFitter(field.epsf, n_threads=1, **NOISE)
+    fitter(field.image, field.stars)  # What a first call imports does not count.
     for side in (16, 32):
         y, x = np.mgrid[:side, :side].reshape(2, -1, 1) * np.array(field.image.shape)[:, None, None]
         stars = Table({"x": (x + field.stars["x"]).ravel(), "y": (y + field.stars["y"]).ravel()})
+        part = np.ascontiguousarray(image[: y.max() + 205, : x.max() + 215])
         tracemalloc.start()
-        fits = fitter(image[: y.max() + 205, : x.max() + 215], stars)
+        fits = fitter(part, stars)
         per_star.append(tracemalloc.get_traced_memory()[1] / len(fits))
         tracemalloc.stop()
     assert len(fits) > 100_000
-    assert per_star[1] <= per_star[0] < 3000
+    # Less than a copy of the image would take.
+    assert per_star[1] <= per_star[0] < image.nbytes / len(fits)
 
 
 def test_model_and_residual_images(field):

@@ -1,5 +1,6 @@
 """Stars that are fitted together: against the truth, a dense twin and photutils."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from photutils.psf import PSFPhotometry, SourceGrouper
 
 from epsfastrom import StarFitter, StarFlag
+from epsfastrom.measuring import joint_fit, rendering
 from epsfastrom.measuring.joint_fit import EXACT, fit_jointly
 from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.rendering import draw
 from epsfastrom.measuring.views import View
+from epsfastrom.model.wings import Wings
 from epsfastrom.reading import load_image
 
 from .gaussians import (
@@ -159,6 +163,39 @@ def test_several_images_agree_with_the_dense_twin(n, seed, is_forced):
     bounds = np.where(free, -np.inf, start), np.where(free, np.inf, start)
     fit = fit_jointly(views, start, *bounds, EXACT, 1)
     assert_same_fit(fit.value, fit.error, *dense_twin(images, shots, start, free))
+
+
+@pytest.mark.parametrize("n_images", [1, 2])
+def test_a_crowd_with_wings_depends_on_neither_bands_nor_threads(monkeypatch, n_images):
+    rng, shape = np.random.default_rng(0), (210, 75)
+    stars = spread_out(25, 1000 * rng.uniform(0.003, 1, 625) ** -1, step=8)[0]
+    stars = stars[stars[:, 1] < 70]
+    radius = np.hypot(*np.indices((81, 81)) - 40)
+    psf = replace(PSF.from_epsf(EPSF), wings=Wings(0.02 / (1 + radius) ** 3, 1, np.zeros(1)))
+    halo = np.zeros(shape, np.float32)
+    draw(psf, *stars.T[[1, 2, 0]], np.full(len(stars), 40), (0, 0), halo)
+    halo -= light(stars, shape, FWHM)
+    start = stars * [0.9, 1, 1] + rng.normal(0, 0.1, stars.shape)
+    frame = np.ones(len(stars)), np.tile(np.eye(2), (len(stars), 1, 1))
+    views = [
+        View(lambda image=image: image, psf, np.arange(len(stars)), *start.T[1:], *frame)
+        for k in range(n_images)
+        for image in [load_image(expose(stars, shape, FWHM, k) + halo, name="it", **NOISE)]
+    ]
+
+    def fit(n_threads):
+        return fit_jointly(views, start, start - np.inf, start + np.inf, EXACT, n_threads)
+
+    whole = fit(1)
+    assert np.std((whole.value - stars)[:, 1:] / whole.error[:, 1:]) == pytest.approx(1, abs=0.15)
+    monkeypatch.setattr(rendering, "_STARS_PER_BAND", 50)
+    for name, value in {"_STAMPS_PER_TASK": 40, "_PIXELS_PER_BATCH": 5000}.items():
+        monkeypatch.setattr(joint_fit, name, value)
+    for kept in (2**26, 0):
+        monkeypatch.setattr(joint_fit, "_MOST_KEPT", kept)
+        one, three = fit(1), fit(3)
+        assert_array_equal(one.value, three.value)
+        assert np.max(np.abs(one.value - whole.value) / whole.error) < 0.01
 
 
 def test_pairs_agree_with_grouped_psf_photometry():
