@@ -3,31 +3,35 @@
 import argparse
 import os
 import time
+import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 from reporting import PAPER_SIZE, print_row, real_files, run_figures
+from scipy.spatial import KDTree
 
-from epsfastrom import IterativeEPSFBuilder
+from epsfastrom import EPSFWarning, IterativeEPSFBuilder, plan_dithers
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.datasets import simulate_scene
-from epsfastrom.datasets.catalog_scores import score_frame
+from epsfastrom.datasets import simulate_exposures, simulate_scene
+from epsfastrom.datasets.catalog_scores import compare_halves, score_frame
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import FrameSolution, Measurements, StarList, match_exposures, solve_frames
 
 SIZE = 400
+BUILDER = IterativeEPSFBuilder(gain=7, read_noise=5)
 
 
-def prepare(images, size=SIZE, **layout):
+def prepare(images, size=SIZE):
     """The arguments of `solve_frames` for images of (x, y, flux, error), by matching them."""
     lists = [StarList(x, y, flux, flux > 0) for x, y, flux, _ in images]
     geometries, names = [Geometry((size, size))] * len(lists), ["image"] * len(lists)
-    matching = match_exposures(lists, geometries, names, fwhm=1.5, **layout)
+    matching = match_exposures(lists, geometries, names, fwhm=1.5)
     exposure = np.repeat(np.arange(len(lists)), [len(stars.x) for stars in lists])
     star, (x, y, flux, error) = np.concatenate(matching.star), np.hstack(images)
     rows = Measurements(exposure, star, x, y, flux, error, error, flux * error, flux > 0, flux < 0)
-    return rows, FrameSolution.start(matching.transforms, **layout), matching.x.size
+    return rows, FrameSolution.start(matching.transforms), matching.x.size
 
 
 def observe(x, y, flux, rng):
@@ -38,68 +42,143 @@ def observe(x, y, flux, rng):
     return np.array([x[seen] + dx, y[seen] + dy, flux[seen] * (1 + change), error])
 
 
+def print_score(label, sim, result):
+    score = score_frame(sim, result.catalog)
+    print_row(label, f"{score.error:.4f}", f"{score.pull:.2f}", str(len(result.history) - 1))
+
+
 def scenes(options):
     """Whole builds of 12 wide dithers, against the true sky after a shift, turn and scale."""
-    print_row("scene, seed", "error, px", "pull")
-    for name in ("wide_dither", "charge_loss"):
-        for seed in options.seed:
-            sim = simulate_scene(name, seed=seed)
-            builder = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)
-            score = score_frame(sim, builder(sim.images).catalog)
-            print_row(f"{name}, {seed}", f"{score.error:.4f}", f"{score.pull:.2f}")
+    print_row("scene, seed", "error, px", "pull", "iterations")
+    for name, seed in product(("wide_dither", "charge_loss", "mosaic"), options.seed):
+        sim = simulate_scene(name, seed=seed)
+        pairs = list(zip(sim.images[::2], sim.images[1::2], strict=True))
+        result = BUILDER.build_mosaic(pairs) if name == "mosaic" else BUILDER(sim.images)
+        print_score(f"{name}, {seed}", sim, result)
 
 
-def mosaic(options):
-    """The same for two chips, from simulated positions."""
+def random_stars(low, high, rng):
+    """700 for each chip's area, of 350 to 7000 DN."""
+    n = round(700 * np.prod(np.subtract(high, low)) / SIZE**2)
+    x, y = rng.uniform(low, high, (n, 2)).T
+    return Table({"x": x, "y": y, "flux": 350 * 20 ** rng.random(n)})
+
+
+def scores(found, reported, true, *, skew):
+    """The robust error and pull of positions (2, n), after a similarity or any linear map."""
+    z, true = [1, 1j] @ found, [1, 1j] @ true
+    design, good = np.c_[true**0, true, true.conj()][:, : 2 + skew], np.ones(z.size, bool)
+    for _ in range(3):
+        error = z - design @ np.linalg.lstsq(design[good], z[good], rcond=None)[0]
+        good = abs(error) < 5 * np.median(abs(error))
+    error = np.array([error.real, error.imag])
+    return f"{robust_rms(error):.4f}", f"{robust_rms(error / reported):.2f}"
+
+
+def positions(catalog):
+    """The positions and errors, each (2, n), of the stars in three images or more."""
+    rows = catalog[catalog["n_used"] >= 3]
+    return np.array([[rows["x"], rows["y"]], [rows["x_err"], rows["y_err"]]])
+
+
+def wfpc2(options):
+    """The paper's four chips at half their size, in 8 wide dithers."""
+    print_row("seed", "error, px", "pull", "crossing stars", "their pull")
+    # Each chip's columns, in WF pixels: the four are turned by right angles about their corners.
+    pixels = [1, 1j, -1, -1j] * np.exp(1j * np.radians([0, 0.55, 0.18, -0.32])) * [1, 1, 0.457, 1]
+    plan = plan_dithers(8, shape=(SIZE, SIZE))
+    shifts, turns = np.array(plan["dx"] + 1j * plan["dy"]), plan["rotation"].value
     for seed in options.seed:
-        sim, rng = simulate_scene("mosaic", seed=seed), np.random.default_rng(seed)
-        flux, numbers = np.asarray(sim.stars["flux"]), np.arange(len(sim.images))
-        images = [observe(*sim.positions(k), flux, rng) for k in numbers]
-        _, means = solve_frames(*prepare(images, chips=numbers % 2, exposures=numbers // 2))
-        catalog = Table(means[:4], names=means._fields[:4])
-        catalog["flux"] = means.flux[0]
-        score = score_frame(sim, catalog)
-        print_row(f"mosaic, {seed}", f"{score.error:.4f}", f"{score.pull:.2f}")
+        stars = random_stars((-380, -380), (780, 780), np.random.default_rng(seed))
+        sims = []
+        for k, pixel in enumerate(pixels):
+            offsets = shifts / pixel - 0.525 * SIZE * (1 + 1j)
+            settings = {"psf": "pc" if k == 2 else "wf2", "distortion": 3, "seed": 4 * seed + k}
+            sims.append(
+                simulate_exposures(
+                    stars=stars,
+                    shape=(SIZE, SIZE),
+                    dithers=np.c_[offsets.real, offsets.imag],
+                    rotations=turns - np.degrees(np.angle(pixel)),
+                    scales=1 / abs(pixel),
+                    **settings,
+                )
+            )
+        result = BUILDER.build_mosaic(list(zip(*(sim.images for sim in sims), strict=True)))
+        found, reported = positions(result.catalog)
+        sky = np.array([stars["x"], stars["y"]]) - 0.525 * SIZE
+        pulls = crossing_pulls(result, fine=3)
+        cells = scores(found, reported, sky[:, KDTree(sky.T).query(found.T)[1]], skew=False)
+        print_row(str(seed), *cells, str(pulls.shape[1]), f"{robust_rms(pulls):.2f}")
 
 
-def series(shifts, warp, rng):
-    """True positions, and images that are shifted along x and each warped at random."""
-    n = round(700 * (1 + max(shifts) / SIZE))
-    sky = rng.uniform(0, [[SIZE + max(shifts)], [SIZE]], (2, n))
-    flux, images = 350 * 20 ** rng.random(n), []
-    for shift in shifts:
-        waves = rng.normal(0, 2 * np.pi / 500, (2, 10, 2)) @ sky
-        x, y = sky + warp / np.sqrt(5) * np.cos(waves + rng.uniform(0, 7, (2, 10, 1))).sum(axis=1)
-        images.append(observe(x - shift, y, flux, rng))
-    return sky, images
+def crossing_pulls(result, fine):
+    """For each star, its mean on one chip less that on the others, over the two errors."""
+    rows = result.measurements[result.measurements["used"]]
+    scale = np.array(result.exposures["scale"])[rows["exposure"]]
+    weight = 2 / (rows["x_err"] ** 2 + rows["y_err"] ** 2) / scale**2
+    sides = rows["chip"] == fine, rows["chip"] != fine
+    totals = np.array([np.bincount(rows["id"], weight * side) for side in sides])
+    both = totals.all(axis=0)
+    means = [
+        [np.bincount(rows["id"], weight * side * rows[axis])[both] for side in sides]
+        / totals[:, both]
+        for axis in ("x_ref", "y_ref")
+    ]
+    return np.diff(means, axis=1)[:, 0] / np.sqrt(np.sum(1 / totals[:, both], axis=0))
+
+
+def warped(stars, rng):
+    """Positions (2, n) with a smooth random warp of 0.01 px, as the atmosphere gives."""
+    sky = np.array([stars["x"], stars["y"]])
+    waves = rng.normal(0, 2 * np.pi / 500, (2, 10, 2)) @ sky
+    return sky + 0.01 / np.sqrt(5) * np.cos(waves + rng.uniform(0, 7, (2, 10, 1))).sum(axis=1)
 
 
 def drift(options):
-    """Positions that drift by three widths in 16 exposures, each warped by 0.01 px."""
+    """Whole builds of 24 warped exposures that drift by three widths, after a linear fit."""
+    print_row("order, seed", "error, px", "pull")
     for seed in options.seed:
-        sky, images = series(80.0 * np.arange(16), 0.01, np.random.default_rng(seed))
-        _, means = solve_frames(*prepare(images))
-        found, reported = np.reshape(means[:4], (2, 2, -1))[..., means.n_used >= 3]
-        true = sky[:, np.linalg.norm(found[..., None] - sky[:, None], axis=0).argmin(axis=1)]
-        design = np.column_stack([np.ones(true.shape[1]), *true])
-        error = found - (design @ np.linalg.lstsq(design, found.T, rcond=None)[0]).T
-        print_row(
-            f"drift, {seed}", f"{robust_rms(error):.4f}", f"{robust_rms(error / reported):.2f}"
-        )
+        rng = np.random.default_rng(seed)
+        stars, k = random_stars((0, 0), (4 * SIZE, SIZE), rng), np.arange(24)
+        tables = [Table([*warped(stars, rng), stars["flux"]], names=stars.colnames) for _ in k]
+        dithers = np.outer(k, [-3 * SIZE / 23, 0.31])
+        sim = simulate_exposures(stars=tables, shape=(SIZE, SIZE), dithers=dithers, seed=seed)
+        for label, order in (("as taken", k), ("shuffled", rng.permutation(k))):
+            found, reported = positions(BUILDER([sim.images[i] for i in order]).catalog)
+            # The nearest star is sought in the frame of the exposure that came first.
+            near = KDTree(np.transpose(sim.positions(order[0]))).query(found.T)[1]
+            true = np.array([stars["x"], stars["y"]])[:, near]
+            print_row(f"{label}, {seed}", *scores(found, reported, true, skew=True))
 
 
 def cost(options):
-    """Seconds of processor time for close dithers of 700 stars, each warped by 0.01 px."""
-    print_row("exposures", "first call", "later calls")
-    for n in (10, 40, 160, 640):
+    """Seconds of processor time per exposure, for positions that drift by 8 px in each."""
+    print_row("exposures", "matching", "first solution", "each later one")
+    for n in (20, 200, 800):
         rng = np.random.default_rng(options.seed[0])
-        rows, frames, n_stars = prepare(series(rng.uniform(0, 5, n), 0.01, rng)[1])
-        seconds = []
+        stars = random_stars((0, 0), (SIZE + 8 * n, SIZE), rng)
+        flux = np.array(stars["flux"])
+        images = [observe(*warped(stars, rng) - [[8 * k], [0]], flux, rng) for k in range(n)]
+        times = [time.process_time()]
+        rows, frames, n_stars = prepare(images)
         for _ in range(3):
-            start = time.process_time()
+            times.append(time.process_time())
             frames, _ = solve_frames(rows, frames, n_stars)
-            seconds.append(time.process_time() - start)
-        print_row(str(n), f"{seconds[0]:.2f}", f"{seconds[2]:.2f}")
+        seconds = np.diff([*times, time.process_time()])[[0, 1, 3]]
+        print_row(str(n), *(f"{each / n:.3f}" for each in seconds))
+
+
+def bulge(options):
+    """The two halves of a real series that drifts, built apart and compared after a linear fit."""
+    if paths := real_files(options, "bulge/*.fits"):
+        with warnings.catch_warnings(action="ignore", category=EPSFWarning):
+            catalogs = [IterativeEPSFBuilder()(paths[k::2]).catalog for k in (0, 1)]
+        bright = [rows[rows["n_used"] >= 3][:300] for rows in catalogs]
+        print_row("stars", "difference, px", "pull")
+        for label, (first, second) in (("all", catalogs), ("the brightest 300", bright)):
+            score = compare_halves(first, second)
+            print_row(label, f"{score.error:.4f}", f"{score.pull:.2f}")
 
 
 def uvis(options):
@@ -121,7 +200,7 @@ def uvis(options):
 
 
 def main():
-    figures = {run.__name__: run for run in (scenes, mosaic, drift, cost, uvis)}
+    figures = {run.__name__: run for run in (scenes, wfpc2, drift, cost, uvis, bulge)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figure", nargs="+", choices=list(figures), default=list(figures))
     parser.add_argument("--seed", nargs="+", type=int, default=[0, 1])

@@ -8,6 +8,7 @@ from importlib.metadata import PackageNotFoundError, version
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder, measure_exposures
 from epsfastrom.dither import plan_dithers, score_dithers
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.frames import Distortion
 from epsfastrom.io import read_exposure
 from epsfastrom.measuring import StarFitter, StarFlag
 from epsfastrom.model import EPSFGrid
@@ -20,6 +21,7 @@ except PackageNotFoundError:
 
 __all__ = [
     "BuildResult",
+    "Distortion",
     "EPSFGrid",
     "EPSFWarning",
     "InputError",

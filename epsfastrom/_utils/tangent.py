@@ -1,6 +1,6 @@
 """The gnomonic projection that joins a flat pixel frame to the sky."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,10 +49,19 @@ class TangentPlane:
         """The plane whose coordinates are degrees east and north of ``center``."""
         return cls(center, np.zeros(2), np.eye(2))
 
+    def offsets(self, points: Floats) -> Floats:
+        """Degrees east and north of the centre, in the plane."""
+        return self.matrix @ (points - self.pixel[:, None])
+
+    def through(self, affine: Floats) -> "TangentPlane":
+        """The same plane in other pixels, which this 3 x 3 matrix takes to its `offsets`."""
+        matrix = affine[:2, :2]
+        return replace(self, pixel=-np.linalg.solve(matrix, affine[:2, 2]), matrix=matrix)
+
     def to_sky(self, points: Floats) -> Floats:
         """(ra, dec) in degrees."""
         axes = local_axes(self.center)
-        offsets = np.radians(self.matrix @ (points - self.pixel[:, None]))
+        offsets = np.radians(self.offsets(points))
         return to_angles(axes[:2].T @ offsets + axes[2][:, None])
 
     def from_sky(self, sky: Floats) -> Floats:

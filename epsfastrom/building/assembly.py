@@ -1,6 +1,7 @@
 """A whole build, from its checked inputs to the result."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -16,7 +17,7 @@ from epsfastrom.building.result import BuildResult
 from epsfastrom.building.samplings import take_samplings
 from epsfastrom.building.selection import MOST_CROWDING
 from epsfastrom.building.start import first_scene
-from epsfastrom.frames import reference_wcs
+from epsfastrom.frames import Distortion, reference_wcs
 from epsfastrom.measuring.calibration import tolerance
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.tables import provenance
@@ -62,6 +63,7 @@ def _result(solution: Solution) -> BuildResult:
         **made,
         epsf=epsfs[0],
         transforms=list(scene.frames.transforms),
+        distortion=_distortion(solution),
         converged=solution.history.converged,
         pixel_phase=solution.history.pixel_phase,
         reserved_pixel_phase=solution.validation.pixel_phase,
@@ -73,6 +75,17 @@ def _result(solution: Solution) -> BuildResult:
         warnings=tuple(build_warnings(solution, samplings)),
         notes=tuple(build_notes(solution)),
     )
+
+
+def _distortion(solution: Solution) -> Distortion | None:
+    start, given = solution.start, solution.start.options.distortion
+    chips = [start.inputs.number(k, each.meta) for k, each in enumerate(start.found)]
+    # All the images of a build that is no mosaic count as one chip's, whatever their headers say.
+    chips = chips if start.inputs.chips or len(set(chips)) == 1 else [None] * len(chips)
+    solved = solution.scene.frames.distortion(chips)
+    if solved is None or given is None:
+        return solved or given
+    return replace(solved, notes=given.notes)
 
 
 def _published(solution: Solution, epsf: EPSFGrid, images: list[int]) -> EPSFGrid:
@@ -113,6 +126,7 @@ def _settings(solution: Solution, epsf: EPSFGrid) -> dict[str, Any]:
         "max_crowding": MOST_CROWDING,
         "fwhm": PSF(epsf, scene.psfs.aperture, scene.psfs.sky_annulus).fwhm,
         "bounds": [float(edge) for edge in solution.start.bounds()],
+        "wide_dithers": scene.frames.planes.wide,
         "tolerance": solution.history.tolerance,
         "error_scale": float(scene.frames.position_scatter.scale),
         "position_floor": float(scene.frames.position_scatter.floor),

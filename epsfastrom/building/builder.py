@@ -21,6 +21,7 @@ from epsfastrom.building.options import FIXED, METHODS, Options
 from epsfastrom.building.result import BuildResult
 from epsfastrom.building.workers import submit_all
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.frames import Distortion
 from epsfastrom.measuring.detection import Finder
 from epsfastrom.measuring.psf import check_epsf
 from epsfastrom.model import EPSFGrid
@@ -63,6 +64,8 @@ class IterativeEPSFBuilder(Options):
     prior : `~epsfastrom.EPSFGrid`, optional
         A library or earlier ePSF. Only the departure from it that the stars support is solved
         for, and its wings, centring and normalisation are kept. It serves every filter.
+    distortion : `~epsfastrom.Distortion`, optional
+        That of an earlier build or a library, in place of the headers'. Wide dithers refine it.
     per_exposure : bool, optional
         Whether each exposure gets its own small correction to the ePSF. By default it does if
         reserved stars show that this helps.
@@ -246,6 +249,7 @@ def measure_exposures(
     finder: Finder | None = None,
     aperture: float | None = None,
     sky_annulus: tuple[float, float] | None = None,
+    distortion: Distortion | None = None,
     n_threads: int | None = None,
     executor: Executor | None = None,
     progress_bar: bool | None = None,
@@ -259,6 +263,8 @@ def measure_exposures(
     images, catalogs, filters, chip, mask, error
         As when `IterativeEPSFBuilder` is called. The one ePSF serves every filter.
     gain, read_noise, saturation, finder, aperture, sky_annulus, n_threads, executor, progress_bar
+        As for `IterativeEPSFBuilder`.
+    distortion : `~epsfastrom.Distortion`, optional
         As for `IterativeEPSFBuilder`.
 
     Returns
@@ -284,6 +290,7 @@ def measure_exposures(
         finder=finder,
         aperture=aperture,
         sky_annulus=sky_annulus,
+        distortion=distortion,
         n_threads=n_threads,
         executor=executor,
         progress_bar=progress_bar,

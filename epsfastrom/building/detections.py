@@ -19,7 +19,6 @@ from epsfastrom.exposure.series import ImageSeries
 from epsfastrom.measuring.centroids import Centroids
 from epsfastrom.measuring.detection import Finder
 from epsfastrom.measuring.finding import find_sources
-from epsfastrom.measuring.stamps import detector_offset
 
 Positions = tuple[Floats, Floats]
 
@@ -35,7 +34,6 @@ class Detections:
     geometry: Geometry
     bounds: tuple[int, int, int, int]
     """The first and last column, then row, that are mostly unmasked."""
-    offset: tuple[float, float]
     unit: Any
     meta: dict[str, Any]
     notes: tuple[str, ...]
@@ -50,7 +48,7 @@ def lit_area(
     found: Sequence[Detections], *, on_chip: bool = False
 ) -> tuple[float, float, float, float]:
     """(x_min, x_max, y_min, y_max) of these images, in their own pixels or the chip's."""
-    edges = np.array([each.bounds + on_chip * np.repeat(each.offset, 2) for each in found])
+    edges = np.array([each.bounds + on_chip * np.repeat(each.geometry.corner, 2) for each in found])
     low, high = edges.min(axis=0).tolist(), edges.max(axis=0).tolist()
     return low[0], high[1], low[2], high[3]
 
@@ -90,6 +88,10 @@ def detect_all(
                 f"{each.name} has unit {each.unit or 'none'}, but {first.name} has "
                 f"{first.unit or 'none'}: convert the exposures to one unit"
             )
+    if (distortion := options.distortion) is not None:
+        for k, each in enumerate(found):
+            geometry = distortion._correct(each.geometry, inputs.number(k, each.meta), each.name)
+            found[k] = replace(each, geometry=geometry)
     return found
 
 
@@ -107,5 +109,5 @@ def _detect(
     (left, right), (low, high) = (
         np.flatnonzero(n >= 0.2 * n.max())[[0, -1]].tolist() for n in counts
     )
-    facts = detector_offset(image), image.unit, image.meta, image.notes
+    facts = image.unit, image.meta, image.notes
     return Detections(image.name, sources, width, geometry, (left, right, low, high), *facts)

@@ -55,6 +55,17 @@ class Inputs:
     """For each image, the index of its chip."""
     chips: tuple[int, ...] = ()
     """The numbers of a mosaic's chips; empty for any other build."""
+    chip: int | None = None
+    """The one chip that the user chose."""
+
+    def number(self, image: int, meta: Mapping[str, Any]) -> int | None:
+        """That of an image's chip, if it is known."""
+        return self.chips[self.chip_of[image]] if self.chips else meta.get("chip", self.chip)
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """For the frames of a mosaic: each image's chip, and which were taken together."""
+        return {"chips": self.chip_of, "exposures": self.exposures} if self.chips else {}
 
     @property
     def kinds(self) -> Ints:
@@ -106,10 +117,10 @@ def gather_inputs(
         constraints = unused_constraints(options.prior, ("fixed", "bounds", "tied"))
         unused += [f"the model's constraint {name}" for name in constraints]
     warnings = [f"{name} is not used in a build; StarFitter honours it" for name in unused]
-    if chip is not None and not any(paths):
+    if chip is not None and not any(paths) and options.distortion is None:
         warnings.append(f"chip={chip} is not used, since only a file has chips to choose from")
     layout = np.arange(count), np.zeros(count, int)
-    return Inputs(loaders, paths, lists, *_bands(filters, count), warnings, *layout)
+    return Inputs(loaders, paths, lists, *_bands(filters, count), warnings, *layout, chip=chip)
 
 
 def gather_mosaic(

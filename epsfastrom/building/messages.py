@@ -80,7 +80,7 @@ def _about_exposures(solution: Solution, options: Options, *, per_filter: bool) 
 def _about_subarrays(images: Sequence[Detections]) -> Iterator[str]:
     largest = tuple(np.max([each.geometry.shape for each in images], axis=0))
     small = [each for each in images if each.geometry.shape != largest]
-    if unplaced := [each for each in small if "detector_offset" not in each.meta]:
+    if unplaced := [each for each in small if each.geometry.origin is None]:
         yield (
             f"{name_exposures(unplaced)}: the shape is not that of the other exposures, and the "
             "place on the chip is unknown, so the ePSF and the distortion of the chip's first "
@@ -185,6 +185,10 @@ def build_notes(solution: Solution) -> Iterator[str]:
     options = solution.start.options
     yield from solution.start.matching.notes
     yield from solution.scene.frames.notes
+    if options.distortion is not None:
+        yield from (
+            f"Of the distortion that was given: {note}" for note in options.distortion.notes
+        )
     yield from _about_saturation(solution)
     ny, nx = solution.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:

@@ -11,6 +11,7 @@ from epsfastrom._utils.checks import check_integer, check_number
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import check_noise_settings
+from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.measuring.apertures import (
     PAPER_APERTURE,
     TAPER,
@@ -47,6 +48,7 @@ class Options:
     aperture: float | None = None
     sky_annulus: tuple[float, float] | None = None
     prior: "EPSFGrid | None" = None
+    distortion: Distortion | None = None
     per_exposure: bool | None = None
     maxiters: int = 30
     tolerance: float | None = None
@@ -57,6 +59,7 @@ class Options:
     def __post_init__(self) -> None:
         check_noise_settings(self.gain, self.read_noise)
         check_finder(self.finder)
+        check_distortion(self.distortion)
         check_aperture(self.aperture)
         self.sky_annulus = check_annulus(self.sky_annulus)
         check_integer("maxiters", self.maxiters)

@@ -56,7 +56,7 @@ def real_stars(
 
 def _pixel_index(found: Detections, chip: int) -> Ints:
     """A number for each source's pixel of the camera."""
-    x, y = found.sources.x + found.offset[0], found.sources.y + found.offset[1]
+    x, y = np.add(found.geometry.corner, [found.sources.x, found.sources.y])
     return (chip * 2**24 + nearest_pixel(y)) * 2**24 + nearest_pixel(x)
 
 

@@ -7,7 +7,7 @@ from astropy.table import QTable
 
 from epsfastrom._utils.files import PathLike
 from epsfastrom.building.verdict import summary_html, verdict_text
-from epsfastrom.frames import FrameTransform
+from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.connect import read_registered, write_registered
 from epsfastrom.pixel_phase.error import PixelPhaseError
@@ -44,6 +44,9 @@ class BuildResult:
 
     transforms: list[FrameTransform | None]
     """From each exposure's pixels to the reference frame; None for an exposure left out."""
+
+    distortion: Distortion | None = None
+    """What wide dithers showed of the chips, for use on other exposures; or the one given."""
 
     history: QTable
     """A row per iteration, after row 0 for the centroids."""

@@ -122,7 +122,7 @@ def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
         images,
         [each.geometry.shape for each in found],
         _first_psfs(start),
-        FrameSolution.start(matching.transforms, inputs.bands, **_layout(found, inputs)),
+        FrameSolution.start(matching.transforms, inputs.bands, **inputs.layout),
         catalog,
         Observations.stack([_centroids(start, images, k) for k in kept]),
         dict.fromkeys(kept, NoiseModel()),
@@ -160,12 +160,6 @@ def _too_few(found: Sequence[Detections], cause: str) -> InputError:
     )
 
 
-def _layout(found: Sequence[Detections], inputs: Inputs) -> dict[str, Any]:
-    """Which chip each image is of, where it lies on that chip, and which were taken together."""
-    together = {"chips": inputs.chip_of, "exposures": inputs.exposures} if inputs.chips else {}
-    return together | {"origins": np.array([each.offset for each in found])}
-
-
 def _match(found: Sequence[Detections], inputs: Inputs) -> Matching:
     sources = [each.sources for each in found]
     most, stellar = max(len(s.x) for s in sources), max(int(np.sum(~s.thin)) for s in sources)
@@ -183,7 +177,7 @@ def _match(found: Sequence[Detections], inputs: Inputs) -> Matching:
         [each.geometry for each in found],
         [each.name for each in found],
         fwhm=float(np.median([each.fwhm for each in found])),
-        **_layout(found, inputs),
+        **inputs.layout,
     )
 
 

@@ -100,6 +100,7 @@ def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
         ("Pixel-phase error", _amplitudes(error) + _worst_chip(result)),
         ("Reserved stars", _reserved(error, result.reserved_pixel_phase)),
         ("Dithers", _dithers(error)),
+        ("Frame", _frame(result)),
         ("Stability", _stability(result)),
         ("Convergence", _convergence(result)),
     ]
@@ -214,6 +215,15 @@ def _dithers(error: PixelPhaseError) -> str:
             "allows for one about as large as the first"
         )
     return ""
+
+
+def _frame(result: "BuildResult") -> str:
+    if result.distortion is not None or result.settings.get("wide_dithers") is not False:
+        return ""
+    return (
+        "it keeps any distortion that the headers lack; to solve for that takes offsets of a third "
+        "of the chip and a turn"
+    )
 
 
 def _stability(result: "BuildResult") -> str:

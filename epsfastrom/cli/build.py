@@ -169,6 +169,7 @@ def _write(result: BuildResult, paths: dict[str, Path]) -> None:
 def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
     """Check the settings, headers and lists, so that a slip is reported before the work."""
     given = {name: getattr(args, name) for name in _SETTINGS} | options.fitting_settings(args)
+    given["distortion"] = options.distortion(args)
     settings = {name: value for name, value in given.items() if value is not None}
     IterativeEPSFBuilder(**settings)
     images = find_images(args.files)

@@ -58,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="between two pointings: in pixels, or an angle such as 0.5arcsec",
     )
     add("--lines", type=int, metavar="N", help="arrange the pointings in equally spaced lines")
+    add("--shape", type=int, nargs=2, metavar=("NY", "NX"), help="plan for this chip's distortion")
     add("--chip", type=int, metavar="N", help="the chip to score (default: the first)")
     add("-o", "--output", type=options.path, metavar="FILE", help="save as .ecsv or .csv")
     add("--overwrite", action="store_true", help="replace an earlier file")
@@ -79,15 +80,19 @@ def run(args: argparse.Namespace) -> int:
 def _show(args: argparse.Namespace) -> Table:
     """Print, and return the table that was asked for."""
     if args.score is not None:
-        if args.max_offset is not None or args.lines is not None:
-            raise InputError("--max-offset and --lines are for planning, not for --score")
+        if args.max_offset is not None or args.lines is not None or args.shape:
+            raise InputError("--shape, --max-offset and --lines are for planning, not for --score")
         dithers, chip = _read_dithers(expand(args.score), args.chip)
         table = score = score_dithers(dithers, args.pixel_scales, chip=chip)
     else:
         if args.chip is not None:
             raise InputError("--chip is for --score, not for planning")
         table = plan_dithers(
-            args.n, args.pixel_scales, max_offset=args.max_offset, lines=args.lines
+            args.n,
+            args.pixel_scales,
+            max_offset=args.max_offset,
+            lines=args.lines,
+            shape=args.shape,
         )
         score = score_dithers(table)
         console.say(_text(table) + "\n")

@@ -106,6 +106,8 @@ class FileFit:
     def _inputs(self, files: Sequence[Path]) -> dict[str, Any]:
         """All but the ePSF that decides the tables, under the names that messages use."""
         settings = options.fitting_settings(self.args) | {"origin": self.args.origin}
+        if self.args.distortion:  # Without it the record is what it always was.
+            settings["distortion"] = digest(self.args.distortion)
         return {
             "image": [digest(path) for path in files],
             "star list": self.stars and digest(self.stars),
@@ -149,7 +151,9 @@ class FileFit:
 
 def _fitter(epsf: SavedEPSF, args: argparse.Namespace, **changes: Any) -> StarFitter:
     settings = options.fitting_settings(args) | changes
-    return StarFitter(epsf.load(), n_threads=args.n_threads, **settings)
+    return StarFitter(
+        epsf.load(), n_threads=args.n_threads, distortion=options.distortion(args), **settings
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -181,6 +185,7 @@ def _plan(args: argparse.Namespace) -> list[FileFit]:
             raise InputError(f"{image} is given twice, with different star lists")
     # Each task carries the settings, so they must not hold the names of all the other files.
     settings = argparse.Namespace(**vars(args) | {"files": None, "stars": None})
+    settings.distortion = args.distortion and args.distortion.absolute()
     records = assign_records(list(unique), args.output.absolute())
     return [
         FileFit(str(image), record, stars and stars.absolute(), epsfs, settings)

@@ -1,8 +1,11 @@
 """The options that ``build`` and ``fit`` share. They are named as the API's arguments are."""
 
 import argparse
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
+
+from epsfastrom.frames import Distortion
 
 
 def path(text: str) -> Path:
@@ -54,9 +57,23 @@ def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
     add("--saturation", type=float, metavar="LEVEL", help="in the unit of the data")
     add("--aperture", type=float, metavar="PX", help="the fitting radius")
     add("--sky-annulus", type=float, nargs=2, metavar=("INNER", "OUTER"), help="radii in pixels")
+    add("--distortion", type=path, metavar="FILE", help="an STDGDC file, or a result that has one")
     add = parser.add_argument_group("computing").add_argument
     add("--n-threads", type=int, metavar="N", help="default: the cores available")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+
+
+def distortion(args: argparse.Namespace) -> Distortion | None:
+    """The one that ``--distortion`` names. Each process reads and tabulates it once."""
+    if (file := args.distortion) is None:
+        return None
+    status = file.stat()
+    return _read_distortion(file.absolute(), status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=1)
+def _read_distortion(file: Path, *_version: int) -> Distortion:
+    return Distortion.read(file)
 
 
 def fitting_settings(args: argparse.Namespace) -> dict[str, Any]:

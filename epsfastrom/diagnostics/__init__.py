@@ -2,12 +2,14 @@
 
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
+from epsfastrom.diagnostics.frame_plots import plot_distortion
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
 from epsfastrom.diagnostics.report import write_report
 
 __all__ = [
     "plot_before_after",
+    "plot_distortion",
     "plot_dithers",
     "plot_epsf",
     "plot_errors",

@@ -26,6 +26,7 @@ GRAY = "#777777"
 LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 PHASES = np.linspace(-0.5, 0.5, 101)
 PHASE_LABEL = "Pixel phase (px)"
+NO_REPEATS = "no star was\nmeasured twice"
 
 
 def new_canvas(figure: "Canvas | None", size: tuple[float, float]) -> Canvas:

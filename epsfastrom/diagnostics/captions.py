@@ -53,3 +53,9 @@ DITHERS = (
     "removed. The more evenly they cover the pixel (grey), the better the ePSF is determined. "
     "Distortion and rotation give other phases elsewhere in the field."
 )
+DISTORTION = (
+    "Top, the correction from each chip's pixels to the catalogue's frame, less a shift, turn and "
+    "scale, and the part of it that no cubic follows. Bottom, the mean residuals that remain. A "
+    "trend with position is distortion that was not solved, and one with magnitude is lost charge. "
+    "Close dithers hide both in the stars' means."
+)

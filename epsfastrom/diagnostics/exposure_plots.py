@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
 
-NO_REPEATS = "no star was\nmeasured twice"
-
 
 def plot_stability(result: "BuildResult", *, figure: "Canvas | None" = None) -> Canvas:
     """Plot how the exposures differ, and how the scatter depends on pixel phase.
@@ -66,7 +64,7 @@ def plot_stability(result: "BuildResult", *, figure: "Canvas | None" = None) -> 
     scatter.set(title="Scatter against phase", ylabel="Scatter (px)")
     if not len(residuals):
         for ax in (*trends, scatter):
-            canvas.explain_blank(ax, NO_REPEATS)
+            canvas.explain_blank(ax, canvas.NO_REPEATS)
         return figure
     edges = np.linspace(-0.5, 0.5, int(np.clip(len(residuals) // 100, 4, 10)) + 1)
     for axis, ax in enumerate(trends):

@@ -16,6 +16,7 @@ from epsfastrom.diagnostics import captions
 from epsfastrom.diagnostics.canvas import column, to_png
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
+from epsfastrom.diagnostics.frame_plots import plot_distortion
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
 
@@ -122,6 +123,7 @@ def _figures(result: "BuildResult") -> Iterator[str]:
     if len(result._images_of()) > 1:
         sections.append(("Stability", plot_stability, captions.STABILITY))
         sections.append(("Dithers", plot_dithers, captions.DITHERS))
+        sections.append(("Distortion", plot_distortion, captions.DISTORTION))
     for number, (title, plot, caption) in enumerate(sections, 1):
         image = base64.b64encode(to_png(plot(result), DPI)).decode("ascii")
         yield (

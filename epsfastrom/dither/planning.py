@@ -7,23 +7,34 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.checks import check_integer, check_number
 from epsfastrom._utils.pixel_scales import check_pixel_scales, in_pixels
 from epsfastrom.dither.scoring import score_dithers
 from epsfastrom.dither.search import free_pattern, line_pattern
+from epsfastrom.dither.wide import REACH, widen
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.frames.solving.layout import CLOSE
 
 _MAX_POINTINGS = 200
 _DEFAULT_SPAN = 10.0
 _USEFUL_SPAN = 40.0
 """Larger offsets gain little, and distortion makes their phases vary over the field."""
 
+_FEWEST_WIDE = 5
+"""Two steps in different directions at one orientation, and a step at the other."""
+
 _POOR_GAP = 1.0
 """In units of 1 / sqrt(n) pixels. A square grid has 0.71, and random phases about 1.3."""
 
 
 def plan_dithers(
-    n: int, pixel_scales: Any = None, *, max_offset: Any = None, lines: int | None = None
+    n: int,
+    pixel_scales: Any = None,
+    *,
+    max_offset: Any = None,
+    lines: int | None = None,
+    shape: tuple[int, int] | None = None,
 ) -> QTable:
     """Spread pointings evenly over pixel phase, for one camera or several at once.
 
@@ -44,12 +55,16 @@ def plan_dithers(
     lines : int, optional
         Arrange the pointings in this many parallel, equally spaced lines, with equal steps
         along them. It must divide ``n``.
+    shape : (int, int), optional
+        The first camera's (ny, nx), to plan for its distortion too. The pointings, of which there
+        must be five or more, then spread over three quarters of it, or ``max_offset``.
 
     Returns
     -------
     `~astropy.table.QTable`
         A row per pointing, starting at zero: ``dx, dy`` in pixels of the first camera,
-        ``dx_arcsec, dy_arcsec`` given ``pixel_scales``, and ``line`` given ``lines``. Its
+        ``dx_arcsec, dy_arcsec`` given ``pixel_scales``, and ``line`` given ``lines``. Given
+        ``shape``, ``rotation`` has the degrees by which to turn the camera about its centre. Its
         ``meta`` holds ``pixel_scales``, and for each camera the ``largest_gap``: the greatest
         distance from any phase to a pointing, in that camera's pixels.
 
@@ -75,7 +90,12 @@ def plan_dithers(
     scales = check_pixel_scales(pixel_scales)
     ratios = np.ones(1) if scales is None else scales.max() / scales
     span = _DEFAULT_SPAN if max_offset is None else _span(max_offset, scales, ratios[0])
-    if lines is None:
+    if shape is not None:
+        limit = None if max_offset is None else float(in_pixels("max_offset", max_offset, scales))
+        reach = _reach(shape, n, lines, limit) / ratios[0]
+        close = free_pattern(n, np.unique(ratios), _DEFAULT_SPAN)
+        offsets, rotations = widen(close, np.unique(ratios), reach)
+    elif lines is None:
         offsets = free_pattern(n, np.unique(ratios), span)
     else:
         lines = check_integer("lines", lines, high=n)
@@ -89,6 +109,8 @@ def plan_dithers(
             plan[f"{name}_arcsec"] = plan[name].value * scales[0] * u.arcsec
     for column in plan.itercols():
         column.info.format = ".4f"
+    if shape is not None:
+        plan["rotation"] = rotations * u.deg
     if lines is not None:
         plan["line"] = np.arange(n) // (n // lines)
     plan.meta["pixel_scales"] = None if scales is None else scales.tolist()
@@ -106,6 +128,25 @@ def _span(max_offset: Any, scales: Any, ratio: float) -> float:
             f"phase, but {max_offset} is {pixels / ratio:.3g} of one"
         )
     return min(pixels / ratio, _USEFUL_SPAN)
+
+
+def _reach(shape: Any, n: int, lines: int | None, max_offset: Any) -> Floats:
+    """How far along x and y a plan for distortion may go, in pixels of the first camera."""
+    if np.shape(shape) != (2,):
+        raise InputError(f"shape must be (ny, nx), not {shape!r}")
+    size = np.array([check_integer("each side of shape", side, low=32) for side in shape[::-1]])
+    if lines is not None or n < _FEWEST_WIDE:
+        raise InputError(
+            f"a plan for distortion takes {_FEWEST_WIDE} pointings or more, and no lines"
+        )
+    # The nudges that keep the phases add an eighth to the reach, and the phases a pixel.
+    reach = np.minimum(REACH * size, np.inf if max_offset is None else (max_offset - 2) / 2.25)
+    if (reach < 2 * CLOSE * size).any():
+        raise InputError(
+            f"max_offset must be about half of the chip or more to show its distortion, not "
+            f"{max_offset:.0f} of its {size.max()} pixels"
+        )
+    return reach
 
 
 def _warn_if_uneven(plan: QTable) -> None:

@@ -1,7 +1,7 @@
 """What is known beforehand of where an exposure's pixels lie: its distortion and its sky."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +24,9 @@ _NEGLIGIBLE = 2e-5
 _TABLE_STEP = 8
 _MAX_TABLE_NODES = 257
 
+_N_PROBES = 10_000
+"""Places at which a table is tested: a few for each column of the largest chips."""
+
 _PointMap = Callable[[Floats], Floats]
 
 
@@ -42,6 +45,9 @@ class Geometry:
     ``lookups``. Then come ``polynomial``, plus the bilinear ``table`` (2, rows, columns) of what
     that leaves over, plus the optical ``lookups``. The outcome is a point of the tangent plane
     ``sky``. Any part may be absent, but tables come only with a polynomial.
+
+    ``origin`` is the chip's (x, y) of the first pixel, if that is known. Under a distortion that
+    the user gave, the affine map ``place`` leads on to the frame that all its chips share.
     """
 
     shape: tuple[int, int]
@@ -50,15 +56,19 @@ class Geometry:
     table: Floats | None = None
     sky: TangentPlane | None = None
     lookups: Mapping[str, Lookup] = field(default_factory=dict)
+    origin: tuple[float, ...] | None = None
+    place: Floats | None = None
 
     @classmethod
     def from_exposure(cls, exposure: "ChipImage") -> "Geometry":
         """The geometry that an exposure's WCS and metadata describe."""
         try:
-            return cls.from_wcs(exposure.wcs, exposure.data.shape, exposure.meta.get("row_shift"))
+            own = cls.from_wcs(exposure.wcs, exposure.data.shape, exposure.meta.get("row_shift"))
         except ValueError as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{exposure.name}: its WCS cannot be used: {cause}") from error
+        offset = exposure.meta.get("detector_offset")
+        return replace(own, origin=None if offset is None else tuple(map(float, offset)))
 
     @classmethod
     def from_wcs(
@@ -77,10 +87,15 @@ class Geometry:
             for name in lookups:
                 setattr(wcs, name, None)
         sky, undistort = _split_wcs(wcs, corner, size)
-        polynomial, table = (None, None) if undistort is None else _tabulate(undistort, size)
+        polynomial, table = (None, None) if undistort is None else tabulate(undistort, size)
         if lookups and polynomial is None:
             polynomial = PolynomialMap.linear(np.eye(2), np.zeros(2), size)
         return cls(size, rows, polynomial, table, sky, lookups)
+
+    @property
+    def corner(self) -> Floats:
+        """The ``origin`` with shape (2, 1), or else the chip's first pixel."""
+        return np.array(self.origin or (0.0, 0.0))[:, None]
 
     @property
     def has_distortion(self) -> bool:
@@ -133,11 +148,7 @@ class Geometry:
             return points
         points = points + shifts(self.lookups, DETECTOR_TABLES, points)
         ideal = self.polynomial(points) + shifts(self.lookups, OPTICAL_TABLES, points)
-        if self.table is not None:
-            steps = _last_pixel(self.shape) / (np.array(self.table.shape[1:]) - 1)
-            grid = np.array([(0, 0), steps[::-1]])
-            ideal += [Lookup(values, grid)(points) for values in self.table]
-        return ideal
+        return ideal if self.table is None else ideal + _look_up(self.table, self.shape, points)
 
     def to_arrays(self) -> dict[str, Floats]:
         """Named floating-point arrays that `from_arrays` takes; absent parts are left out."""
@@ -147,6 +158,7 @@ class Geometry:
             "distortion": None if self.polynomial is None else self.polynomial.coefficients,
             "table": self.table,
             "sky": None if self.sky is None else self.sky.to_array(),
+            "origin": None if self.origin is None else np.array(self.origin),
         }
         for name, lookup in self.lookups.items():
             arrays[name], arrays[f"{name}_grid"] = lookup
@@ -168,11 +180,25 @@ class Geometry:
                 for name in (*DETECTOR_TABLES, *OPTICAL_TABLES)
                 if name in parts
             },
+            tuple(parts["origin"].tolist()) if "origin" in parts else None,
         )
 
 
 def _last_pixel(shape: tuple[int, int]) -> Floats:
     return np.maximum(np.array(shape, dtype=float) - 1, 1)
+
+
+def _look_up(table: Floats, shape: tuple[int, int], points: Floats) -> Floats:
+    """Interpolate in a table (2, rows, columns) that spans an image."""
+    steps = _last_pixel(shape) / (np.array(table.shape[1:]) - 1)
+    return np.array([Lookup(values, np.array([(0, 0), steps[::-1]]))(points) for values in table])
+
+
+def on_grid(function: _PointMap, x: ArrayLike, y: ArrayLike) -> Floats:
+    """A map's values (2, rows, columns) at these columns and rows, a few rows at a time."""
+    parts = np.array_split(np.asarray(y), np.size(x) * np.size(y) // 2**16 + 1)
+    grids = (np.array(np.meshgrid(x, rows), float).reshape(2, -1) for rows in parts)
+    return np.hstack([function(points) for points in grids]).reshape(2, -1, np.size(x))
 
 
 def pixel_grid(shape: tuple[int, int], nodes: tuple[int, int]) -> Floats:
@@ -224,10 +250,13 @@ def _unbounded(wcs: Any) -> Callable[..., Any]:
     return wcs.pixel_to_world_values
 
 
-def _tabulate(
-    undistort: _PointMap, shape: tuple[int, int]
+def tabulate(
+    undistort: _PointMap, shape: tuple[int, int], tolerance: float = np.inf
 ) -> tuple[PolynomialMap | None, Floats | None]:
-    """The lowest polynomial that follows ``undistort``, and a table of any remainder."""
+    """The lowest polynomial that follows ``undistort``, and a table of any remainder.
+
+    The table is refined until it is good to ``tolerance``, or has a node at every pixel.
+    """
     points = pixel_grid(shape, (23, 23))
     ideal = undistort(points)
     if not np.isfinite(ideal).all():
@@ -238,7 +267,22 @@ def _tabulate(
         polynomial = PolynomialMap.fit(points, ideal, shape, degree)
         if np.abs(polynomial(points) - ideal).max() < _NEGLIGIBLE:
             return polynomial, None
-    rows, columns = np.clip(np.array(shape) // _TABLE_STEP + 1, 33, _MAX_TABLE_NODES)
-    points = pixel_grid(shape, (rows, columns))
-    remainder = undistort(points) - polynomial(points)
-    return polynomial, remainder.reshape(2, rows, columns).astype(np.float32)
+
+    def remainder(points: Floats) -> Floats:
+        return undistort(points) - polynomial(points)
+
+    nodes, last = (
+        np.clip(np.array(shape) // _TABLE_STEP + 1, 33, _MAX_TABLE_NODES),
+        _last_pixel(shape),
+    )
+    probes = np.random.default_rng(0).random((2, _N_PROBES)) * last[::-1, None]
+    while True:
+        y, x = (np.linspace(0, end, n) for end, n in zip(last, nodes, strict=True))
+        table = on_grid(remainder, x, y).astype(np.float32)
+        if (
+            tolerance == np.inf
+            or np.all(nodes >= shape)
+            or np.abs(_look_up(table, shape, probes) - remainder(probes)).max() < tolerance
+        ):
+            return polynomial, table
+        nodes = np.minimum(2 * nodes - 1, shape)

@@ -5,6 +5,7 @@ removed. Inside this package points have shape (2, n), or are complex numbers x 
 rotations matter.
 """
 
+from epsfastrom.frames.distortion import Distortion
 from epsfastrom.frames.matching.exposures import Matching, match_exposures, same_star_radius
 from epsfastrom.frames.matching.patterns import StarList
 from epsfastrom.frames.solving.means import Means, Measurements, solve_frames
@@ -13,6 +14,7 @@ from epsfastrom.frames.transform import SAME_SCALE, FrameTransform, reference_wc
 
 __all__ = [
     "SAME_SCALE",
+    "Distortion",
     "FrameSolution",
     "FrameTransform",
     "Matching",

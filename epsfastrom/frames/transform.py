@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epsfastrom._utils.affine import affine_matrix, fit_affine, nearest_similarity, without_skew
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom._utils.tangent import TangentPlane
@@ -21,6 +22,7 @@ SAME_SCALE = 1.13
 """The ratio within which pixels are those of one camera; binning changes them by 2 at least."""
 
 _OUTWARD = np.array([[-1], [1]])
+_SQUARE = np.eye(2)
 
 _WCS_AGREEMENT = 1.0
 """Pixels within which two exposures' WCS always count as agreeing."""
@@ -98,7 +100,7 @@ class FrameTransform:
         Given the stars' ``flux`` in this exposure, it also undoes any shift by lost charge.
         """
         x, y, flux = np.broadcast_arrays(x, y, flux)
-        return map_coordinates(lambda p: self.polynomial(self._undistort(p, flux.ravel())), x, y)
+        return map_coordinates(lambda p: self.polynomial(self.undistort(p, flux.ravel())), x, y)
 
     def inverse(
         self, x_ref: ArrayLike, y_ref: ArrayLike, *, flux: ArrayLike = np.inf
@@ -135,7 +137,7 @@ class FrameTransform:
 
     def linearize(self, points: Floats, flux: Floats) -> tuple[Floats, Floats]:
         """The reference positions of raw points (2, n), and their `slopes`."""
-        undistorted = self._undistort(points, flux)
+        undistorted = self.undistort(points, flux)
         return self.polynomial(undistorted), self.slopes(points, undistorted)
 
     def slopes(self, points: Floats, undistorted: Floats) -> Floats:
@@ -146,9 +148,20 @@ class FrameTransform:
         inner = self.geometry.polynomial.jacobian(points)
         return outer[:, :1] * inner[0] + outer[:, 1:] * inner[1]
 
-    def _undistort(self, points: Floats, flux: Floats) -> Floats:
+    def undistort(self, points: Floats, flux: Floats | None = None) -> Floats:
+        """Raw points (2, n) as the polynomial takes them."""
+        flux = np.full(points.shape[1], np.inf) if flux is None else flux
         shifted = points if self.shifts is None else points + self.shifts(points, flux)
         return self.geometry.undistort_points(shifted)
+
+    def central_similarity(self, own: Floats = _SQUARE, reference: Floats = _SQUARE) -> Floats:
+        """The polynomial at the image's centre, less its skew, as a 3 x 3 matrix.
+
+        Skew is meant between square pixels, which the matrices ``own`` and ``reference`` give.
+        """
+        turn = without_skew(reference @ self.polynomial.matrix @ np.linalg.inv(own))
+        matrix, center = np.linalg.solve(reference, turn @ own), self.polynomial.half_size - 0.5
+        return affine_matrix(matrix, self.polynomial.coefficients[:, :1] - matrix @ center)
 
     def followed_by(self, affine: Floats) -> "FrameTransform":
         """The same, and then the map whose matrix and offset are the first two rows of this."""
@@ -197,7 +210,9 @@ def reference_wcs(transforms: Sequence[FrameTransform | None]) -> "WCS | None":
     located = [(t, t.geometry.sky) for t in transforms if t and t.geometry.sky is not None]
     if not located:
         return None
-    planes = [_carry_plane(transform, sky) for transform, sky in located]
+    first = next(filter(None, transforms)).geometry
+    square = squaring(first) if first.has_sky else None
+    planes = [_carry_plane(transform, sky, square) for transform, sky in located]
     corners = np.array(located[0][0](*pixel_grid(located[0][0].geometry.shape, (2, 2))))
     skies = np.hstack([plane.to_sky(corners) for plane in planes])
     seen = np.array([plane.from_sky(skies) for plane in planes]).reshape(len(planes), 2, -1, 4)
@@ -207,10 +222,16 @@ def reference_wcs(transforms: Sequence[FrameTransform | None]) -> "WCS | None":
     return planes[np.argmax(reach <= max(3 * reach.min(), _WCS_AGREEMENT))].to_wcs()
 
 
-def _carry_plane(transform: FrameTransform, sky: TangentPlane) -> TangentPlane:
-    """An exposure's tangent plane, expressed in reference pixels."""
-    shape = transform.geometry.shape
-    points = pixel_grid(shape, (7, 7))
-    linear = PolynomialMap.fit(points, transform.polynomial(points), shape, 1)
-    pixel = linear(sky.pixel[:, None])[:, 0]
-    return TangentPlane(sky.center, pixel, sky.matrix @ np.linalg.inv(linear.matrix), sky.fk5)
+def _carry_plane(
+    transform: FrameTransform, sky: TangentPlane, square: Floats | None
+) -> TangentPlane:
+    """An exposure's tangent plane in reference pixels, which ``square`` makes square if known.
+
+    The header's own skew would then undo one that the dithers have removed from the frame.
+    """
+    points = pixel_grid(transform.geometry.shape, (7, 7))
+    places, offsets = transform.polynomial(points), sky.offsets(points)
+    if square is None:
+        return sky.through(fit_affine(places, offsets))
+    stretch = affine_matrix(square, np.zeros((2, 1)))
+    return sky.through(nearest_similarity(square @ places, offsets) @ stretch)

@@ -3,7 +3,7 @@
 Importing this package attaches its readers and writers to astropy's I/O registry.
 """
 
-from epsfastrom.io import results  # noqa: F401
+from epsfastrom.io import results, stdgdc  # noqa: F401
 from epsfastrom.io.epsf_files import write_stdpsf
 from epsfastrom.io.images import list_chips, read_exposure
 from epsfastrom.io.star_lists import read_stars, write_stars

@@ -8,7 +8,7 @@ from astropy.io import fits, registry
 from epsfastrom._utils.files import PathLike
 from epsfastrom.building.result import BuildResult
 from epsfastrom.exceptions import InputError
-from epsfastrom.frames import FrameTransform
+from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.io.container import Container, is_container, opened_container, write_container
 from epsfastrom.io.epsf_files.native import pack_epsf, unpack_epsf
 from epsfastrom.io.saved_tables import pack_table, unpack_table
@@ -22,6 +22,8 @@ _ERRORS = ("pixel_phase", "reserved_pixel_phase")
 _TEXTS = ("warnings", "notes")
 _TRANSFORMS = "TRANSFORMS"
 _VERSION_1_ARRAYS = {"shape", "row_shift", "distortion", "table", "sky", "polynomial", "flux_scale"}
+_HARMLESS_ARRAYS = {"origin"}
+"""Those that the first release can ignore."""
 
 
 def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False) -> None:
@@ -38,11 +40,20 @@ def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False
     for name in _ERRORS:
         error = getattr(result, name)
         manifest[name] = None if error is None else error.to_dict()
-    manifest["transforms"] = _pack_transforms(result.transforms, hdus)
+    maps = {} if result.distortion is None else result.distortion._maps
+    entries = _pack_transforms([*result.transforms, *maps.values()], hdus)
+    manifest["transforms"] = entries[: len(result.transforms)]
+    if result.distortion is not None:
+        own = entries[len(result.transforms) :]
+        manifest["distortion"] = {
+            "chips": list(maps),
+            "maps": own,
+            "notes": result.distortion.notes,
+        }
     manifest["wcs"] = None if result.wcs is None else _pack_wcs(result.wcs)
     manifest |= {name: getattr(result, name) for name in ("converged", "settings", *_TEXTS)}
-    newer = any(entry and set(entry) - _VERSION_1_ARRAYS for entry in manifest["transforms"])
-    version = 2 if newer or result.chip_epsfs else 1
+    newer = any(entry and set(entry) - _VERSION_1_ARRAYS - _HARMLESS_ARRAYS for entry in entries)
+    version = 2 if newer or maps or result.chip_epsfs else 1
     write_container(path, _KIND, hdus, manifest, overwrite=overwrite, version=version)
 
 
@@ -66,11 +77,28 @@ def read_result(source: Any) -> BuildResult:
         return BuildResult(
             epsf=epsf,
             transforms=_unpack_transforms(manifest["transforms"], file),
+            distortion=_unpack_distortion(file) if "distortion" in manifest else None,
             wcs=manifest["wcs"] and _unpack_wcs(manifest["wcs"]),
             converged=manifest["converged"],
             settings=manifest["settings"],
             **parts,
         )
+
+
+def read_distortion(source: Any) -> Distortion:
+    """Read only the distortion of a result."""
+    with opened_container(source) as file:
+        if "distortion" not in file.manifest:
+            raise InputError(
+                "it holds no distortion: only a build with wide dithers solves for one"
+            )
+        return _unpack_distortion(file)
+
+
+def _unpack_distortion(file: Container) -> Distortion:
+    entry = file.manifest["distortion"]
+    maps: Any = zip(entry["chips"], _unpack_transforms(entry["maps"], file), strict=True)
+    return Distortion(dict(maps), tuple(entry["notes"]))
 
 
 def _pack_transforms(transforms: list[FrameTransform | None], hdus: list[Any]) -> list[Any]:
@@ -120,3 +148,5 @@ def _unpack_wcs(entry: dict[str, Any]) -> Any:
 registry.register_identifier("epsfastrom", BuildResult, identifier(is_container), force=True)
 registry.register_reader("epsfastrom", BuildResult, read_result, force=True)
 registry.register_writer("epsfastrom", BuildResult, write_result, force=True)
+registry.register_identifier("epsfastrom", Distortion, identifier(is_container), force=True)
+registry.register_reader("epsfastrom", Distortion, read_distortion, force=True)

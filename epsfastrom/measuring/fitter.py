@@ -12,6 +12,7 @@ from epsfastrom import _kernels
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage, check_noise_settings
+from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.measuring.apertures import check_annulus, check_aperture
 from epsfastrom.measuring.detection import Finder, check_finder, find_peaks, run_finder
 from epsfastrom.measuring.flags import StarFlag
@@ -53,6 +54,8 @@ class StarFitter:
         default follows the ePSF, and is at least 1.5.
     sky_annulus : (float, float), optional
         Its radii in pixels. The default follows the ePSF, and is (4, 7) for narrow ones.
+    distortion : `~epsfastrom.Distortion`, optional
+        It gives ``x_corrected``, ``y_corrected``, ``ra`` and ``dec``, in place of the header's.
     n_threads : int, optional
         By default, the cores available. The result does not depend on it.
 
@@ -77,6 +80,7 @@ class StarFitter:
     finder: Finder | None = None
     aperture: float | None = None
     sky_annulus: tuple[float, float] | None = None
+    distortion: Distortion | None = None
     n_threads: int | None = None
 
     def __post_init__(self) -> None:
@@ -85,6 +89,7 @@ class StarFitter:
     def _checked_psf(self) -> PSF:
         check_noise_settings(self.gain, self.read_noise)
         check_finder(self.finder)
+        check_distortion(self.distortion)
         thread_count(self.n_threads)
         sizes = check_aperture(self.aperture), check_annulus(self.sky_annulus)
         return PSF.from_epsf(check_epsf("epsf", self.epsf), *sizes)
@@ -136,7 +141,8 @@ class StarFitter:
         notes = [*pixels.notes, *mismatches(self.epsf, pixels.meta), *notes]
         if init_params is None and not len(rows):
             notes.append("no stars were found")
-        if chip is not None and not is_path(image) and chip != pixels.meta.get("chip"):
+        known = pixels.meta.get("chip", chip if self.distortion else None)
+        if chip is not None and not is_path(image) and chip != known:
             notes.append(f"chip={chip} is not used, since only a file has chips to choose from")
         if tied := unused_constraints(self.epsf, ("tied",)):
             notes.append(f"the model's constraint {', '.join(tied)} is not used")
@@ -147,7 +153,7 @@ class StarFitter:
         columns = {
             "id": ids,
             **fit_columns(rows, pixels.unit),
-            **corrected_columns(pixels, rows.x, rows.y),
+            **corrected_columns(pixels, rows.x, rows.y, self.distortion, chip),
         }
         meta = {
             "aperture": psf.aperture,

@@ -11,6 +11,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.frames import Distortion
 from epsfastrom.measuring.observations import Observations
 from epsfastrom.model import EPSFGrid
 
@@ -36,13 +37,19 @@ def fit_columns(rows: Observations, unit: Any) -> dict[str, Any]:
     }
 
 
-def corrected_columns(image: ChipImage, x: Floats, y: Floats) -> dict[str, Any]:
+def corrected_columns(
+    image: ChipImage, x: Floats, y: Floats, distortion: Distortion | None, chip: int | None
+) -> dict[str, Any]:
     """Positions free of known distortion, and on the sky, where the image gives them."""
-    if image.wcs is None and "row_shift" not in image.meta:
+    if image.wcs is None and "row_shift" not in image.meta and distortion is None:
         return {}
     geometry = Geometry.from_exposure(image)
     columns: dict[str, Any] = {}
-    if geometry.has_distortion:
+    if distortion is not None:
+        chip, (left, low) = image.meta.get("chip", chip), geometry.corner
+        geometry = distortion._correct(geometry, chip, image.name)
+        columns["x_corrected"], columns["y_corrected"] = distortion(x + left, y + low, chip=chip)
+    elif geometry.has_distortion:
         columns["x_corrected"], columns["y_corrected"] = geometry.undistort(x, y)
     if geometry.has_sky:
         columns["ra"], columns["dec"] = (angle << u.deg for angle in geometry.to_sky(x, y))
@@ -71,7 +78,7 @@ def provenance(inputs: list[str], settings: Any) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, EPSFGrid):
         return f"EPSFGrid {value.data.shape}" + (f" {value.name}" if value.name else "")
-    if isinstance(value, u.Quantity):
+    if isinstance(value, u.Quantity | Distortion):
         return str(value)
     if callable(value):
         return getattr(value, "__name__", type(value).__name__)

@@ -16,12 +16,13 @@ from epsfastrom._utils.robust import robust_rms
 from epsfastrom._utils.tangent import TangentPlane, to_angles, unit_vectors
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.frames import FrameTransform, StarList
+from epsfastrom.exposure.sip import fit_sip
+from epsfastrom.frames import Distortion, FrameTransform, StarList
 from epsfastrom.frames.matching.patterns import StarPattern
 from epsfastrom.motions.catalogs import Stars, match_fields, mutual_neighbors
 from epsfastrom.motions.epochs import exposure_years, to_year
 from epsfastrom.motions.reference_table import ReferenceTable
-from epsfastrom.motions.sip import fit_sip
+from epsfastrom.motions.reframing import tied_distortion
 from epsfastrom.motions.surface import Surface, fit_surface
 
 if TYPE_CHECKING:
@@ -60,6 +61,8 @@ class SkySolution:
         The degree of the polynomial from the catalogue's frame to the sky.
     epoch : float or None
         The year to which the reference stars were carried; None if they have no motions.
+    distortion : `~epsfastrom.Distortion`
+        That of the chips, with the terms that the dithers left free fixed by the reference stars.
 
     Examples
     --------
@@ -81,6 +84,7 @@ class SkySolution:
     scatter: u.Quantity
     degree: int
     epoch: float | None
+    distortion: Distortion | None = None
 
     def __repr__(self) -> str:
         return (
@@ -179,9 +183,11 @@ def tie_to_reference(
         names=["id", "reference_row", "ra_residual", "dec_residual", "used"],
     )
 
+    def to_plane(points: Floats) -> Floats:
+        return surface.polynomial(points - stars.origin[:, None])
+
     def to_sky(transform: FrameTransform, pixels: Floats) -> Floats:
-        points = np.array(transform(*pixels)) - stars.origin[:, None]
-        return plane.to_sky(surface.polynomial(points))
+        return plane.to_sky(to_plane(np.array(transform(*pixels))))
 
     fitted = [
         (None, np.nan) if t is None else fit_sip(partial(to_sky, t), t.geometry.shape)
@@ -189,7 +195,8 @@ def tie_to_reference(
     ]
     wcs, errors = (list(part) for part in zip(*fitted, strict=True))
     scatter = robust_rms(residuals) * u.mas
-    return SkySolution(catalog, wcs, errors, matches, scatter, surface.polynomial.degree, year)
+    degree, distortion = surface.polynomial.degree, tied_distortion(result, to_plane)
+    return SkySolution(catalog, wcs, errors, matches, scatter, degree, year, distortion)
 
 
 def _warn_of_age(reference: ReferenceTable, result: "BuildResult", year: float | None) -> None:

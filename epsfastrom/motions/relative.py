@@ -14,10 +14,21 @@ from epsfastrom._utils.checks import check_integer, check_number
 from epsfastrom._utils.polynomial import apply_2x2
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.motions.catalogs import Stars
 from epsfastrom.motions.epochs import resolve_epochs
 from epsfastrom.motions.local import transform_locally
+from epsfastrom.motions.parallax import (
+    DATES,
+    FAR_FROM_EARTH,
+    LEAST_LEVER,
+    Parallaxes,
+    fit_parallaxes,
+    lever,
+    parallax_factors,
+)
 from epsfastrom.motions.population import Population, describe_population, find_population
+from epsfastrom.motions.reframing import with_distortion
 from epsfastrom.motions.tracks import MIN_COMMON, Lines, carried_variance, fit_lines, follow_stars
 
 if TYPE_CHECKING:
@@ -35,6 +46,8 @@ def proper_motions(
     *,
     n_neighbors: int | None = None,
     max_displacement: float = 10.0,
+    parallax: bool | None = None,
+    distortion: Distortion | None = None,
 ) -> QTable:
     """Measure the motions of stars between two or more epochs.
 
@@ -57,6 +70,12 @@ def proper_motions(
     max_displacement : float, optional
         How far a star may move between epochs, in pixels of the first result. Beyond about a
         pixel it must also keep its flux, and be an unlikely match by chance.
+    parallax : bool, optional
+        Whether to fit parallaxes, which are relative to the reference stars' mean. By default they
+        are fitted if the first result has a WCS, and three or more epochs are spread over the
+        seasons. The telescope must be near Earth.
+    distortion : `~epsfastrom.Distortion`, optional
+        It corrects the results that have none of their own, such as those of close dithers.
 
     Returns
     -------
@@ -65,7 +84,8 @@ def proper_motions(
         its epoch, and ``pm_x, pm_y, pm_x_err, pm_y_err`` in its pixels per year.
         ``reference`` marks the reference stars, and ``meta["disp"]`` is their intrinsic
         dispersion. A WCS adds ``ra, dec, pm_ra_cosdec, pm_dec``, and three or more epochs
-        ``chi2``. :doc:`/proper_motions` lists all columns.
+        ``chi2``. Any parallaxes are in ``parallax, parallax_err``.
+        :doc:`/proper_motions` lists all columns.
 
     Raises
     ------
@@ -94,7 +114,14 @@ def proper_motions(
     far = check_number("max_displacement", max_displacement)
     if n_neighbors is not None:
         n_neighbors = check_integer("n_neighbors", n_neighbors, low=5, high=_MAX_NEIGHBORS)
+    if parallax not in (None, True, False):
+        raise InputError(f"parallax must be True, False or None, not {parallax!r}")
+    check_distortion(distortion)
     catalogs = [Stars.from_result(result, f"result {k}") for k, result in enumerate(results)]
+    for k, result in enumerate(results):
+        if distortion is not None and result.distortion is None:
+            results[k] = with_distortion(result, distortion, f"result {k}")
+            catalogs[k] = Stars.from_result(results[k], f"result {k}")
     years = resolve_epochs(results, epochs)
     chosen = None if reference is None else _reference_mask(reference, results[0].catalog)
 
@@ -115,12 +142,15 @@ def proper_motions(
 
     # The transformations need the reference stars, which are told by their motions.
     lines, members = fit_lines(times, points, variance), None
+    factors = _parallax_factors(results, catalogs[0].sky, years, lines, index, parallax)
     for _ in range(_ROUNDS):
         population = _select(lines, eligible, given=chosen is not None)
         if members is not None and np.mean(members != population.members) < 0.002:
             break
         members = population.members
-        lines, sizes = _measure(catalogs, times, index, population, n_neighbors)
+        lines, parallaxes, sizes = _measure(
+            catalogs, times, factors, index, population, n_neighbors
+        )
     assert members is not None
     if members.sum() < _FEW_REFERENCE_STARS:
         warnings.warn(
@@ -132,6 +162,9 @@ def proper_motions(
 
     table = _tabulate(results, catalogs, index, lines)
     table["reference"], table["flags"] = members, flags
+    if np.isfinite(parallaxes.value).any():
+        table["parallax"] = parallaxes.value * u.mas
+        table["parallax_err"] = np.sqrt(parallaxes.variance) * u.mas
     table.meta.update(
         epochs=years.tolist(),
         disp=population.dispersion,
@@ -161,6 +194,36 @@ def _reference_mask(reference: ArrayLike, catalog: QTable) -> Bools:
     return np.isin(catalog["id"], values)
 
 
+def _parallax_factors(
+    results: Sequence["BuildResult"],
+    sky: TangentPlane | None,
+    years: Floats,
+    lines: Lines,
+    index: Ints,
+    wanted: bool | None,
+) -> Floats:
+    """Shape (epochs, 2, stars), with NaN wherever no parallax is to be fitted."""
+    factors = np.full((len(years), *lines.position.shape), np.nan)
+    cameras = {str(result.epsf.meta.get("instrument")).upper() for result in results}
+    if wanted is False:
+        return factors
+    if sky is None:
+        obstacle = "the first result has no WCS"
+    elif not DATES[0] < years.min() <= years.max() < DATES[1]:
+        obstacle = f"the epochs must be dates from {DATES[0]} to {DATES[1]}"
+    elif far := cameras.intersection(FAR_FROM_EARTH):
+        obstacle = f"{far.pop()} is far from Earth"
+    else:
+        obstacle = "no star has three epochs that are spread over the seasons"
+        factors = np.where(
+            index[:, None] >= 0, parallax_factors(years, sky, lines.position), np.nan
+        )
+        factors[..., lever(years - years[0], factors, sky) < LEAST_LEVER] = np.nan
+    if wanted and np.isnan(factors).all():
+        raise InputError(f"parallaxes cannot be measured: {obstacle}")
+    return factors
+
+
 def _require_reference_stars(mask: Bools, k: int) -> None:
     if mask.sum() < MIN_COMMON:
         where = f"both result 0 and result {k}" if k else "the first result and another"
@@ -181,15 +244,17 @@ def _select(lines: Lines, eligible: Bools, *, given: bool) -> Population:
 def _measure(
     catalogs: list[Stars],
     times: Floats,
+    factors: Floats,
     index: Ints,
     population: Population,
     n_neighbors: int | None,
-) -> tuple[Lines, list[int]]:
+) -> tuple[Lines, Parallaxes, list[int]]:
     """Carry every epoch into the first by local transformations, and fit the motions.
 
     A transformation errs by a weighted mean of three things in its reference stars: their
     errors at that epoch, their errors at the first, and their own motions. The second acts like
-    an error in the star's first position, and the third like one in its motion.
+    an error in the star's first position, and the third like one in its motion. Their
+    parallaxes act like an error in its parallax.
     """
     first = catalogs[0]
     points = np.full((len(catalogs), 2, index.shape[1]), np.nan)
@@ -221,9 +286,13 @@ def _measure(
 
     n_later = np.count_nonzero(index[1:] >= 0, axis=0)
     variance[0] += first_variance.sum(axis=0) / n_later
-    lines = fit_lines(times, points, variance)
-    streaming = population.dispersion**2 * dilution.sum(axis=0) / n_later
-    return lines._replace(variance=lines.variance + streaming), sizes
+    lines, (value, error2) = fit_parallaxes(times, points, variance, factors)
+    share = dilution.sum(axis=0) / n_later
+    if (near := population.members & np.isfinite(value)).any():
+        depth = describe_population(np.array([value[near]] * 2), error2[near]).dispersion
+        error2 = error2 + depth**2 * share
+    lines = lines._replace(variance=lines.variance + population.dispersion**2 * share)
+    return lines, Parallaxes(value, error2), sizes
 
 
 def _tabulate(

@@ -23,6 +23,7 @@ from epsfastrom.datasets import simulate_exposures
 SIZE = 150
 NOISE = {"gain": 7, "read_noise": 5}
 SHIFTS = np.array([0, 40.3 + 6.6j, -37.6 - 9.3j, 12.8 + 21.1j, 55.5 - 19.8j])
+TURNS = np.array([0, 0, 0, 0, 50])
 CLOSE = SHIFTS / 15
 
 
@@ -32,14 +33,14 @@ def field(n=700):
     return Table({"x": x, "y": y, "flux": 700 * 10 ** rng.random(n)})
 
 
-def chip(stars, shifts, place=0, pixel=1, **settings):
+def chip(stars, shifts, place=0, pixel=1, turns=0, **settings):
     """A chip whose centre lies at ``place``, and whose columns are ``pixel`` apart."""
-    offsets = -(shifts + place) / pixel
+    offsets = -(shifts * np.exp(1j * np.radians(turns)) + place) / pixel
     return simulate_exposures(
         stars=stars,
         shape=(SIZE, SIZE),
         dithers=np.c_[offsets.real, offsets.imag],
-        rotations=-math.degrees(cmath.phase(pixel)),
+        rotations=turns - math.degrees(cmath.phase(pixel)),
         scales=1 / abs(pixel),
         **settings,
     )
@@ -60,19 +61,26 @@ def against_sky(catalog, stars, guess):
 def wfpc2():
     """A PC, turned by a right angle, beside a WF."""
     stars = field()
-    sims = chip(stars, SHIFTS, 115, 0.457j, psf="pc", seed=1), chip(stars, SHIFTS)
+    sims = (
+        chip(stars, SHIFTS, 115, 0.457j, TURNS, psf="pc", seed=1),
+        chip(stars, SHIFTS, 0, 1, TURNS),
+    )
     exposures = list(zip(*(sim.images for sim in sims), strict=True))
     return stars, sims, IterativeEPSFBuilder(**NOISE).build_mosaic(exposures)
 
 
 def test_chips_of_two_scales_give_one_true_catalogue(wfpc2):
-    stars, _, result = wfpc2
+    stars, sims, result = wfpc2
     assert [t.scale for t in result.transforms[:2]] == pytest.approx([0.457, 1], rel=1e-3)
     center = 74.5 * (1 + 1j)
     rows, error, star = against_sky(
         result.catalog, stars, lambda z: 1j * (z - 0.457 * center) + center + 115
     )
-    assert len(set(star)) == len(star) > 200
+    points = np.c_[stars["x"], stars["y"]]
+    alone = KDTree(points).query(points, 2)[0][:, 1] > 6
+    places = np.array([sim.positions(k) for sim in sims for k in range(len(SHIFTS))])
+    covered = np.sum(np.abs(places - 74.5).max(axis=1) < 70, axis=0) >= 2
+    assert np.all(np.bincount(star, minlength=len(stars))[alone & covered] == 1)
     assert robust_rms(error / [rows["x_err"], rows["y_err"]]) == pytest.approx(1, abs=0.2)
     ratio = np.array(rows["flux"] / stars["flux"][star])
     assert robust_rms(ratio / np.median(ratio) - 1) < 0.015
@@ -97,7 +105,9 @@ def test_each_chip_has_its_own_epsf(wfpc2):
     assert "Too few stars cross" not in str(result)
     assert "10 of 10 images of 2 chips" in str(result)
     assert np.allclose(
-        score_dithers(result, chip=2).meta["offsets"], -np.c_[SHIFTS.real, SHIFTS.imag], atol=0.02
+        score_dithers(result, chip=2).meta["offsets"][:4],
+        -np.c_[SHIFTS.real, SHIFTS.imag][:4],
+        atol=0.02,
     )
 
 

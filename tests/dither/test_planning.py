@@ -88,3 +88,26 @@ def test_a_plan_that_cannot_be_even_warns():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(InputError, match=message):
         plan_dithers(**settings)
+
+
+@pytest.mark.parametrize("scales", [None, [0.0996, 0.0455]])
+def test_a_plan_for_distortion_keeps_the_phases_even(scales):
+    close, wide = (plan_dithers(9, scales, shape=shape) for shape in (None, (800, 1600)))
+    assert np.all(np.array(wide.meta["largest_gap"]) < np.add(close.meta["largest_gap"], 0.02))
+    assert 800 < np.ptp(wide["dx"]) < 1600
+    assert 400 < np.ptp(wide["dy"]) < 800
+    assert np.ptp(plan_dithers(9, scales, shape=(800, 800), max_offset=450)["dx"]) <= 450
+
+
+@pytest.mark.parametrize(
+    ("n", "settings", "message"),
+    [
+        (4, {}, "5 pointings or more"),
+        (6, {"lines": 2}, "no lines"),
+        (6, {"max_offset": 50}, "about half of the chip"),
+        (6, {"shape": 800}, "shape must be"),
+    ],
+)
+def test_plans_that_cannot_show_distortion_are_refused(n, settings, message):
+    with pytest.raises(InputError, match=message):
+        plan_dithers(n, **{"shape": (800, 800)} | settings)

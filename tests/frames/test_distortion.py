@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.wcs import WCS
 
+from epsfastrom import plan_dithers
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import (
@@ -14,6 +15,7 @@ from epsfastrom.frames import (
     Measurements,
     StarList,
     match_exposures,
+    reference_wcs,
     solve_frames,
 )
 
@@ -212,7 +214,7 @@ def test_a_drift_of_three_widths_stays_straight(order):
     survey = Survey([(100 * k - 600, 0) for k in order], warp=0.01, density=250).solve()
     assert robust_rms(survey.errors(skew=True)) < 0.01
     assert survey.pull() == pytest.approx(1, abs=0.25)
-    assert "along both axes" in survey.told
+    assert "one offset by (0, 133) px" in survey.told
 
 
 def test_a_thin_chain_draws_a_warning():
@@ -281,14 +283,24 @@ def test_headers_join_chips_that_no_star_crosses(n_exposures):
     assert np.nanmax(survey.means.x_err) < 0.03
 
 
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_a_chip_that_overlaps_nothing_is_placed_by_its_exposure(order):
+    pointings = [*WIDE[:4], (-520, 0)][order]
+    survey = Survey(pointings, Camera(place=-215), Camera(place=215), density=100).solve()
+    survey.counted = survey.means.n_used > 0
+    assert survey.means.n_used[survey.images[8 if order.step is None else 0][0]].max() == 1
+    assert np.abs(survey.errors()).max() < 0.1
+    assert survey.frames.transforms[0](0, 399) == pytest.approx((0, 399), abs=0.01)
+    assert not survey.matching.notes
+
+
 def test_subarrays_share_the_distortion_of_their_chip():
     survey = Survey(WIDE, Camera(1.5, 1))
     origins = np.array([(0, 0), (100, 30), (20, 150)] * 3)
     for k, (x0, y0) in enumerate(origins):
         star, x, y, flux, error = survey.images[k]
         survey.images[k] = [a[(x > x0) & (y > y0)] for a in (star, x - x0, y - y0, flux, error)]
-        survey.geometries[k] = Geometry((SIZE - y0, SIZE - x0))
-    survey.layout = {"origins": origins}
+        survey.geometries[k] = Geometry((SIZE - y0, SIZE - x0), origin=(x0, y0))
     assert robust_rms(survey.solve().errors() / survey.noise) < 1.2
 
 
@@ -374,3 +386,30 @@ def test_terms_are_chosen_anew_when_the_errors_fall():
     )
     assert frames.transforms[0].degree == 1
     assert solve_frames(rows, frames, survey.sky.size)[0].transforms[0].degree == 3
+
+
+@pytest.mark.parametrize("n", [5, 8])
+def test_a_plan_for_distortion_shows_every_term(n):
+    plan = plan_dithers(n, shape=(SIZE, SIZE))
+    pointings = [(complex(row["dx"], row["dy"]), row["rotation"].value) for row in plan]
+    survey = Survey(pointings, Camera(1.5, 1 + 0.5j)).solve()
+    assert "cannot" not in survey.told
+    assert robust_rms(survey.errors() / survey.noise) < 1.2
+
+
+def test_the_pointings_that_a_drift_is_told_to_add_show_the_rest():
+    drift = [(shift * (0.8 + 0.6j), 0) for shift in (0, 50, 130, 170)]
+    told = Survey(drift, Camera(1.5, 1)).solve().told
+    assert "one offset by (-80, 107) px and one turned by about 90 degrees" in told
+    survey = Survey([*drift, (-80 + 107j, 0), (0, 90)], Camera(1.5, 1)).solve()
+    assert "cannot" not in survey.told
+    assert robust_rms(survey.errors() / survey.noise) < 1.3
+
+
+def test_a_solved_skew_stays_out_of_the_sky_positions():
+    survey = Survey(WIDE, Camera(0, 1.5), wcs=True).solve()
+    wcs, stars = reference_wcs(survey.frames.transforms), survey.counted
+    sky = wcs.all_pix2world(survey.means.x[stars], survey.means.y[stars], 0)
+    x, y = tangent(0, 1 + 0j).all_world2pix(*sky, 0)
+    assert robust_rms(x - 200 - survey.sky[stars].real) < 0.05
+    assert robust_rms(y - 200 - survey.sky[stars].imag) < 0.05

@@ -31,6 +31,17 @@ def test_a_cluster_among_field_stars(make_cluster):
     assert "chi2" not in motions.colnames
 
 
+@pytest.mark.parametrize(
+    ("seed", "angle", "scale"),
+    [(0, 1.25, 1.04), (88, 3.040785, 1.043727), (178, -2.907653, 0.973763)],
+)
+def test_a_slight_turn_and_scale_do_not_stall_the_match(make_cluster, seed, angle, scale):
+    """The stars near the fixed point vote for no shift, and are a small seed with a wrong map."""
+    cluster = make_cluster(1500, seed=seed)
+    motions = proper_motions([cluster.observe(2020), cluster.observe(2017, angle, scale)])
+    assert np.count_nonzero(motions["id"] == motions["id_1"]) > 1200
+
+
 @settings(max_examples=4, phases=[Phase.generate])
 @given(angle=st.floats(0, 360), scale=st.floats(0.46, 2.2), flip=st.booleans())
 def test_any_orientation_and_scale(make_cluster, angle, scale, flip):

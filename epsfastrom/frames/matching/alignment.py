@@ -32,7 +32,6 @@ def align(
     network: Network,
     catalog: MatchedStars,
     chips: ArrayLike | None,
-    origins: ArrayLike | None,
 ) -> tuple[Transforms, dict[int, Ints]]:
     """Fit all exposures together, and give the star of each of their detections.
 
@@ -49,9 +48,7 @@ def align(
         rows = _tie_rows(patterns, {k: stars[k] for k in transforms}, ties, error)
         if not np.any(rows.groups.count > 1):
             return transforms
-        planes = FocalPlanes(
-            [transforms.get(k) for k in range(len(patterns))], chips, None, origins
-        )
+        planes = FocalPlanes([transforms.get(k) for k in range(len(patterns))], chips)
         fitted = fit_positions(PositionFit.start(planes, rows, None), rows).model.transforms
         pairs = zip(transforms.items(), fitted, strict=True)
         return {k: replace(new, flux_scale=old.flux_scale) for (k, old), new in pairs}

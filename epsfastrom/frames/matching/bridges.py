@@ -1,51 +1,78 @@
-"""Join the chips of a mosaic by their headers, where no star crosses between them."""
+"""Place the images of a mosaic that no stars tie to the rest, by the chips exposed with them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from epsfastrom._utils.affine import apply_affine, fit_affine
 from epsfastrom._utils.arrays import Ints
-from epsfastrom.exposure.geometry import pixel_grid
+from epsfastrom.exposure.geometry import Geometry, pixel_grid
 from epsfastrom.frames.matching.network import Network
 from epsfastrom.frames.transform import FrameTransform
 
+Transforms = dict[int, FrameTransform]
+
 
 class Bridge(NamedTuple):
-    """A network, its ``image`` that was exposed with an earlier network's ``partner``."""
+    """A network, and its ``image`` that was exposed with an earlier network's ``partner``."""
 
     network: Network
     image: int = -1
     partner: int = -1
+    twins: tuple[int, ...] = ()
+    """Images of the same two chips that are placed already. Without them the headers serve."""
 
 
-def find_bridges(networks: list[Network], exposures: Ints, has_sky: list[bool]) -> list[Bridge]:
-    """The first network and those that headers tie to it, from the one with the earliest image."""
+def find_bridges(
+    networks: list[Network], geometries: Sequence[Geometry], chips: Ints, exposures: Ints
+) -> list[Bridge]:
+    """The first network, and those that can be tied to it."""
+    pixels = [(chip, g.shape, g.origin) for chip, g in zip(chips, geometries, strict=True)]
+    placed = {(exposures[k], pixels[k]): k for k in networks[0].members}
 
-    def walk(start: Network) -> list[Bridge]:
-        bridges, others = [Bridge(start)], [n for n in networks if n is not start]
-        for bridge in bridges:
-            partners = {exposures[k]: k for k in bridge.network.members if has_sky[k]}
-            for network in list(others):
-                if tied := [k for k in network.members if has_sky[k] and exposures[k] in partners]:
-                    bridges.append(Bridge(network, min(tied), partners[exposures[min(tied)]]))
-                    others.remove(network)
-        return bridges
+    def ways(network: Network) -> list[Bridge]:
+        found = []
+        for k, partner in product(sorted(network.members), placed.values()):
+            if exposures[k] == exposures[partner]:
+                pairs = (
+                    (placed.get((e, pixels[k])), placed.get((e, pixels[partner])))
+                    for e, _ in placed
+                )
+                twins = next(((a, b) for a, b in pairs if a is not None and b is not None), ())
+                headers = (geometries[i] for i in (k, partner))
+                if twins or all(g.has_sky or g.place is not None for g in headers):
+                    found.append(Bridge(network, k, partner, twins))
+        return found
 
-    return walk(min((b.network for b in walk(networks[0])), key=lambda n: min(n.members)))
+    bridges, others = [Bridge(networks[0])], networks[1:]
+    while bridge := next((way for network in others for way in ways(network)), None):
+        bridges.append(max(ways(bridge.network), key=lambda way: bool(way.twins)))
+        others.remove(bridge.network)
+        placed |= {(exposures[k], pixels[k]): k for k in bridge.network.members}
+    return bridges
 
 
-def cross_bridge(
-    transforms: dict[int, FrameTransform], image: int, partner: FrameTransform
-) -> dict[int, FrameTransform]:
-    """A network's transformations, carried by the WCS of one image into a partner's frame."""
-    own, theirs = transforms[image], partner.geometry.sky
-    assert theirs is not None
-    grid = pixel_grid(own.geometry.shape, (3, 3))
-    targets = partner.polynomial(theirs.from_sky(np.array(own.geometry.to_sky(*grid))))
-    design = np.column_stack([*own(*grid), np.ones(9)])
-    affine = np.linalg.lstsq(design, targets.T, rcond=None)[0].T
-    ratio = partner.flux_scale / own.flux_scale
+def cross_bridge(transforms: Transforms, bridge: Bridge, placed: Transforms) -> Transforms:
+    """A network's transformations, carried into the frame of the ``placed`` images."""
+    own, partner = transforms[bridge.image], placed[bridge.partner]
+    grid, ratio = pixel_grid(own.geometry.shape, (3, 3)), partner.flux_scale / own.flux_scale
+    if bridge.twins:
+        twin, its_partner = (placed[k] for k in bridge.twins)
+        theirs = pixel_grid(partner.geometry.shape, (5, 5))
+        move = fit_affine(np.array(its_partner(*theirs)), np.array(partner(*theirs)))
+        targets = apply_affine(move, np.array(twin(*grid)))
+        ratio *= twin.flux_scale / its_partner.flux_scale
+    elif partner.geometry.place is not None and own.geometry.place is not None:
+        across = np.linalg.solve(partner.geometry.place, own.geometry.place)
+        targets = partner.polynomial(apply_affine(across, own.undistort(grid)))
+    else:
+        assert partner.geometry.sky is not None
+        sky = np.array(own.geometry.to_sky(*grid))
+        targets = partner.polynomial(partner.geometry.sky.from_sky(sky))
+    affine = fit_affine(np.array(own(*grid)), targets)
     return {
         k: replace(t.followed_by(affine), flux_scale=ratio * t.flux_scale)
         for k, t in transforms.items()

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epsfastrom._utils.affine import fit_affine
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.exposure.geometry import Geometry, pixel_grid
 from epsfastrom.frames.matching.alignment import align
 from epsfastrom.frames.matching.assembly import assemble
 from epsfastrom.frames.matching.bridges import Bridge, cross_bridge, find_bridges
@@ -66,7 +67,6 @@ def match_exposures(
     fwhm: float,
     chips: ArrayLike | None = None,
     exposures: ArrayLike | None = None,
-    origins: ArrayLike | None = None,
 ) -> Matching:
     """Find which detections are the same star, and the transformations between exposures.
 
@@ -74,8 +74,8 @@ def match_exposures(
     scale and flip. The largest set of exposures that overlap, directly or through others, is
     kept. Its first exposure defines the reference frame.
 
-    ``chips``, ``exposures`` and ``origins`` are those of `FrameSolution.start`. Chips between
-    which no star crosses are joined by their WCS. A mosaic's frame has the pixel size of its
+    ``chips`` and ``exposures`` are those of `FrameSolution.start`. An image that no stars tie to
+    the rest is placed by the chips exposed with it. A mosaic's frame has the pixel size of its
     coarsest chip.
 
     Raises
@@ -86,15 +86,20 @@ def match_exposures(
     # Two centroids of a star differ by their pixel-phase errors, or by a part of its width.
     sigma, radius = max(0.2, 0.08 * fwhm), same_star_radius(fwhm)
     patterns = [StarPattern.from_list(s, g, sigma) for s, g in zip(lists, geometries, strict=True)]
-    bridges = _choose_exposures(patterns, names, exposures)
+    bridges = _choose_exposures(patterns, names, chips, exposures)
     transforms: dict[int, FrameTransform] = {}
     numbers: dict[int, Ints] = {}
-    for network, image, partner in bridges:
-        aligned, own = align(patterns, network, assemble(patterns, network, radius), chips, origins)
+    for bridge in bridges:
+        network = bridge.network
+        aligned, own = align(patterns, network, assemble(patterns, network, radius), chips)
         known = max((star.max() + 1 for star in numbers.values()), default=0)
         numbers |= {k: star + known for k, star in own.items()}
-        transforms |= cross_bridge(aligned, image, transforms[partner]) if transforms else aligned
+        transforms |= cross_bridge(aligned, bridge, transforms) if transforms else aligned
 
+    if (first := min(transforms)) not in bridges[0].network.members:
+        grid = pixel_grid(geometries[first].shape, (3, 3))
+        back = fit_affine(transforms[first].polynomial(grid), grid)
+        transforms = {k: t.followed_by(back) for k, t in transforms.items()}
     if chips is not None and (coarsest := max(t.scale for t in transforms.values())) > SAME_SCALE:
         # Whatever is measured in reference pixels is then at least that in every image's.
         transforms = {k: t.followed_by(np.eye(3) / coarsest) for k, t in transforms.items()}
@@ -116,7 +121,10 @@ def match_exposures(
 
 
 def _choose_exposures(
-    patterns: list[StarPattern], names: Sequence[str], exposures: ArrayLike | None
+    patterns: list[StarPattern],
+    names: Sequence[str],
+    chips: ArrayLike | None,
+    exposures: ArrayLike | None,
 ) -> list[Bridge]:
     if not any(patterns):
         raise InputError(f"no stars were found in {_list_names(names)}")
@@ -125,8 +133,8 @@ def _choose_exposures(
     networks = find_networks(patterns, every=exposures is not None)
     bridges = [Bridge(network) for network in networks[:1]]
     if networks and exposures is not None:
-        has_sky = [pattern.geometry.has_sky for pattern in patterns]
-        bridges = find_bridges(networks, np.asarray(exposures), has_sky)
+        geometries = [pattern.geometry for pattern in patterns]
+        bridges = find_bridges(networks, geometries, np.asarray(chips), np.asarray(exposures))
     if sum(len(bridge.network.members) for bridge in bridges) < 2:
         counts = [f"{name} ({len(own)})" for name, own in zip(names, patterns, strict=True)]
         raise InputError(
@@ -177,7 +185,7 @@ def _merge_split_stars(exposure: Ints, star: Ints, points: Floats, radius: float
 
 def _notes(patterns: list[StarPattern], bridge: Bridge, names: Sequence[str]) -> list[str]:
     network, notes, errors, ambiguous = bridge.network, [], {}, []
-    if bridge.partner >= 0:
+    if bridge.partner >= 0 and not bridge.twins and patterns[bridge.partner].geometry.place is None:
         notes.append(
             f"No stars tie {names[bridge.image]} to {names[bridge.partner]}, so their WCS place "
             "the chips, and are all that the positions across the gap are good to."

@@ -26,6 +26,9 @@ _ODDS = 6.0
 """How much likelier than a chance neighbour a counterpart must be: most pairs are then
 right, and the robust fit sheds the rest."""
 
+_GAIN = 1.2
+"""The factor by which a fresh start must add stars; less is the churn of chance neighbours."""
+
 _MAX_ROUNDS = 25
 """Each round widens the match by about half, so this takes three stars to any field."""
 
@@ -101,6 +104,23 @@ def grow(
 
     ``center`` and ``radius`` describe the source field; ``sigma`` is in units of the target.
     """
+    match = _spread(source, target, seed, center, radius, sigma)
+    # A few false pairs at its rim can bend the map so that a match stalls. Its core starts afresh.
+    while match is not None and 2 * match.source.size < source.size:
+        ours, theirs = source[match.source], target.points[match.target]
+        misses = np.abs(Similarity.fit(ours, theirs, seed.flip, sigma)(ours) - theirs)
+        sure = misses <= max(np.median(misses), 3 * sigma)
+        seed = Seed(match.source[sure], match.target[sure], seed.flip)
+        wider = _spread(source, target, seed, center, radius, sigma)
+        if wider is None or wider.source.size <= _GAIN * match.source.size:
+            break
+        match = wider
+    return match
+
+
+def _spread(
+    source: Points, target: Cloud, seed: Seed, center: complex, radius: float, sigma: float
+) -> Match | None:
     ours, theirs = seed.source, seed.target
     similarity = Similarity.fit(source[ours], target.points[theirs], seed.flip, sigma)
     if not abs(similarity.factor) * radius > sigma:
@@ -165,11 +185,9 @@ def _fit_robustly(
         residuals = (offsets - coefficients @ terms) / (1 - leverage)
         if remaining:
             variance = sigma**2 + leverage / (weight * (1 - leverage))
-            weight = (
-                trust
-                / sigma**2
-                * np.maximum(robust_weight(np.abs(residuals) ** 2 / variance), 1e-3)
-            )
+            # An outlier keeps a pull, as its own error would give it: it may be the fit that errs.
+            squares = np.abs(residuals) ** 2
+            weight = trust / (sigma**2 + squares * (1 - robust_weight(squares / variance)))
     return _WarpFit(coefficients, covariance, residuals, leverage, weight)
 
 

@@ -21,6 +21,12 @@ _LEAST_EVIDENCE = 15.0
 """The log of the Bayes factor that a kind must add. For pure noise 5 would do, but blends and
 changing seeing give up to 10. What is left out at this level adds some 30 to the chi-square."""
 
+_BLOCK = 500
+"""Stars that are eliminated together: enough for the matrix products to run at full speed."""
+
+_PROBES = 1000
+"""Stars at which the frame's error is found: a few to the shortest wave of the distortion."""
+
 
 class Offsets(NamedTuple):
     """Per row: its offset (2, rows) from its star's mean, in the reference frame, and weight.
@@ -102,19 +108,22 @@ def adjust(
     offered = tried & np.r_[joint, True][terms.owner]
     size, total = np.count_nonzero(offered), groups.sum(offsets.weight)
     direct, side = np.zeros((size, size)), np.zeros(size)
-    response = np.zeros((groups.n_stars, 2, size))  # How each term moves each star's mean.
+    shares: list[tuple[Ints, Ints, Floats]] = []
     for rows, columns, design, gradient in offsets.designs(model, images, offered):
         weight, star = offsets.weight[rows], groups.star[rows]
         weighted = (design * np.sqrt(weight)).reshape(len(design), 2 * star.size)
         direct[np.ix_(columns, columns)] += weighted @ weighted.T
         side[columns] += gradient
-        moves = np.zeros((size, 2, star.size))
-        moves[columns] = design * (weight / np.where(weight > 0, total[star], 1))
-        response[star] += moves.T
-    response, means, total = response[total > 0], means[:, total > 0], total[total > 0]
-    weighted = (response * np.sqrt(total)[:, None, None]).reshape(-1, size)
-    # The first addition outweighs the rounding of the difference, which could be negative.
-    matrix = direct + np.diag(1e-12 * np.diag(direct)) - weighted.T @ weighted
+        shares.append((star, columns, (design * (weight / np.where(weight > 0, total[star], 1))).T))
+    # The addition outweighs the rounding of the difference, which could be negative.
+    matrix = direct + np.diag(1e-12 * np.diag(direct))
+    # Stars that lie together are in the same few exposures, however long a drift or wide a mosaic.
+    stars = np.flatnonzero(total > 0)
+    stars = stars[np.argsort(means[np.ptp(means[:, stars], axis=1).argmax(), stars], kind="stable")]
+    for near in np.array_split(stars, stars.size // _BLOCK + 1):
+        columns, response = _response(shares, near, groups.n_stars)
+        weighted = (response * np.sqrt(total[near])[:, None, None]).reshape(-1, columns.size)
+        matrix[np.ix_(columns, columns)] -= weighted.T @ weighted
     side += matrix @ model.amplitudes[offered]
 
     kind = terms.kind[offered]
@@ -140,7 +149,11 @@ def adjust(
     posterior = Posterior(projection.T @ matrix @ projection, sigma[kept])
     amplitudes = np.where(offered | (widths[terms.kind] == 0), 0, model.amplitudes)
     amplitudes[active] = projection @ posterior.solve(projection.T @ side[kept])
-    variance = _frame_variance(response[..., kept], means, projection, posterior)
+    stars = stars[:: stars.size // _PROBES + 1]
+    columns, response = _response(shares, stars, groups.n_stars)
+    moves = response[..., kept[columns]].reshape(2 * stars.size, -1)
+    moves = moves @ projection[(np.cumsum(kept) - 1)[columns[kept[columns]]]]
+    variance = _frame_variance(moves, means[:, stars], posterior)
     learned = 1 - np.diag(posterior.covariance())
     n_fitted = float(learned @ np.where(terms.owner[active] < 0, 1, 1 / joint.mean())) / 2
     return model.with_amplitudes(amplitudes), Adjustment(
@@ -152,10 +165,28 @@ def adjust(
         posterior,
         widths,
         unseen,
-        means,
+        means[:, stars],
         variance,
         n_fitted,
     )
+
+
+def _response(
+    shares: list[tuple[Ints, Ints, Floats]], stars: Ints, n_stars: int
+) -> tuple[Ints, Floats]:
+    """The terms that move the means of some stars, and by how much: shape (stars, 2, terms).
+
+    ``shares`` has each image's stars, its terms, and its part in that.
+    """
+    slot = np.full(n_stars, -1)
+    slot[stars] = np.arange(stars.size)
+    shares = [(slot[star], own, moves) for star, own, moves in shares if (slot[star] >= 0).any()]
+    columns = np.unique(np.concatenate([own for _, own, _ in shares]))
+    response = np.zeros((columns.size, stars.size, 2))
+    for at, own, moves in shares:
+        block = np.ix_(np.searchsorted(columns, own), at[at >= 0])
+        response[block] += moves[at >= 0].transpose(2, 0, 1)
+    return columns, response.transpose(1, 2, 0)
 
 
 def _choose_priors(
@@ -208,13 +239,11 @@ def _log_bayes_factor(amplitudes: Floats, covariance: Floats) -> float:
     return float(chi2 + np.linalg.slogdet(covariance)[1]) / 2
 
 
-def _frame_variance(
-    response: Floats, means: Floats, projection: Any, posterior: Posterior
-) -> Floats:
+def _frame_variance(moves: Floats, means: Floats, posterior: Posterior) -> Floats:
     """The variance (2, stars) that the terms give the means, beyond a shift, turn and scale."""
     x, y = means - means.mean(axis=1, keepdims=True)
     similarity = np.array([[x**0, 0 * x], [0 * x, x**0], [x, y], [-y, x]]).T.reshape(-1, 4)
-    moves = response.reshape(len(similarity), -1) @ projection * posterior.sigma
+    moves = moves * posterior.sigma
     moves -= similarity @ (np.linalg.pinv(similarity) @ moves)
     whitened = scipy.linalg.solve_triangular(posterior.factor, moves.T, lower=True)
     return np.sum(whitened**2, axis=0).reshape(-1, 2).T

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epsfastrom._utils.affine import affine_matrix, apply_affine
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.frames.transform import SAME_SCALE, FrameTransform, squaring
 
-_CLOSE = 0.1
+CLOSE = 0.1
 """The largest close dither, as a fraction of the chip: no exposure reaches much beyond the first,
 so its pixels can serve as the frame, and distortion could be had only by magnifying errors."""
 
@@ -21,11 +22,6 @@ _SAME_PLACE = 0.05
 """The fraction of its size, well above a usual distortion, within which a chip has its place."""
 
 _CORNERS = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])
-
-
-def apply_affine(matrix: Floats, points: Floats) -> Floats:
-    """The images of points (2, n) under one matrix or a stack."""
-    return matrix[..., :2, :2] @ points + matrix[..., :2, 2:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +71,14 @@ class FocalPlanes:
         given: Sequence[FrameTransform | None],
         chips: ArrayLike | None = None,
         exposures: ArrayLike | None = None,
-        origins: ArrayLike | None = None,
     ) -> None:
         """The arguments are those of `FrameSolution.start`. Images left out are not counted."""
         kept = [k for k, transform in enumerate(given) if transform is not None]
         transforms = [transform for transform in given if transform is not None]
         chips = np.asarray(np.zeros(len(given)) if chips is None else chips)[kept]
         exposures = np.asarray(range(len(given)) if exposures is None else exposures)[kept]
-        origins = np.asarray(np.zeros((len(given), 2)) if origins is None else origins)[kept]
         self.geometries = [t.geometry for t in transforms]
-        self.origins = origins[:, :, None]
+        self.origins = [geometry.corner for geometry in self.geometries]
         first = dict(zip(chips[::-1].tolist(), transforms[::-1], strict=True))
         keys = [
             (chip, t.flipped, round(np.log(t.scale / first[chip].scale) / np.log(SAME_SCALE**2)))
@@ -101,7 +95,7 @@ class FocalPlanes:
         ]
         self._place(transforms, exposures, [squaring(self.geometries[i]) for i in leaders])
         self.to_plane = [
-            self.places[c] @ _affine(np.eye(2), origin)
+            self.places[c] @ affine_matrix(np.eye(2), origin)
             for c, origin in zip(self.chip, self.origins, strict=True)
         ]
         self.members = [np.flatnonzero(self.exposure == e) for e in range(len(self.pointings))]
@@ -115,7 +109,7 @@ class FocalPlanes:
     ) -> None:
         """Find each chip's place where it first appears, and each exposure's pointing."""
         maps = [
-            _central_similarity(t, origin, squarings[c], squarings[0])
+            t.central_similarity(squarings[c], squarings[0]) @ affine_matrix(np.eye(2), -origin)
             for t, origin, c in zip(transforms, self.origins, self.chip, strict=True)
         ]
         self.places: dict[int, Floats] = {}
@@ -126,7 +120,7 @@ class FocalPlanes:
             images = waiting[exposures[waiting] == exposures[waiting[0]]]
             lead = next((i for i in images if self.chip[i] in self.places), images[0])
             if (c := self.chip[lead]) not in self.places:
-                self.places[c] = _affine(squarings[c], np.zeros((2, 1)))
+                self.places[c] = affine_matrix(squarings[c], np.zeros((2, 1)))
                 self.anchors.add(c)
             pointing = maps[lead] @ np.linalg.inv(self.places[c])
             for i in images:
@@ -148,27 +142,11 @@ class FocalPlanes:
         return np.abs(seen - corners).max(axis=(1, 2)) / (2 * self.exposure_boxes[exposure].radius)
 
     @property
+    def wide(self) -> bool:
+        """Whether any exposure is moved or turned by more than a close dither."""
+        return bool(self.separations(0).max() > CLOSE)
+
+    @property
     def close(self) -> bool:
         """Whether one chip was moved by close dithers only."""
-        return len(self.chip_boxes) == 1 and bool(self.separations(0).max() <= _CLOSE)
-
-
-def _affine(matrix: Floats, offset: Floats) -> Floats:
-    return np.block([[matrix, offset], [np.array([0, 0, 1])]])
-
-
-def _central_similarity(
-    transform: FrameTransform, origin: Floats, own: Floats, reference: Floats
-) -> Floats:
-    """The transformation at the image's centre, less its skew, as a map of the chip's pixels.
-
-    Skew is meant between square pixels, which the matrices ``own`` and ``reference`` give.
-    """
-    polynomial = transform.polynomial
-    (a, b), (c, d) = reference @ polynomial.matrix @ np.linalg.inv(own)
-    sign = -1 if transform.flipped else 1
-    cos, sin = (a + sign * d) / 2, (c - sign * b) / 2
-    turn = np.array([[cos, -sign * sin], [sin, sign * cos]])
-    matrix = np.linalg.solve(reference, turn @ own)
-    center = polynomial.half_size - 0.5 + origin
-    return _affine(matrix, polynomial.coefficients[:, :1] - matrix @ center)
+        return len(self.chip_boxes) == 1 and not self.wide

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import invert_2x2
 from epsfastrom.exceptions import InputError
+from epsfastrom.frames.distortion import Distortion
 from epsfastrom.frames.scatter import Scatter
 from epsfastrom.frames.solving.layout import FocalPlanes
+from epsfastrom.frames.solving.notes import unseen_notes
 from epsfastrom.frames.solving.positions import PositionFit
-from epsfastrom.frames.solving.terms import Term
+from epsfastrom.frames.solving.terms import CHARGE, FrameModel, Term
 from epsfastrom.frames.transform import FrameTransform
 
 
@@ -51,18 +53,17 @@ class FrameSolution:
         *,
         chips: ArrayLike | None = None,
         exposures: ArrayLike | None = None,
-        origins: ArrayLike | None = None,
     ) -> "FrameSolution":
         """The solution that matching gives. The first transformation defines the frame.
 
         In a mosaic each "exposure" of this class is the image of one chip. Images with the same
         number in ``chips`` share a distortion, and those with the same in ``exposures`` were
-        taken together. ``origins`` (images, 2) has the chip's x and y of each first pixel.
+        taken together.
         """
         n = len(transforms)
         if all(transform is None for transform in transforms):
             raise InputError("no exposure has a transformation")
-        planes = FocalPlanes(transforms, chips, exposures, origins)
+        planes = FocalPlanes(transforms, chips, exposures)
         formal = Scatter(1.0, 0.0, np.ones(n))
         filters = np.zeros(n, dtype=int) if bands is None else np.asarray(bands, dtype=int)
         return cls(list(transforms), filters, formal, formal, planes)
@@ -75,6 +76,24 @@ class FrameSolution:
         return int(
             np.flatnonzero(self.fit.adjustment.sigma[Term.PLACE : Term.WAVES]).max(initial=0)
         )
+
+    def distortion(self, chips: Sequence[int | None]) -> Distortion | None:
+        """What the exposures share, given each image's chip; None unless the dithers are wide."""
+        if self.fit is None or not self.planes.wide:
+            return None
+        model, planes = self.fit.model, self.planes
+        shared = (model.terms.owner < 0) & ~np.isin(model.terms.kind, CHARGE)
+        scale = np.sqrt(abs(np.linalg.det(model.pointings[0])))
+        at_rest = np.broadcast_to(np.diag([scale, scale, 1]), model.pointings.shape)
+        model = FrameModel(model.terms, at_rest, model.amplitudes * shared)
+        numbers = [chip for chip, t in zip(chips, self.transforms, strict=True) if t]
+        maps = {}
+        for chip in dict.fromkeys(numbers):
+            images = np.flatnonzero(planes.chip == planes.chip[numbers.index(chip)]).tolist()
+            maps[chip] = model.transform(
+                max(images, key=lambda i: np.prod(planes.geometries[i].shape))
+            )
+        return Distortion(maps, tuple(unseen_notes(self.fit)))
 
     def predict(
         self, exposure: int, x: Floats, y: Floats, flux: Floats

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from epsfastrom._utils.affine import apply_affine
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.polynomial import (
     MAX_DEGREE,
@@ -22,7 +23,7 @@ from epsfastrom._utils.polynomial import (
 )
 from epsfastrom.exposure.geometry import pixel_grid
 from epsfastrom.frames.detector import N_CHARGE_TERMS, ChipShifts
-from epsfastrom.frames.solving.layout import Box, FocalPlanes, apply_affine
+from epsfastrom.frames.solving.layout import Box, FocalPlanes
 from epsfastrom.frames.transform import FrameTransform
 
 

@@ -8,13 +8,18 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import PolynomialMap, term_powers
 from epsfastrom._utils.tangent import TangentPlane
-from epsfastrom.exposure.geometry import pixel_grid
+from epsfastrom.exposure.geometry import on_grid, pixel_grid
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 _TOLERANCE = 2e-4
 _MAX_ORDER = 7
+
+_MOST_NODES = 257
+"""Along the side of a lookup table: thirty to the shortest wave that a build solves for."""
+
+_N_PROBES = 20_000
 
 
 def fit_sip(to_sky: Callable[[Floats], Floats], shape: tuple[int, int]) -> tuple["WCS", float]:
@@ -51,6 +56,24 @@ def fit_sip(to_sky: Callable[[Floats], Floats], shape: tuple[int, int]) -> tuple
         wcs.wcs.set()
     wcs.array_shape = shape
     return wcs, float(least)
+
+
+def add_lookups(wcs: "WCS", to_sky: Callable[[Floats], Floats]) -> tuple["WCS", float]:
+    """Add tables of what a WCS misses of ``to_sky``, and give its largest error in pixels."""
+    from astropy.wcs import DistortionLookupTable
+
+    def missed(pixels: Floats) -> Floats:
+        return np.array(wcs.wcs_world2pix(*to_sky(pixels), 0)) - wcs.pix2foc(*pixels, 0)
+
+    last = np.array(wcs.pixel_shape) - 1
+    probes = np.random.default_rng(0).random((2, _N_PROBES)) * last[:, None]
+    if np.hypot(*missed(probes)).max() > _TOLERANCE:
+        nodes = np.minimum(last + 1, _MOST_NODES)
+        tables = on_grid(missed, *map(np.linspace, (0, 0), last, nodes)).astype(np.float32)
+        wcs.cpdis1, wcs.cpdis2 = (
+            DistortionLookupTable(table, (1, 1), (1, 1), last / (nodes - 1)) for table in tables
+        )
+    return wcs, float(np.hypot(*missed(probes)).max())
 
 
 def _sip_matrices(polynomial: PolynomialMap) -> Floats:
