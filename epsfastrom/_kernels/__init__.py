@@ -7,6 +7,7 @@ from epsfastrom._kernels.coefficients import (
     Spline,
     make_spline,
     pack,
+    pack_points,
     to_coefficients,
 )
 
@@ -44,6 +45,7 @@ __all__ = [
     "fit_groups",
     "make_spline",
     "pack",
+    "pack_points",
     "pairs_within",
     "regroup",
     "render",

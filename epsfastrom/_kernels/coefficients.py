@@ -82,3 +82,8 @@ def pack(spline: Spline) -> PackedSpline:
         packed[..., phase, : part.shape[-1]] = part
     flat = np.pad(packed.ravel(), MARGIN)
     return PackedSpline(flat, x, y, count - 3, leading[-1] - 3, oversampling, columns)
+
+
+def pack_points(table: Floats, oversampling: int) -> PackedSpline:
+    """A table's own values, each in the place of the coefficient that is centred on it."""
+    return pack(Spline(np.pad(table, (1, 2))[None, None], np.zeros(1), np.zeros(1), oversampling))

@@ -12,6 +12,8 @@ def draw_stars(
     reach: Ints,
     corner: ArrayLike,
     image: Floats,
+    points: PackedSpline | None = None,
+    exact: Ints | None = None,
 ) -> None: ...
 def draw_profiles(
     profile: Floats, step: float, x: Floats, y: Floats, height: Floats, reach: Ints, image: Floats

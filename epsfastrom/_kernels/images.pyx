@@ -14,17 +14,11 @@ from epsfastrom._kernels.spline cimport floor_int
 
 cdef enum:
     BAND = 16  # Rows drawn in one go, whose pixels and coefficients stay in the first cache.
+    NEAR = 16  # Pixels beyond which a profile that falls as r**-6 is bilinear to 2 %.
 
 
 cdef struct Box:
     Py_ssize_t left, right, low, high
-
-
-cdef inline Box lit(const Placed* star, const Box* window) noexcept nogil:
-    return Box(
-        max(star.x_first, window.left), min(star.x_last, window.right),
-        max(star.y_first, window.low), min(star.y_last, window.high),
-    )
 
 
 cdef inline Floats along_row(const Placed* star, Py_ssize_t k, bint blended) noexcept nogil:
@@ -81,6 +75,24 @@ cdef cloned draw_box(const Placed* star, float flux, Box box, float* image, Py_s
         low = high + 1
 
 
+cdef cloned draw_nearest(const Placed* star, float flux, Box box, float* image, Py_ssize_t nx) noexcept nogil:
+    """`draw_box` without interpolation, from values that stand in the place of the coefficients."""
+    cdef const float* points = star.table[0] + star.tap[1 if star.x_weight[1] > star.x_weight[2] else 2]
+    points += star.row_stride * (1 if star.y_weight[1] > star.y_weight[2] else 2)
+    cdef Py_ssize_t i, j, rest = box.right + 1 - (box.right + 1 - box.left) % FLOAT_LANES
+    cdef Py_ssize_t last = min(rest, nx - FLOAT_LANES), step = star.oversampling * star.row_stride
+    cdef Floats share = between(last, rest, box.right) * flux
+    points += first_coefficient(star, 0, box.low)
+    for j in range(box.low, box.high + 1):
+        i = box.left
+        while i < rest:
+            at(image, j * nx + i)[0] += at(points, i)[0] * flux
+            i += FLOAT_LANES
+        if rest <= box.right:
+            at(image, j * nx + last)[0] += at(points, last)[0] * share
+        points += step
+
+
 cdef inline Box around(double x, double y, Py_ssize_t reach, Py_ssize_t nx, Py_ssize_t ny) noexcept nogil:
     """The pixels of an image within `reach` of that which holds a position."""
     if not abs(x) + abs(y) < 1e9:
@@ -93,26 +105,27 @@ cdef inline bint is_empty(const Box* box) noexcept nogil:
     return box.left > box.right or box.low > box.high
 
 
-cdef inline void draw_star(
-    const Packed* core, const Packed* wings, double x, double y, float flux, double x_corner,
-    double y_corner, const Box* window, float* image, Py_ssize_t nx,
-) noexcept nogil:
-    cdef Placed star
-    place_star(core, x, y, x_corner, y_corner, &star)
-    cdef Box hole = lit(&star, window)
-    draw_box(&star, flux, hole, image, nx)
-    if wings == NULL:
-        return
-    place_star(wings, x, y, x_corner, y_corner, &star)
-    cdef Box box = lit(&star, window)
+cdef inline Box overlap(Box a, Box b) noexcept nogil:
+    return Box(max(a.left, b.left), min(a.right, b.right), max(a.low, b.low), min(a.high, b.high))
+
+
+cdef inline Py_ssize_t frame(Box box, Box hole, Box* sides) noexcept nogil:
+    """Cut what lies in a box but not in a hole into at most four, and count them."""
+    cdef Py_ssize_t k, n = 0
+    hole = overlap(box, hole)
     if is_empty(&hole):
-        draw_box(&star, flux, box, image, nx)
-        return
-    draw_box(&star, flux, Box(box.left, box.right, box.low, hole.low - 1), image, nx)
-    draw_box(&star, flux, Box(box.left, box.right, hole.high + 1, box.high), image, nx)
-    box.low, box.high = max(box.low, hole.low), min(box.high, hole.high)
-    draw_box(&star, flux, Box(box.left, hole.left - 1, box.low, box.high), image, nx)
-    draw_box(&star, flux, Box(hole.right + 1, box.right, box.low, box.high), image, nx)
+        sides[0] = box
+        return not is_empty(&box)
+    sides[0], sides[1] = Box(box.left, box.right, box.low, hole.low - 1), Box(box.left, box.right, hole.high + 1, box.high)
+    sides[2], sides[3] = Box(box.left, hole.left - 1, hole.low, hole.high), Box(hole.right + 1, box.right, hole.low, hole.high)
+    for k in range(4):
+        sides[n] = sides[k]
+        n += not is_empty(&sides[n])
+    return n
+
+
+cdef inline Box lit(const Placed* star) noexcept nogil:
+    return Box(star.x_first, star.x_last, star.y_first, star.y_last)
 
 
 def _widened(image):
@@ -123,29 +136,44 @@ def _widened(image):
 
 def draw_stars(
     core, wings, const double[:] x, const double[:] y, const double[:] flux,
-    const Py_ssize_t[:] reach, corner, image,
+    const Py_ssize_t[:] reach, corner, image, points=None, const Py_ssize_t[:] exact=None,
 ):
     """Add stars out to `reach` pixels from their own; `wings`, if any, serve beyond the core.
 
-    The positions are on the chip, where the image's pixel (0, 0) lies at `corner`.
+    The positions are on the chip, where the image's pixel (0, 0) lies at `corner`. Given the wings'
+    `points`, the nearest of those serves beyond `exact` pixels, which must hold the core.
     """
     cdef Packed inner = unpack_packed(core), outer
-    cdef Packed* beyond = NULL
-    if wings is not None:
+    cdef bint winged = wings is not None
+    cdef const float* values = NULL
+    if winged:
         outer = unpack_packed(wings)
-        beyond = &outer
+    if points is not None:
+        values = unpack_packed(points).coefficients
     cdef double x_corner = corner[0], y_corner = corner[1]
-    cdef Py_ssize_t k, nx = image.shape[1], ny = image.shape[0]
+    cdef Py_ssize_t k, side, nx = image.shape[1], ny = image.shape[0]
     cdef float[:, ::1] wide = _widened(image)
-    cdef Box window
+    cdef Box window, hole, near
+    cdef Box sides[4]
+    cdef Placed star
     with nogil:
         for k in range(x.shape[0]):
             window = around(x[k] - x_corner, y[k] - y_corner, reach[k], nx, ny)
-            if flux[k] != 0 and not is_empty(&window):
-                draw_star(
-                    &inner, beyond, x[k], y[k], flux[k], x_corner, y_corner, &window,
-                    &wide[0, 0], wide.shape[1],
-                )
+            if flux[k] == 0 or is_empty(&window):
+                continue
+            place_star(&inner, x[k], y[k], x_corner, y_corner, &star)
+            hole = lit(&star)
+            draw_box(&star, flux[k], overlap(hole, window), &wide[0, 0], wide.shape[1])
+            if not winged:
+                continue
+            place_star(&outer, x[k], y[k], x_corner, y_corner, &star)
+            window = overlap(window, lit(&star))
+            near = window if values == NULL else around(x[k] - x_corner, y[k] - y_corner, exact[k], nx, ny)
+            for side in range(frame(overlap(window, near), hole, sides)):
+                draw_box(&star, flux[k], sides[side], &wide[0, 0], wide.shape[1])
+            star.table[0] = values
+            for side in range(frame(window, near, sides)):
+                draw_nearest(&star, flux[k], sides[side], &wide[0, 0], wide.shape[1])
     if wide.shape[1] > nx:
         image[:] = wide[:, :nx]
 
@@ -169,23 +197,58 @@ cdef cloned draw_profile(
         first += FLOAT_LANES
 
 
+cdef cloned draw_shifted(
+    const float* middle, Py_ssize_t stride, double x, double y, float height, Box box, float* image, Py_ssize_t nx
+) noexcept nogil:
+    """Interpolate bilinearly in a table with a point for each pixel, whose `middle` is at (x, y)."""
+    cdef Py_ssize_t i, j, first = box.left, column = floor_int(x), row = floor_int(y)
+    cdef float right = x - column, up = y - row, left = 1 - right, down = 1 - up
+    cdef const float* points
+    cdef Floats share, below, level
+    while first <= box.right:
+        i = min(first, nx - FLOAT_LANES)
+        share, points = between(i, first, box.right) * height, middle + (box.low - row - 1) * stride + i - column
+        below = at(points, 0)[0] * left + at(points, -1)[0] * right
+        for j in range(box.low, box.high + 1):
+            points += stride
+            level = at(points, 0)[0] * left + at(points, -1)[0] * right
+            at(image, j * nx + i)[0] += share * (level * down + below * up)
+            below = level
+        first += FLOAT_LANES
+
+
 def draw_profiles(
     profile, double step, const double[:] x, const double[:] y, const double[:] height,
     const Py_ssize_t[:] reach, image,
 ):
-    """Add round profiles, tabulated at multiples of `step` in radius and zero beyond."""
+    """Add round profiles, tabulated at multiples of `step` in radius and zero beyond.
+
+    Beyond NEAR pixels they are interpolated between whole pixels.
+    """
     cdef float[:, ::1] table = np.zeros((2, len(profile)), np.float32)
     np.asarray(table)[:, :len(profile) - 1] = profile[:len(profile) - 1], np.diff(profile)
-    cdef Py_ssize_t k, nx = image.shape[1], ny = image.shape[0]
+    cdef Py_ssize_t k, side, nx = image.shape[1], ny = image.shape[0]
+    cdef Py_ssize_t farthest = min(np.max(reach, initial=0), int(len(profile) * step) + 2)
+    cdef Py_ssize_t half = farthest + FLOAT_LANES + 1 if farthest > NEAR else 0
+    squares = np.arange(-half, half + 1.0) ** 2
+    radii = np.sqrt(squares + squares[:, None])
+    cdef float[:, ::1] whole_pixels = np.interp(
+        radii, step * np.arange(len(profile)), profile, right=0).astype(np.float32)
     cdef float[:, ::1] wide = _widened(image)
-    cdef Box box
+    cdef Box near
+    cdef Box sides[4]
     with nogil:
         for k in range(x.shape[0]):
-            box = around(x[k], y[k], reach[k], nx, ny)
-            if not is_empty(&box):
+            near = around(x[k], y[k], min(reach[k], NEAR), nx, ny)
+            if not is_empty(&near):
                 draw_profile(
-                    &table[0, 0], &table[1, 0], table.shape[1] - 1, 1 / step, x[k], y[k], height[k], &box,
+                    &table[0, 0], &table[1, 0], table.shape[1] - 1, 1 / step, x[k], y[k], height[k], &near,
                     &wide[0, 0], wide.shape[1],
+                )
+            for side in range(frame(around(x[k], y[k], min(reach[k], farthest), nx, ny), near, sides)):
+                draw_shifted(
+                    &whole_pixels[half, half], 2 * half + 1, x[k], y[k], height[k], sides[side], &wide[0, 0],
+                    wide.shape[1],
                 )
     if wide.shape[1] > nx:
         image[:] = wide[:, :nx]

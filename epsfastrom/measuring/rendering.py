@@ -12,6 +12,9 @@ from epsfastrom.measuring.stamps import detector_offset, good_pixels
 # Light under this share of a pixel's noise moves no flux by a hundredth of its error.
 _NEGLIGIBLE = 0.003
 
+# Where wings stay under this share, their nearest tabulated value is off by less than the above.
+_UNINTERPOLATED = 0.015
+
 # Fewer are drawn in the time that it takes to start a thread.
 _STARS_PER_BAND = 10_000
 
@@ -52,7 +55,8 @@ class Residual:
 
     def subtract(self, x: Floats, y: Floats, flux: Floats) -> "Residual":
         """Take stars out, in place. The same with the fluxes negated puts them back."""
-        draw(self.psf, x, y, -flux, self.reach(flux), detector_offset(self.image), self.pixels)
+        offset = detector_offset(self.image)
+        draw(self.psf, x, y, -flux, self.reach(flux), offset, self.pixels, self.noise)
         return self
 
 
@@ -64,15 +68,22 @@ def draw(
     reach: Ints,
     offset: tuple[float, float],
     pixels: Floats,
+    noise: float = 0,
     n_threads: int = 1,
 ) -> None:
     """Add stars, with their wings, to single-precision pixels at ``offset`` on the chip."""
-    wings = None if psf.wings is None else psf.wings.packed
+    wings, points, exact = None, None, None
+    if psf.wings is not None:
+        wings, points = psf.wings.packed, psf.wings.packed_points
+        exact = np.maximum(
+            psf.reach(flux, _UNINTERPOLATED * noise),
+            max(psf.table.shape) // (2 * psf.epsf.oversampling) + 2,
+        )
     stars = x + offset[0], y + offset[1], flux, reach
 
     def draw_band(rows: slice) -> None:
         corner = offset[0], offset[1] + rows.start
-        _kernels.draw_stars(psf.packed, wings, *stars, corner, pixels[rows])
+        _kernels.draw_stars(psf.packed, wings, *stars, corner, pixels[rows], points, exact)
 
     n_bands = min(len(x) // _STARS_PER_BAND + 1, _MOST_BANDS)
     list(thread_map(draw_band, chunks(len(pixels), len(pixels) // n_bands + 1), n_threads))

@@ -72,10 +72,10 @@ def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtra
         last = Subtraction(replace(view, flux=np.zeros(len(view.x))), good_pixels(image), noise)
     rows = _changed(last.view, view)
     then, now = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (last.view, view))
-    reaches = _reaches(psf, then, now, last.noise)
+    reaches, offset = _reaches(psf, then, now, last.noise), detector_offset(image)
     for (x, y, flux), sign, reach in zip((then, now), (1, -1), reaches, strict=True):
         if flux.any():
-            draw(psf, x, y, sign * flux, reach, detector_offset(image), last.pixels, n_threads)
+            draw(psf, x, y, sign * flux, reach, offset, last.pixels, last.noise, n_threads)
     return last._replace(view=view)
 
 
@@ -95,8 +95,11 @@ def _reaches(
     # it is held to a quarter of what a first drawing leaves.
     change = np.abs(new_flux - flux) + 2 * np.abs(flux) * np.hypot(new_x - x, new_y - y) / psf.fwhm
     reach = np.maximum(drawn_reach(psf, 4 * change, noise), int(psf.epsf.radius) + 2)
-    # The edge of a drawing jumps with its reach, and as the star passes a pixel's centre or edge.
-    jumps = (np.floor(2 * x) != np.floor(2 * new_x)) | (np.floor(2 * y) != np.floor(2 * new_y))
+    # A drawing jumps with its reach, and where another pixel or point of the table is nearest.
+    parts = 2 * psf.wings.oversampling
+    jumps = (np.floor(parts * x) != np.floor(parts * new_x)) | (
+        np.floor(parts * y) != np.floor(parts * new_y)
+    )
     return [np.where(jumps | (old != new), each, np.minimum(each, reach)) for each in (old, new)]
 
 

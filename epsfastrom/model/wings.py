@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epsfastrom._kernels import PackedSpline, make_spline, pack
+from epsfastrom._kernels import PackedSpline, make_spline, pack, pack_points
 from epsfastrom._utils.arrays import Floats
 
 
@@ -32,6 +32,11 @@ class Wings:
     def packed(self) -> PackedSpline:
         """For the kernels."""
         return pack(make_spline(self.table[None, None], [0], [0], self.oversampling))
+
+    @cached_property
+    def packed_points(self) -> PackedSpline:
+        """For the kernels, where the light is too faint to be worth interpolating."""
+        return pack_points(self.table, self.oversampling)
 
     def light_beyond(self, radius: float) -> float:
         """The light outside a square of this half-width, for a star of unit flux."""

@@ -55,8 +55,8 @@ def test_every_way_of_evaluating_agrees_with_scipy(seed, oversampling, ny, nx, w
         assert_allclose(drawn, 1 + 3 * expected() * within, atol=2e-5)
 
 
-@given(seeds, st.integers(1, 3), st.sampled_from([(21, 27), (45, 5), (60, 50)]))
-def test_wings_are_drawn_only_beyond_the_core(seed, oversampling, shape):
+@given(seeds, st.integers(1, 3), st.sampled_from([(21, 27), (45, 5), (60, 50)]), st.integers(2, 40))
+def test_wings_are_drawn_only_beyond_the_core(seed, oversampling, shape, exact):
     rng = np.random.default_rng(seed)
     core, wings = (
         (rng.random((1, 1, 13, 13)), [0], [0], 4),
@@ -65,11 +65,19 @@ def test_wings_are_drawn_only_beyond_the_core(seed, oversampling, shape):
     x_0, y_0 = rng.uniform(-3, 30, (2, 1))
     image = np.zeros(shape, np.float32)
     packed = [_kernels.pack(_kernels.make_spline(*grid)) for grid in (core, wings)]
-    _kernels.draw_stars(*packed, x_0, y_0, np.ones(1), np.array([99]), (0, 0), image)
+    points = _kernels.pack_points(wings[0][0, 0], oversampling)
+    _kernels.draw_stars(
+        *packed, x_0, y_0, np.ones(1), np.array([99]), (0, 0), image, points, np.array([exact])
+    )
     y, x = np.indices(image.shape)
-    inside = np.maximum(np.abs(x - x_0), np.abs(y - y_0)) <= 1.5
-    parts = [reference(*grid, x, y, x_0[0], y_0[0]) for grid in (core, wings)]
-    assert_allclose(image, np.where(inside, *parts), atol=1e-5)
+    dx, dy = x - x_0, y - y_0
+    inner, outer = (reference(*grid, x, y, x_0[0], y_0[0]) for grid in (core, wings))
+    cells = np.clip(np.rint(np.array([dy, dx]) * oversampling).astype(int) + 30, 0, 60)
+    far = np.maximum(np.abs(x - np.round(x_0)), np.abs(y - np.round(y_0))) > exact
+    outer = np.where(far & (outer != 0), wings[0][0, 0][*cells], outer)
+    assert_allclose(
+        image, np.where(np.maximum(np.abs(dx), np.abs(dy)) <= 1.5, inner, outer), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(("width", "reach"), [(17, 9), (17, 2), (5, 9)])
@@ -80,6 +88,18 @@ def test_round_profiles_are_interpolated_in_radius(width, reach):
     expected = 2 * np.interp(np.hypot(x - 2.3, y - 8.6), 1.5 * np.arange(5), profile)
     within = np.maximum(np.abs(x - 2), np.abs(y - 9)) <= reach
     assert_allclose(image, expected * within, atol=1e-6)
+
+
+@given(seeds, st.integers(0, 70))
+def test_steep_profiles_are_right_to_a_few_per_cent_far_out(seed, reach):
+    image, radii = np.zeros((50, 43), np.float32), np.arange(0, 110, 0.25)
+    x_0, y_0 = np.random.default_rng(seed).uniform(-20, 60, (2, 1))
+    profile = (1 + radii**2) ** -3
+    _kernels.draw_profiles(profile, 0.25, x_0, y_0, np.ones(1), np.array([reach]), image)
+    y, x = np.indices(image.shape)
+    within = np.maximum(np.abs(x - np.round(x_0)), np.abs(y - np.round(y_0))) <= reach
+    expected = np.interp(np.hypot(x - x_0, y - y_0), radii, profile) * within
+    assert_allclose(image, expected, rtol=0.02)
 
 
 @given(seeds, st.integers(1, 5))
