@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.building import anderson_king
 from epsfastrom.building.first_epsf import Conventions
@@ -19,6 +21,9 @@ from epsfastrom.pixel_phase.error import Residuals, noise_in_harmonics
 
 # A grid of side n may be refined given this many times n**3 stars: 1100 for 3x3, 5000 for 5x5.
 _STARS_TO_REFINE = 40
+
+# If a typical star's chi-square is below this, a finer grid could only add noise.
+_MISFIT_TO_REFINE = 1.1
 
 
 class FixedEPSF:
@@ -103,7 +108,7 @@ class LeastSquares(FixedEPSF):
         samplings = take_samplings(
             scene, stars if self.amplitudes else some_stars(scene, stars), sizes.stamp_half
         )
-        refine = self._supports_finer_grid(samplings.n_stars)
+        refine = self._needs_finer_grid(scene, stars)
         # Even stars that have settled may show that the grid is too coarse.
         fresh = refine or not settled or samplings.n_stars > 1.02 * self.n_stars
         if self.amplitudes is None:
@@ -137,12 +142,15 @@ class LeastSquares(FixedEPSF):
             self.perturbations.step(self._applied(scene), samplings)
         return self._applied(scene)
 
-    def _supports_finer_grid(self, n_stars: int) -> bool:
+    def _needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
         if self.amplitudes is None or self.start.options.grid_shape is not None:
             return False
-        side = len(self.amplitudes.layout.x)
-        return (
-            self.amplitudes.wants_finer_grid and side >= 3 and n_stars > _STARS_TO_REFINE * side**3
+        side, rows = len(self.amplitudes.layout.x), scene.observations
+        return bool(
+            self.amplitudes.wants_finer_grid
+            and side >= 3
+            and stars.sum() > _STARS_TO_REFINE * side**3
+            and np.nanmedian(rows.reduced_chi2[stars[rows.star]]) > _MISFIT_TO_REFINE
         )
 
     def _applied(self, scene: Scene) -> Scene:
