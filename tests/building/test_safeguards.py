@@ -16,6 +16,7 @@ from epsfastrom.building.inputs import gather_inputs
 from epsfastrom.building.least_squares import solver
 from epsfastrom.building.least_squares.perturbations import Perturbations
 from epsfastrom.building.options import Options
+from epsfastrom.building.phases import WAVES, PhaseCoverage
 from epsfastrom.building.recurrence import remove_spurious
 from epsfastrom.building.samplings import splines_of, take_samplings
 from epsfastrom.building.start import first_scene
@@ -186,3 +187,18 @@ def test_without_dithers_the_verdict_allows_for_what_smoothness_cannot_tell(buil
     sim = simulate_exposures(shape=(300, 300), n_faint=0, dithers=1, psf=1.15, cosmic_rays=0)
     result = build(sim, grid_shape=(1, 1))
     assert 0.5 < result.pixel_phase.amplitude / sim.pixel_phase_error(result.epsf).max() < 2
+
+
+@pytest.mark.slow
+def test_without_dithers_least_squares_evens_out_the_phases(build, monkeypatch):
+    """The stars are too sharp for smoothness alone to fix the ePSF."""
+    sim = simulate_exposures(shape=(500, 500), n_stars=2500, n_faint=0, dithers=1, psf=1.0)
+
+    def clustering():
+        rows = build(sim, grid_shape=(1, 1)).measurements
+        positions = [rows[name][rows["selected"]] for name in ("x_fit", "y_fit")]
+        return np.sum(np.abs(np.exp(2j * np.pi * np.array(positions)).mean(axis=1)) ** 2)
+
+    guarded = clustering()
+    monkeypatch.setattr(PhaseCoverage, "waves", WAVES[:0])
+    assert guarded < 0.95 * clustering()

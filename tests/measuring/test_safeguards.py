@@ -8,8 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from epsfastrom import EPSFWarning, StarFitter, StarFlag
+from epsfastrom.measuring import joint_fit
 from epsfastrom.measuring.centroids import measure_centroids
 from epsfastrom.measuring.detection import find_peaks
+from epsfastrom.measuring.observations import measure_image
+from epsfastrom.measuring.psf import PSF
 from epsfastrom.reading import load_image
 
 from .gaussians import NOISE, SKY, as_starts, expose, light, spread_out, true_epsf, values
@@ -70,6 +73,24 @@ def test_a_start_far_out_in_the_core_gives_the_same_fit():
     far = stars + 1.5 * np.column_stack([0 * angle, np.cos(angle), np.sin(angle)])
     good, poor = (FIT(image, as_starts(start)) for start in (stars, far))
     assert np.all(np.abs(values(poor) - values(good)) < 0.02 * values(good, "err"))
+
+
+def test_a_star_stays_on_its_stamp_within_a_round():
+    image, start = load(expose(STAR, SHAPE, FWHM)), STAR + np.array([0, 1.4, 0])
+    once = measure_image(image, PSF.from_epsf(EPSF), start, precision=joint_fit.QUICK)
+    assert once.x[0] == pytest.approx(start[0, 1] - 1)
+
+
+def test_stars_on_the_edges_of_pixels_do_not_use_up_the_rounds(monkeypatch):
+    """Each may fit best on one side of the edge when its sky is taken around the other."""
+    stars, shape = spread_out(70, 400)
+    stars[:, 1:] = stars[:, 1:].round() + 0.5
+    image, rounds, one_round = expose(stars, shape, FWHM), [], joint_fit._Fit._round
+    monkeypatch.setattr(
+        joint_fit._Fit, "_round", lambda *a, **k: rounds.append(1) or one_round(*a, **k)
+    )
+    FIT(image, as_starts(stars))
+    assert len(rounds) < joint_fit.EXACT.rounds
 
 
 def test_a_handful_of_pixels_is_no_sky():
