@@ -4,6 +4,7 @@ crowdsource is installed by ``pip install --no-deps crowdsourcephoto``; its othe
 serve only a neural network that is not used here.
 """
 
+import time
 import warnings
 from importlib.util import find_spec
 
@@ -21,7 +22,7 @@ _MODEL_RADIUS = 12
 
 def peers(options):
     """The cluster: photutils and crowdsource on one exposure, given the true ePSF."""
-    programs = {"photutils": _photutils, "crowdsource": _crowdsource}
+    programs = {"photutils": run_photutils, "crowdsource": run_crowdsource}
     if not find_spec("crowdsource"):
         print("  crowdsource skipped: needs the package crowdsourcephoto")
         del programs["crowdsource"]
@@ -35,7 +36,8 @@ def peers(options):
             print_cluster_score(f"{name}, seed {seed}", score_catalog(sim, stars), seconds)
 
 
-def _photutils(sim, image):
+def run_photutils(sim, image):
+    """The stars that IterativePSFPhotometry finds."""
     from photutils.background import Background2D
     from photutils.detection import DAOStarFinder
     from photutils.psf import IterativePSFPhotometry, SourceGrouper
@@ -62,25 +64,27 @@ def _photutils(sim, image):
     )
 
 
-def _crowdsource(sim, image):
+def run_crowdsource(sim, image, psf=None):
+    """The stars that crowdsource finds."""
     from crowdsource.crowdsource_base import fit_im
 
     weight = (image < sim.saturation) / noise_of(sim, image)
     quality = np.zeros(image.shape, np.int64)
-    psf = _CrowdsourcePSF(sim.true_epsf())
+    psf = psf or CrowdsourcePSF(sim.true_epsf())
     stars = fit_im(image, psf, weight=weight, dq=quality, threshold=_THRESHOLD)[0]
     # Its x is the row.
     columns = {"x": "y", "y": "x", "flux": "flux", "x_err": "dy", "y_err": "dx"}
     return Table({ours: stars[theirs] for ours, theirs in columns.items()})
 
 
-class _CrowdsourcePSF:
+class CrowdsourcePSF:
     """Stamps of an ePSF. crowdsource's own shift a sampled image, which undersampling spoils."""
 
     def __init__(self, epsf):
-        self.epsf = epsf
+        self.epsf, self.seconds = epsf, 0
 
     def __call__(self, rows, columns, stampsz=59, deriv=False):
+        start = time.process_time()
         dy, dx = np.indices((stampsz, stampsz)) - stampsz // 2
         stamps = np.array(
             [
@@ -90,4 +94,5 @@ class _CrowdsourcePSF:
             np.float32,
         ).reshape(*np.shape(rows), 3, stampsz, stampsz)
         value, by_column, by_row = np.moveaxis(stamps, -3, 0)
+        self.seconds += time.process_time() - start
         return (value, by_row, by_column) if deriv else value

@@ -14,7 +14,7 @@ def make_parser(description, figures, *, photutils_images):
     parser = argparse.ArgumentParser(
         description=description,
         epilog="figures:\n"
-        + "\n".join(f"  {name:13} {run.__doc__.splitlines()[0]}" for name, run in figures.items()),
+        + "\n".join(f"  {name:16} {run.__doc__.splitlines()[0]}" for name, run in figures.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument(

@@ -3,15 +3,23 @@
     python benchmarks/speed.py
     python benchmarks/speed.py --figure fitting threads
 
-Run it on an idle machine. `scaling` needs about 2 GB of memory and 1 GB of temporary files.
+Times are the processor's, on one thread, except in `threads`, `cluster_threads` and `command`,
+which need an idle machine. `scaling` and `area` take many minutes, and about 2 GB of memory.
 """
 
 from reporting import make_parser, run_figures
-from speed_building import building, scaling
+from speed_building import building, scaling, series
+from speed_crowding import area, cluster, cluster_threads, crowdsource
 from speed_fitting import command, fitting, frame, model, threads
 
 FIGURES = {
-    run.__name__: run for run in (fitting, threads, model, building, command, frame, scaling)
+    run.__name__: run
+    for group in (
+        (fitting, threads, model, command, frame),
+        (building, series, scaling),
+        (cluster, crowdsource, cluster_threads, area),
+    )
+    for run in group
 }
 
 

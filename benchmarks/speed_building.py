@@ -13,22 +13,32 @@ import epsfastrom
 
 
 def building(options):
-    """The paper's setting against EPSFBuilder, per star image (50 times; under 600 MB)."""
+    """The paper's setting against EPSFBuilder, per star image (150 times; under 600 MB)."""
     sim = simulate(options, 0)
-    print_row("", "star images", "seconds", "ms per image", "peak MB")
-    costs = [
-        _print_build(label, *_build_from_files(sim, n_threads))
-        for label, n_threads in (
-            ("epsfastrom, default threads", None),
-            ("epsfastrom, one thread", 1),
-        )
-    ]
+    print_row("", "star images", "CPU seconds", "ms per image", "peak MB")
+    ours = _print_build("epsfastrom", *_build_from_files(sim))
     # Its cutouts are made beforehand, whereas our time runs from the files to the result.
     stars = with_photutils.linked_stars(sim, options.photutils_images)
     theirs = _print_build("EPSFBuilder, a subset", *in_new_process(_time_photutils, stars))
-    print_row("ratio, default threads", "", "", f"{theirs / costs[0]:.0f}")
-    print_row("ratio, one thread", "", "", f"{theirs / costs[1]:.0f}")
+    print_row("ratio", "", "", f"{theirs / ours:.0f}")
     print("  Star images are those that shape the ePSF; epsfastrom also fits all the others.")
+
+
+def series(options):
+    """A drifting series with changing seeing: 200 frames against 20, per frame (at most 1.2)."""
+    print_row("frames", "star images", "CPU seconds", "per frame", "ratio", "peak MB")
+    base = None
+    for n_frames in (20, 200):
+        # The same night, more finely sampled: it drifts by a tenth of the chip.
+        rng, night = np.random.default_rng(0), np.linspace(0, 1, n_frames)
+        drift = np.outer(night, [0.05, 0.02]) * options.size + rng.normal(0, 0.3, (n_frames, 2))
+        seeing = 1 + 0.15 * np.sin(7 * night) + rng.normal(0, 0.03, n_frames)
+        settings = {"dithers": drift - drift[0], "widths": seeing, "psf": 2.5}
+        sim = simulate(options, 0, n_stars=250, side=400, **settings)
+        (elapsed, n_images), memory = _build_from_files(sim)
+        base = base or elapsed / n_frames
+        cells = f"{elapsed:.1f}", f"{elapsed / n_frames:.2f}", f"{elapsed / n_frames / base:.2f}"
+        print_row(str(n_frames), n_images, *cells, f"{memory:.0f}")
 
 
 def scaling(options):
@@ -43,10 +53,10 @@ def scaling(options):
             "cosmic_rays": rays,
         },
     }
-    print_row("", "seconds", "peak MB", "time ratio", "memory ratio")
+    print_row("", "CPU seconds", "peak MB", "time ratio", "memory ratio")
     base = None
     for label, settings in cases.items():
-        (elapsed, _), memory = _build_from_files(simulate(options, 0, **settings), None)
+        (elapsed, _), memory = _build_from_files(simulate(options, 0, **settings))
         base = base or (elapsed, memory)
         ratios = (f"{elapsed / base[0]:.1f}", f"{memory / base[1]:.1f}")
         print_row(label, f"{elapsed:.1f}", f"{memory:.0f}", *ratios)
@@ -58,17 +68,17 @@ def _print_build(label, outcome, memory):
     return elapsed / n_images
 
 
-def _build_from_files(sim, n_threads):
+def _build_from_files(sim):
     with tempfile.TemporaryDirectory() as folder:
-        return in_new_process(_time_build, sim.write(folder), n_threads)
+        return in_new_process(_time_build, sim.write(folder))
 
 
-def _time_build(paths, n_threads):
-    builder = epsfastrom.IterativeEPSFBuilder(n_threads=n_threads, progress_bar=False)
-    start = time.perf_counter()
+def _time_build(paths):
+    builder = epsfastrom.IterativeEPSFBuilder(n_threads=1, progress_bar=False)
+    start = time.process_time()
     result = quietly(builder, paths)
-    return time.perf_counter() - start, np.count_nonzero(result.measurements["selected"])
+    return time.process_time() - start, np.count_nonzero(result.measurements["selected"])
 
 
 def _time_photutils(stars):
-    return seconds(with_photutils.build_epsf, stars), stars.n_all_stars
+    return seconds(lambda: with_photutils.build_epsf(stars)), stars.n_all_stars

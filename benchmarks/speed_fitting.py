@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from time import perf_counter
 
 import numpy as np
 import with_photutils
@@ -20,7 +21,7 @@ _OMEGA_CEN = "wfpc2_omegacen/u40x010hm_c0f.fits"
 
 
 def fitting(options):
-    """StarFitter on one core, sky and table included, against PSFPhotometry (250 times)."""
+    """StarFitter on one core, sky and table included, against PSFPhotometry (500 times)."""
     sim, epsf, stars = _field(options)
     subset = _easy_stars(sim, stars)
     ours, theirs = best_times(
@@ -46,7 +47,7 @@ def threads(options):
     runs = [partial(_star_fitter(sim, epsf, n), sim.images[0], stars) for n in (1, 2)]
     # Cores may share a processor or a host, so two processes show what the machine can give.
     with side_by_side(runs[0]) as twice:
-        one, two, both = best_times(*runs, twice, repeats=3 * options.repeats)
+        one, two, both = best_times(*runs, twice, repeats=options.repeats, clock=perf_counter)
     print_row("", "stars", "stars / s")
     print_row("one thread", len(stars), f"{len(stars) / one:,.0f}")
     print_row("two threads", len(stars), f"{len(stars) / two:,.0f}")
@@ -80,7 +81,7 @@ def command(options):
                 _python("-m", "epsfastrom", "fit", image, "--epsf", folder, "-o", output)
 
             importing = partial(_python, "-c", "import photutils.psf")
-            ours, theirs = best_times(fit, importing, repeats=options.repeats)
+            ours, theirs = best_times(fit, importing, repeats=options.repeats, clock=perf_counter)
         print_row("", "seconds")
         print_row("epsfastrom fit, whole process", f"{ours:.2f}")
         print_row("import photutils.psf", f"{theirs:.2f}")
@@ -97,7 +98,7 @@ def frame(options):
             lambda: write_stars(fitter(path), output, overwrite=True), repeats=options.repeats
         )
         n_stars = len(Table.read(output))
-    print_row("", "stars", "seconds")
+    print_row("", "stars", "CPU seconds")
     print_row("from file to file", n_stars, f"{elapsed:.2f}")
 
 

@@ -11,16 +11,16 @@ from pathlib import Path
 _held = []
 
 
-def seconds(function, *args, **kwargs):
-    """The wall-clock time of one call."""
-    start = time.perf_counter()
-    function(*args, **kwargs)
-    return time.perf_counter() - start
+def seconds(function, clock=time.process_time):
+    """The time of one call; by default the processor's, which other load changes least."""
+    start = clock()
+    function()
+    return clock() - start
 
 
-def best_times(*functions, repeats):
+def best_times(*functions, repeats, clock=time.process_time):
     """The least time of each function. They take turns, so that other load hits all alike."""
-    rounds = [[seconds(function) for function in functions] for _ in range(repeats)]
+    rounds = [[seconds(function, clock) for function in functions] for _ in range(repeats)]
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
