@@ -70,12 +70,11 @@ class FrameSolution:
 
     @property
     def solved_degree(self) -> int:
-        """That of the distortion which is being solved: 0 for none, and -1 under close dithers."""
+        """The highest of the chips' and the exposures' terms; -1 under close dithers."""
         if self.fit is None or self.fit.adjustment is None or self.planes.close:
             return -1
-        return int(
-            np.flatnonzero(self.fit.adjustment.sigma[Term.PLACE : Term.WAVES]).max(initial=0)
-        )
+        used = self.fit.adjustment.sigma[: Term.WAVES].reshape(2, -1).any(axis=0)
+        return int(np.flatnonzero(used).max(initial=0))
 
     def distortion(self, chips: Sequence[int | None]) -> Distortion | None:
         """What the exposures share, given each image's chip; None unless the dithers are wide."""
