@@ -59,7 +59,7 @@ class Record:
         entry = self.tables.get(table.name)
         if entry is None:
             obstacle = "already exists"
-        elif changed := [key for key in made_from if entry["made_from"].get(key) != made_from[key]]:
+        elif changed := _differences(entry["made_from"], made_from):
             obstacle = f"was made with another {' and '.join(changed)}"
         elif entry["digest"] != digest(table):
             obstacle = "has changed since it was made"
@@ -76,6 +76,10 @@ class Record:
         self.path.parent.mkdir(exist_ok=True)
         with atomic_path(self.path, overwrite=True) as new:
             new.write_text(json.dumps(content, indent=1) + "\n", encoding="ascii")
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return [key for key in new | old if old.get(key) != new.get(key)]
 
 
 def assign_records(images: Sequence[Path], folder: Path) -> list[Record]:

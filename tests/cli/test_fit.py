@@ -8,8 +8,10 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from epsfastrom import EPSFGrid, StarFitter, StarFlag
+from epsfastrom import Distortion, EPSFGrid, StarFitter, StarFlag
 from epsfastrom.cli import fit, records
+from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.frames import FrameTransform
 from epsfastrom.io import read_stars
 
 TABLE = Path("out/a_stars.ecsv")
@@ -221,3 +223,14 @@ def test_a_wfpc2_quality_file_is_skipped_yet_counts_as_input(command, real_data,
     assert "only quality files" in command("fit", "*c1f.fits", *words).err[-1]
     Path("u40x010hm_c1f.fits").unlink()
     assert "another image" in command("fit", "u*.fits", *words).error
+
+
+def test_a_distortion_file_corrects_the_positions(command, images, epsf_file):
+    words = "fit", images[0], "--epsf", epsf_file, "-o", "out", "--distortion", "gdc.fits"
+    assert "gdc.fits" in command(*words).error
+    stretch = FrameTransform.linear(Geometry((140, 140)), [[1.01, 0], [0, 1]])
+    Distortion({None: stretch}).write("gdc.fits")
+    assert command(*words).status == 0
+    stars = Table.read(f"out/{images[0].stem}_stars.ecsv")
+    np.testing.assert_allclose(stars["x_corrected"], 1.01 * stars["x_fit"], atol=1e-4)
+    assert command(*words[:-2]).status == 1
