@@ -294,6 +294,19 @@ def test_a_chip_that_overlaps_nothing_is_placed_by_its_exposure(order):
     assert not survey.matching.notes
 
 
+def test_chance_pairs_do_not_set_the_flux_scale_of_a_chip():
+    chips = Camera(place=-215), Camera(place=215), Camera(place=650)
+    survey = Survey(CLOSE[:3], *chips, density=60, wcs=True)
+    for _, _, _, flux, _ in survey.images[3:6]:
+        flux *= 2
+    rows = survey.solve().rows
+    star = rows.star.copy()
+    star[np.flatnonzero(rows.exposure == 1)[:2]] = star[:2]
+    frames, _ = solve_frames(rows._replace(star=star), survey.frames, survey.sky.size)
+    scales = [transform.flux_scale for transform in frames.transforms]
+    assert scales == pytest.approx(np.repeat([1, 2, 1], 3), rel=0.01)
+
+
 def test_subarrays_share_the_distortion_of_their_chip():
     survey = Survey(WIDE, Camera(1.5, 1))
     origins = np.array([(0, 0), (100, 30), (20, 150)] * 3)

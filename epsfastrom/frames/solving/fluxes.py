@@ -6,10 +6,44 @@ import scipy
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.frames.scatter import Scatter, fit_scatter
 from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom.frames.solving.layout import FocalPlanes
 from epsfastrom.frames.solving.outliers import RowWeights, weigh_rows
+
+_FEWEST_CROSSING = 10
+"""Fewer stars on two chips may all be chance pairs, or lie in the shadow at the chips' edges."""
 
 _MAX_PASSES = 12
 """Enough for a scale that starts wrong by a factor of a thousand."""
+
+
+def fit_mosaic_fluxes(
+    groups: StarGroups,
+    planes: FocalPlanes,
+    scales: Floats,
+    bands: Ints,
+    table: Floats,
+    errors: Floats,
+) -> tuple[Floats, Scatter, RowWeights]:
+    """`fit_fluxes`, but chips that too few stars tie take the scale of those exposed with them."""
+    if len(planes.members) == len(scales):
+        return fit_fluxes(groups, scales, bands, table, errors)
+    seen = scipy.sparse.csr_array(
+        (np.ones_like(groups.star), (planes.chip[groups.exposure], groups.star))
+    )
+    seen.data[:] = 1
+    tied = scipy.sparse.csgraph.connected_components(seen @ seen.T >= _FEWEST_CROSSING)[1]
+    sets = tied[planes.chip] * (bands.max() + 1) + bands
+    keys, star = np.unique(
+        sets[groups.exposure] * groups.n_stars + groups.star, return_inverse=True
+    )
+    apart = StarGroups(groups.exposure, star, len(scales), keys.size)
+    scales, noise, weights = fit_fluxes(apart, scales, sets, table, errors)
+    factors = np.ones(scales.size)
+    for first in np.sort(np.unique(sets, return_index=True)[1]):
+        mate = planes.members[planes.exposure[first]][0]
+        factors[sets == sets[first]] = factors[mate] * scales[mate]
+    variance = weights.variance / factors[groups.exposure] ** 2
+    return scales * factors, noise, weights._replace(variance=variance)
 
 
 def fit_fluxes(

@@ -7,7 +7,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exceptions import InputError
-from epsfastrom.frames.solving.fluxes import fit_fluxes
+from epsfastrom.frames.solving.fluxes import fit_mosaic_fluxes
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.frames.solving.notes import frame_notes, frame_warnings
 from epsfastrom.frames.solving.outliers import average
@@ -93,8 +93,8 @@ def solve_frames(
     band, n_bands = frames.bands[kept], int(frames.bands.max()) + 1
     sources = StarGroups(exposure, band[exposure] * n_stars + star, len(kept), n_bands * n_stars)
     scales = np.array([t.flux_scale for t in transforms])
-    scales, flux_noise, scaled = fit_fluxes(
-        sources, scales, band, np.nan_to_num(table[:3]), flux_errors
+    scales, flux_noise, scaled = fit_mosaic_fluxes(
+        sources, frames.planes, scales, band, np.nan_to_num(table[:3]), flux_errors
     )
 
     # Whatever spoils a flux, such as a cosmic ray, puts the position in doubt, and vice versa.
