@@ -149,10 +149,3 @@ class PolynomialMap:
         start = np.linalg.inv(self.matrix) @ (values - self.coefficients[:, :1])
         start += self.half_size - 0.5
         return start if self.degree == 1 else solve_newton(self, self.jacobian, values, start)
-
-    def raised_to(self, degree: int) -> "PolynomialMap":
-        """The same map, with zero coefficients up to at least ``degree``."""
-        extra = count_terms(degree) - self.coefficients.shape[1]
-        if extra <= 0:
-            return self
-        return PolynomialMap(np.hstack([self.coefficients, np.zeros((2, extra))]), self.shape)

@@ -17,7 +17,8 @@ from epsfastrom.building.result import BuildResult
 from epsfastrom.building.samplings import take_samplings
 from epsfastrom.building.selection import MOST_CROWDING
 from epsfastrom.building.start import first_scene
-from epsfastrom.frames import Distortion, reference_wcs
+from epsfastrom.frames import reference_wcs
+from epsfastrom.frames.distortion import Distortion, detector_name
 from epsfastrom.measuring.calibration import tolerance
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.tables import provenance
@@ -83,9 +84,11 @@ def _distortion(solution: Solution) -> Distortion | None:
     # All the images of a build that is no mosaic count as one chip's, whatever their headers say.
     chips = chips if start.inputs.chips or len(set(chips)) == 1 else [None] * len(chips)
     solved = solution.scene.frames.distortion(chips)
-    if solved is None or given is None:
-        return solved or given
-    return replace(solved, notes=given.notes)
+    if solved is None:
+        return given
+    names = {chip: detector_name(each.meta) for chip, each in zip(chips, start.found, strict=True)}
+    detectors = names if all(names.values()) else {}
+    return replace(solved, notes=(given or solved).notes, _detectors=detectors)
 
 
 def _published(solution: Solution, epsf: EPSFGrid, images: list[int]) -> EPSFGrid:

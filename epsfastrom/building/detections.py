@@ -90,7 +90,8 @@ def detect_all(
             )
     if (distortion := options.distortion) is not None:
         for k, each in enumerate(found):
-            geometry = distortion._correct(each.geometry, inputs.number(k, each.meta), each.name)
+            chip = distortion._chip_of(each.meta, inputs.number(k, each.meta), each.name)
+            geometry = distortion._correct(each.geometry, chip, each.name)
             found[k] = replace(each, geometry=geometry)
     return found
 

@@ -1,7 +1,7 @@
 """Stage 3: identify stars between exposures, fit the transformations and average.
 
-The reference frame is the pixel frame of the first usable exposure, with its known distortion
-removed. Inside this package points have shape (2, n), or are complex numbers x + iy where
+The reference frame is the pixel frame of the first usable exposure, less the distortion that is
+known or solved. Inside this package points have shape (2, n), or are complex numbers x + iy where
 rotations matter.
 """
 

@@ -11,6 +11,7 @@ from epsfastrom._utils.affine import affine_matrix, apply_affine, nearest_simila
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.files import PathLike
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.cameras import camera_name
 from epsfastrom.exposure.geometry import Geometry, map_coordinates, pixel_grid, tabulate
 from epsfastrom.exposure.sip import add_lookups, fit_sip
 from epsfastrom.frames.transform import FrameTransform
@@ -58,6 +59,8 @@ class Distortion:
 
     _maps: Mapping[Any, FrameTransform]
     notes: tuple[str, ...] = ()
+    _detectors: Mapping[Any, str] = field(default_factory=dict)
+    """What the headers called each chip, by `detector_name`."""
     _tables: dict[Any, Geometry] = field(default_factory=dict, init=False)
 
     @property
@@ -153,6 +156,17 @@ class Distortion:
             raise InputError(f"the distortion is that of the chips {self.chips}; {problem}")
         return self._maps[chip]
 
+    def _chip_of(self, meta: Mapping[str, Any], chip: Any, name: str) -> Any:
+        """The chip of an image, whose header may tell it or show that it is another camera's."""
+        detector = detector_name(meta)
+        named = [number for number, own in self._detectors.items() if own == detector]
+        if detector and self._detectors and not named:
+            known = ", ".join(dict.fromkeys(self._detectors.values()))
+            raise InputError(
+                f"{name}: it is from {detector}, but the distortion is that of {known}"
+            )
+        return named[0] if len(named) == 1 and chip is None else chip
+
     def _correct(self, geometry: Geometry, chip: Any, name: str) -> Geometry:
         """An image's geometry with this distortion in place of its own, if it covers the image."""
         try:
@@ -196,6 +210,11 @@ class Distortion:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_tables": {}}
+
+
+def detector_name(meta: Mapping[str, Any]) -> str:
+    """The camera and detector of an image; empty unless the header names the detector."""
+    return f"{camera_name(meta) or ''} {meta['detector']}".strip() if meta.get("detector") else ""
 
 
 def check_distortion(distortion: Any) -> None:

@@ -49,6 +49,7 @@ def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False
             "chips": list(maps),
             "maps": own,
             "notes": result.distortion.notes,
+            "detectors": list(result.distortion._detectors.items()),
         }
     manifest["wcs"] = None if result.wcs is None else _pack_wcs(result.wcs)
     manifest |= {name: getattr(result, name) for name in ("converged", "settings", *_TEXTS)}
@@ -98,7 +99,7 @@ def read_distortion(source: Any) -> Distortion:
 def _unpack_distortion(file: Container) -> Distortion:
     entry = file.manifest["distortion"]
     maps: Any = zip(entry["chips"], _unpack_transforms(entry["maps"], file), strict=True)
-    return Distortion(dict(maps), tuple(entry["notes"]))
+    return Distortion(dict(maps), tuple(entry["notes"]), dict(entry["detectors"]))
 
 
 def _pack_transforms(transforms: list[FrameTransform | None], hdus: list[Any]) -> list[Any]:

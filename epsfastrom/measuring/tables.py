@@ -46,8 +46,8 @@ def corrected_columns(
     geometry = Geometry.from_exposure(image)
     columns: dict[str, Any] = {}
     if distortion is not None:
-        chip, (left, low) = image.meta.get("chip", chip), geometry.corner
-        geometry = distortion._correct(geometry, chip, image.name)
+        chip = distortion._chip_of(image.meta, image.meta.get("chip", chip), image.name)
+        geometry, (left, low) = distortion._correct(geometry, chip, image.name), geometry.corner
         columns["x_corrected"], columns["y_corrected"] = distortion(x + left, y + low, chip=chip)
     elif geometry.has_distortion:
         columns["x_corrected"], columns["y_corrected"] = geometry.undistort(x, y)

@@ -1,7 +1,7 @@
 """Catalogues as plain arrays, and the search for the stars that two have in common."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
@@ -63,6 +63,11 @@ class Stars:
         # The brightest count most, flagged or not, since the other list may flag differently.
         stars = StarList(self.points[0], self.points[1], self.flux, np.ones(self.rows.size, bool))
         return StarPattern.from_list(stars, Geometry(self.shape, sky=self.sky), sigma)
+
+
+def epsf_meta(result: "BuildResult") -> dict[str, Any]:
+    """What a result records of its camera. One that was put together from tables has no ePSF."""
+    return dict(result.epsf.meta) if hasattr(result, "epsf") else {}
 
 
 def match_fields(source: StarPattern, target: StarPattern) -> Ints | None:

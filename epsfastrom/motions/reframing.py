@@ -19,6 +19,7 @@ from epsfastrom.frames import (
     solve_frames,
 )
 from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.motions.catalogs import epsf_meta
 
 if TYPE_CHECKING:
     from epsfastrom.building.result import BuildResult
@@ -28,7 +29,7 @@ def _chips(result: "BuildResult") -> list[Any]:
     """The number of each image's chip, or None."""
     if "chip" in result.exposures.colnames:
         return list(result.exposures["chip"].tolist())
-    return [result.epsf.meta.get("chip")] * len(result.transforms)
+    return [epsf_meta(result).get("chip")] * len(result.transforms)
 
 
 def with_distortion(result: "BuildResult", distortion: Distortion, name: str) -> "BuildResult":
@@ -36,7 +37,8 @@ def with_distortion(result: "BuildResult", distortion: Distortion, name: str) ->
     chips, starts, to_new = _chips(result), list(result.transforms), None
     for k, old in enumerate(result.transforms):
         if old is not None:
-            geometry = distortion._correct(old.geometry, chips[k], name)
+            chip = distortion._chip_of(epsf_meta(result), chips[k], name)
+            geometry = distortion._correct(old.geometry, chip, name)
             grid = pixel_grid(geometry.shape, (7, 7))
             points, places = geometry.undistort_points(grid), np.array(old(*grid))
             to_new = fit_affine(places, old.scale * points) if to_new is None else to_new
@@ -90,7 +92,7 @@ def tied_distortion(result: "BuildResult", to_plane: Callable[[Floats], Floats])
             first.undistort(grid), apply_affine(to_pixels, mean), first.geometry.shape, MAX_DEGREE
         )
         maps[chip] = replace(first, polynomial=polynomial)
-    return Distortion(maps)
+    return replace(getattr(result, "distortion", None) or Distortion({}), _maps=maps, notes=())
 
 
 def _pixels_of(transform: FrameTransform) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ from epsfastrom._utils.polynomial import apply_2x2
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.frames.distortion import Distortion, check_distortion
-from epsfastrom.motions.catalogs import Stars
+from epsfastrom.motions.catalogs import Stars, epsf_meta
 from epsfastrom.motions.epochs import resolve_epochs
 from epsfastrom.motions.local import transform_locally
 from epsfastrom.motions.parallax import (
@@ -204,7 +204,7 @@ def _parallax_factors(
 ) -> Floats:
     """Shape (epochs, 2, stars), with NaN wherever no parallax is to be fitted."""
     factors = np.full((len(years), *lines.position.shape), np.nan)
-    cameras = {str(result.epsf.meta.get("instrument")).upper() for result in results}
+    cameras = {str(epsf_meta(result).get("instrument")).upper() for result in results}
     if wanted is False:
         return factors
     if sky is None:

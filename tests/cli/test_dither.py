@@ -33,6 +33,7 @@ def test_a_table_and_exposures_are_scored(command, mosaics):
         ("4 --lines 3", "3 equal lines"),
         ("4 --max-offset far", "pixels or an angle"),
         ("4 --max-offset 1arcsec", "pixel_scales"),
+        ("4 --shape 800 800", "5 pointings or more"),
         ("4 -o plan.pdf", ".ecsv"),
         ("--score absent.csv", "absent.csv"),
         ("--score junk.ecsv", "junk.ecsv"),

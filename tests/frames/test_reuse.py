@@ -122,6 +122,18 @@ def test_a_subarray_needs_its_place(wide, close):
         IterativeEPSFBuilder(distortion="STDGDC.fits")
 
 
+def test_it_knows_its_detector(tmp_path):
+    def taken_with(image, detector):
+        return NDData(image, meta={"instrument": "NIRCAM", "detector": detector})
+
+    sim = observe([(0, 0), (40.5, 9), (-8, 35.5)], rotations=[0, 90, 0])
+    measure(sim, [taken_with(image, "NRCA1") for image in sim.images]).write(tmp_path / "a.fits")
+    fitter = StarFitter(sim.true_epsf(), **NOISE, distortion=Distortion.read(tmp_path / "a.fits"))
+    assert "x_corrected" in fitter(taken_with(sim.images[0], "NRCA1")).colnames
+    with pytest.raises(InputError, match="from NIRCAM NRCA2, but the distortion is that of NIRCAM"):
+        fitter(taken_with(sim.images[0], "NRCA2"))
+
+
 def test_motions_are_measured_in_the_true_frame(wide, close, tmp_path):
     moved = STARS.copy()
     moved["x"][::9] += 0.5

@@ -17,7 +17,8 @@ def bent(seed, degree, size=1.0):
     curved = np.zeros((2, count_terms(degree)))
     curved[:, 3:] = rng.normal(0, size, curved[:, 3:].shape)
     linear = PolynomialMap.linear(np.array([[0.6, 0.9], [0.8, -0.5]]), np.array([30, -7]), SHAPE)
-    return PolynomialMap(linear.raised_to(degree).coefficients + curved, SHAPE)
+    curved[:, :3] += linear.coefficients
+    return PolynomialMap(curved, SHAPE)
 
 
 @given(seed=st.integers(0, 999), degree=st.integers(1, 5), reach=st.sampled_from([1, 3, 1000]))

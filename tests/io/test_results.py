@@ -105,11 +105,16 @@ def test_a_version_1_file_stays_readable(old):
 
 
 def test_version_2_holds_fine_distortion_and_charge_loss(old, folder):
-    """The sample is the old one, with three half waves of 0.03 px and 0.2 px of charge loss."""
+    """The sample is the old one, with three half waves of 0.03 px and 0.2 px of charge loss.
+
+    Its exposures are called two chips, of which the second has pixels twice as large.
+    """
     result = BuildResult.read(DATA / "result_v2.fits.gz")
     x, y = np.array([20.0, 77.0]), np.array([30.0, 60.0])
     shifted = x + 0.03 * np.cos(3 * np.pi * x / 100), y - 0.2 * (400 / 100) ** -0.5
     assert_allclose(result.transforms[1](x, y, flux=400), old.transforms[1](*shifted), atol=1e-9)
+    assert_allclose(result.distortion(x, y, chip=2), (2 * x + 110, 2 * y), atol=1e-9)
+    assert_allclose(result.chip_epsfs[2].data, old.epsf.data)
     for version, each in enumerate((old, result), 1):
         assert_same(saved(each, folder), each)
         assert fits.getval(folder / "result.fits", "EPSFVER") == version

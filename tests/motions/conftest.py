@@ -50,7 +50,6 @@ class Cluster:
             exposures=QTable({"mjd": [51544.5 + 365.25 * (year - 2000)] * 2, "used": [True] * 2}),
             transforms=[FrameTransform.linear(geometry, offset=(d, -d)) for d in (0, 2.5)],
             wcs=self.wcs if wcs else None,
-            epsf=SimpleNamespace(meta={}),
         )
 
     def pulls(self, motions):

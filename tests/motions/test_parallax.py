@@ -1,5 +1,7 @@
 """Parallaxes, against the almanac's formula for the Sun's place."""
 
+from types import SimpleNamespace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -65,7 +67,7 @@ def test_parallaxes_are_unbiased_and_their_errors_right(make_cluster, seed, year
 )
 def test_epochs_that_cannot_show_a_parallax(make_cluster, years, wcs, instrument, cause):
     results = observe(make_cluster(300), 0, years, wcs=wcs)
-    results[0].epsf.meta["instrument"] = instrument
+    results[0].epsf = SimpleNamespace(meta={"instrument": instrument})
     assert "parallax" not in proper_motions(results, years).colnames
     with pytest.raises(InputError, match=cause):
         proper_motions(results, years, parallax=True)

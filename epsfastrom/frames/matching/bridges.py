@@ -10,10 +10,8 @@ import numpy as np
 from epsfastrom._utils.affine import apply_affine, fit_affine
 from epsfastrom._utils.arrays import Ints
 from epsfastrom.exposure.geometry import Geometry, pixel_grid
+from epsfastrom.frames.matching.alignment import Transforms
 from epsfastrom.frames.matching.network import Network
-from epsfastrom.frames.transform import FrameTransform
-
-Transforms = dict[int, FrameTransform]
 
 
 class Bridge(NamedTuple):

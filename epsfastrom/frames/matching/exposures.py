@@ -115,7 +115,13 @@ def match_exposures(
     for k, found in zip(kept, np.split(star, ends[:-1]), strict=True):
         stars[k][patterns[k].rows] = found
     left_out = {k: _reason(pattern) for k, pattern in enumerate(patterns) if k not in transforms}
-    notes = [note for bridge in bridges for note in _notes(patterns, bridge, names)]
+    notes = [note for bridge in bridges for note in _notes(patterns, bridge.network, names)]
+    if by_wcs := [b for b in bridges[1:] if not b.twins and geometries[b.image].place is None]:
+        notes.append(
+            f"No stars tie {_list_names([names[b.image] for b in by_wcs])} to "
+            f"{names[by_wcs[0].partner]}, so the WCS place the chips, and are all that the "
+            "positions across the gaps are good to."
+        )
     placed = [transforms.get(k) for k in range(len(patterns))]
     return Matching(placed, stars, x, y, np.bincount(star), left_out, notes)
 
@@ -183,13 +189,8 @@ def _merge_split_stars(exposure: Ints, star: Ints, points: Floats, radius: float
     return (np.cumsum(survives) - 1)[label][star]
 
 
-def _notes(patterns: list[StarPattern], bridge: Bridge, names: Sequence[str]) -> list[str]:
-    network, notes, errors, ambiguous = bridge.network, [], {}, []
-    if bridge.partner >= 0 and not bridge.twins and patterns[bridge.partner].geometry.place is None:
-        notes.append(
-            f"No stars tie {names[bridge.image]} to {names[bridge.partner]}, so their WCS place "
-            "the chips, and are all that the positions across the gap are good to."
-        )
+def _notes(patterns: list[StarPattern], network: Network, names: Sequence[str]) -> list[str]:
+    notes, errors, ambiguous = [], {}, []
     for (k, partner), link in network.links.items():
         source, target = patterns[k], patterns[partner]
         if source.geometry.has_sky and target.geometry.has_sky:

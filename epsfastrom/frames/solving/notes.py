@@ -28,8 +28,7 @@ def frame_notes(fit: PositionFit, flux: Floats) -> tuple[str, ...]:
         notes.append(
             f"Distortion moves the stars by up to {size:.2g} px between the dithers, which was "
             "allowed for. They are too close to measure the distortion itself, so the catalogue "
-            "keeps that of the first exposure. Offsets of a third of the chip, and a turn of "
-            "about 90 degrees, would show it."
+            "keeps that of the first exposure."
             if model.terms.close
             else f"A distortion of up to {size:.2g} px was solved from the dithers and removed."
         )
