@@ -387,6 +387,21 @@ def test_changing_exposure_times_do_not_pass_for_charge_loss():
     assert robust_rms(survey.errors()) < 0.01
 
 
+@pytest.mark.parametrize(
+    ("pointings", "charge"), [([(shift / 3, 0) for shift in SHIFTS], 0), (WIDE, 0), (WIDE, 0.15j)]
+)
+def test_shifts_that_change_with_the_seeing_do_not_pass_for_charge_loss(pointings, charge):
+    survey = Survey(pointings, Camera(charge=charge))
+    for _, x, y, flux, _ in survey.images:
+        dx, dy = survey.rng.normal(0, 0.02, (2, 1)) * (flux / 350) ** -0.5
+        x += dx
+        y += dy
+        flux *= 1 if charge else survey.rng.uniform(0.4, 1)  # Clouds.
+    survey.solve()
+    assert "along x" not in survey.told
+    assert ("along y" in survey.told) == bool(charge)
+
+
 def test_terms_are_chosen_anew_when_the_errors_fall():
     survey = Survey(WIDE, Camera(0.02)).solve()
     rows = survey.rows

@@ -211,7 +211,8 @@ def _choose_priors(
     sigma = prior.sigma(maximize_evidence([(matrix, side)], prior, widths)[0])
 
     amplitudes, covariance = _in_prior_units(matrix, side, sigma)
-    remaining = [np.flatnonzero(own) for own in members]
+    rival = kind == Term.BLENDING
+    remaining = [np.flatnonzero(own) for own in members[~(members @ rival)]]
     while remaining:
         gains = [_log_bayes_factor(amplitudes[i], covariance[np.ix_(i, i)]) for i in remaining]
         if min(gains) > _LEAST_EVIDENCE:
@@ -224,6 +225,7 @@ def _choose_priors(
         sigma[weakest] = 0
     # Waves that the stars fix to less than this would cost time, and change nothing.
     sigma[(wavenumber > 0) & (np.diag(covariance) > 0.95)] = 0
+    sigma[rival] = 0
     return sigma
 
 

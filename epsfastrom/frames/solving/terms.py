@@ -42,7 +42,10 @@ class Term(IntEnum):
     SCALE = 16
     """It leaves ``POINTING`` if all exposures have nearly the same, which stiffens a chain of them.
     The turn does not: a field that rotates as it drifts would pass for distortion."""
-    UNUSED = 17
+    BLENDING = 17
+    """How one image shifts its faint stars against its bright ones, as blends and a lopsided PSF
+    do when the seeing changes. It is never applied: it is the rival that lost charge must beat."""
+    UNUSED = 18
 
 
 CHARGE = (Term.CHARGE_X, Term.CHARGE_Y)
@@ -116,14 +119,18 @@ class FrameTerms:
         blocks += [Term.POINTING + _DEGREE] * n_exposures
         leads = np.array([images[0] for images in planes.members])[planes.exposure]
         blocks += [np.full(4, Term.MOTION if i != k else Term.UNUSED) for i, k in enumerate(leads)]
+        blocks += [np.full(4, Term.BLENDING)] * len(leads)
         sizes = [block.size for block in blocks]
         self.kind = np.concatenate(blocks)
-        self.owner = np.repeat(np.r_[[-1] * n_chips, :n_exposures, planes.exposure], sizes)
+        self.owner = np.repeat(
+            np.r_[[-1] * n_chips, :n_exposures, planes.exposure, planes.exposure], sizes
+        )
         self.in_pointing = self.kind == Term.POINTING
         self.held = (self.owner == 0) & (self.close | self.in_pointing)
 
         index = np.split(np.arange(self.kind.size), np.cumsum(sizes)[:-1])
         self.shift_columns = [chip[_DEGREE.size :].reshape(2, -1) for chip in index[:n_chips]]
+        self.blending_columns = np.reshape(index[-len(leads) :], (-1, 2, 2))
         self.pointing_columns = np.array([own[:4] for own in index[n_chips:][:n_exposures]])
         self.wavenumber = np.zeros(self.kind.size)
         self.wavenumber[np.array(self.shift_columns)[..., N_CHARGE_TERMS:]] = waves
@@ -163,7 +170,7 @@ class FrameTerms:
         offered = (self.kind <= degree) | (self.kind >= Term.PLACE)
         offered &= self.wavenumber < max(_COARSE_WAVES, self.wavenumber[used].max(initial=0) + 4)
         if self.close or self.faintest is None:
-            offered &= ~np.isin(self.kind, [Term.WAVES, *CHARGE])
+            offered &= ~np.isin(self.kind, [Term.WAVES, Term.BLENDING, *CHARGE])
         return offered & (self.kind != Term.UNUSED)
 
     def shifts(self, image: int, amplitudes: Floats) -> ChipShifts:
@@ -230,7 +237,9 @@ class FrameModel:
         exact = _polynomial_terms(apply_affine(np.linalg.inv(pointing), positions), box, 1)[:4]
         design[0][terms.in_pointing[columns[0]]] = turn @ exact[chosen[_DEGREE.size :][:4]]
         directions = (turn @ planes.to_plane[image][:2, :2]).T
-        for direction, own in zip(directions, terms.shift_columns[planes.chip[image]], strict=True):
+        # Blending has the first two terms of lost charge, which are the same in every row.
+        axes = *terms.shift_columns[planes.chip[image]], *terms.blending_columns[image]
+        for direction, own in zip([*directions] * 2, axes, strict=True):
             if (index := np.flatnonzero(wanted[own])).size:
                 columns.append(own[index])
                 shifts = terms.shifts(image, self.amplitudes).terms(points, flux, index)
