@@ -85,7 +85,7 @@ def plot_distortion(result: "BuildResult", *, figure: "Canvas | None" = None) ->
             ax.lines[-1].set_label(f"in {'xy'[axis]}")
     axes[0].set_ylabel("Mean residual (px)")
     if repeated.any():
-        axes[0].legend(ncols=2, fontsize=9, frameon=False)
+        axes[0].legend(ncols=2, fontsize=9, frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
     return figure
 
 
@@ -121,6 +121,6 @@ def _draw_arrows(ax: "Axes", title: str, places: Floats, shifts: Floats, cell: f
         return
     style = {"angles": "xy", "scale_units": "xy", "scale": longest / (1.3 * cell), "width": 0.004}
     ax.quiver(*places, *shifts, color=AXIS_COLORS[0], **style)
-    ax.set(title=f"{title}: up to {longest:.2g} px", xlabel="x (px)", ylabel="y (px)")
+    ax.set(title=f"{title}: longest arrow {longest:.2g} px", xlabel="x (px)", ylabel="y (px)")
     ax.set_aspect("equal", "datalim")
     ax.margins(0.08)
