@@ -25,6 +25,7 @@ from epsfastrom import (
 from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.datasets import simulate_exposures
+from epsfastrom.diagnostics import plot_distortion
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import FrameTransform
 from epsfastrom.frames.detector import ChipShifts
@@ -88,6 +89,22 @@ def test_the_solution_is_the_true_one_and_is_saved(wide, close, tmp_path):
     close[1].write(path, overwrite=True)
     with pytest.raises(InputError, match=r"result\.fits: it holds no distortion"):
         Distortion.read(path)
+
+
+def test_its_plot_has_the_true_arrows_and_flat_residuals(wide, close):
+    pytest.importorskip("matplotlib")
+    whole, _, *trends = plot_distortion(wide).axes
+    arrows = whole.collections[0]
+    places, shifts = arrows.X + 1j * arrows.Y, arrows.U + 1j * arrows.V
+    moved = places + shifts
+    assert np.abs(shifts).max() > 0.2 * CORNER
+    assert misfit(moved.real, moved.imag, true_correction(places.real, places.imag)) < 0.02
+    for ax in trends:
+        low, high, _ = (
+            np.concatenate([bars.get_ydata() for bars in ax.lines[1::2]]).reshape(-1, 3).T
+        )
+        assert np.abs((high + low) / (high - low)).max() < 4  # Each mean over its error.
+    assert not plot_distortion(close[1]).axes[0].collections
 
 
 def test_close_dithers_borrow_it(wide, close):
@@ -162,6 +179,17 @@ def test_a_result_of_the_first_release_takes_a_distortion():
     plain, skewed = (proper_motions([old, old], [0, 1], distortion=d) for d in (None, distortion))
     for axis, factor in zip("xy", np.diag(skew), strict=True):
         assert np.polyfit(plain[axis], skewed[axis], 1)[0] == pytest.approx(factor, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Only . reference stars")
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_result_of_the_first_release_serves_beside_a_new_one(order):
+    old = BuildResult.read(Path(__file__).parents[1] / "data" / "result_v1.fits.gz")
+    stars = Table(old.catalog["x", "y", "flux"])
+    sim = simulate_exposures(stars=stars, shape=(220, 220), dithers="2x2", cosmic_rays=0)
+    motions = proper_motions([old, measure(sim)][::order], [0, 1])
+    assert len(motions) == len(stars)
+    assert np.all(np.hypot(motions["pm_x"], motions["pm_y"]) < 4 * motions["pm_x_err"])
 
 
 def rippled(shape, offset=(0, 0), matrix=((1, 0.01), (0.02, 1))):
