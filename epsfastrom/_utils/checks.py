@@ -4,6 +4,8 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from epsfastrom.exceptions import InputError
 
 
@@ -33,3 +35,9 @@ def check_integer(name: str, value: Any, *, low: int = 1, high: int | None = Non
             return number
     wanted = f"of at least {low}" if high is None else f"from {low} to {high}"
     raise InputError(f"{name} must be a whole number {wanted}, not {value!r}")
+
+
+def check_switch(name: str, value: object) -> None:
+    """Refuse a setting that is neither on, off, nor left to the data."""
+    if not (value is None or (isinstance(value, int | np.bool_) and value in (0, 1))):
+        raise InputError(f"{name} must be True, False or None, not {value!r}")

@@ -20,7 +20,7 @@ from epsfastrom.building.start import first_scene
 from epsfastrom.frames import reference_wcs
 from epsfastrom.frames.distortion import Distortion, detector_name
 from epsfastrom.measuring.calibration import tolerance
-from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.psf import PSF, with_wings
 from epsfastrom.measuring.tables import provenance
 from epsfastrom.model import EPSFGrid
 
@@ -94,8 +94,9 @@ def _distortion(solution: Solution) -> Distortion | None:
 def _published(solution: Solution, epsf: EPSFGrid, images: list[int]) -> EPSFGrid:
     """The ePSF of these images, with what a later fit needs to know."""
     start, scene, prior = solution.start, solution.scene, solution.start.options.prior
+    wings = scene.psfs.wings_of(images)
     if prior is not None and start.options.method == FIXED:
-        return prior
+        return prior if wings is prior._wings else with_wings(prior, wings)
     epsf = epsf.copy()
     epsf._normalization = "5x5" if prior is None else prior.normalization
     epsf.meta = {
@@ -113,7 +114,7 @@ def _published(solution: Solution, epsf: EPSFGrid, images: list[int]) -> EPSFGri
         epsf.meta.setdefault("chip", start.inputs.chips[start.inputs.chip_of[images[0]]])
     if start.inputs.filters:
         epsf.meta.setdefault("filter", start.inputs.filters[start.inputs.bands[images[0]]])
-    return epsf
+    return with_wings(epsf, wings)
 
 
 def _settings(solution: Solution, epsf: EPSFGrid) -> dict[str, Any]:

@@ -51,6 +51,10 @@ class IterativeEPSFBuilder(Options):
         The level, in the unit of the data, from which pixels are left out. It wins over the header.
     finder : callable, optional
         A photutils finder, in place of the built-in detection. It gets each image less its median.
+    search : bool, optional
+        Whether to find further stars in the residuals of all exposures together, and to learn the
+        wings; see :ref:`crowding`. By default it is done unless ``catalogs`` or ``finder`` gives
+        the stars. With ``catalogs``, the further stars are fitted but not returned.
     grid_shape : (int, int), optional
         The number of fiducials, as (ny, nx).
     oversampling : int or (int, int), optional
@@ -247,6 +251,7 @@ def measure_exposures(
     read_noise: float | u.Quantity | None = None,
     saturation: float | None = None,
     finder: Finder | None = None,
+    search: bool | None = None,
     aperture: float | None = None,
     sky_annulus: tuple[float, float] | None = None,
     distortion: Distortion | None = None,
@@ -262,7 +267,9 @@ def measure_exposures(
         A library's, or another epoch's.
     images, catalogs, filters, chip, mask, error
         As when `IterativeEPSFBuilder` is called. The one ePSF serves every filter.
-    gain, read_noise, saturation, finder, aperture, sky_annulus, n_threads, executor, progress_bar
+    gain, read_noise, saturation, finder, search, aperture, sky_annulus
+        As for `IterativeEPSFBuilder`.
+    n_threads, executor, progress_bar
         As for `IterativeEPSFBuilder`.
     distortion : `~epsfastrom.Distortion`, optional
         As for `IterativeEPSFBuilder`.
@@ -288,6 +295,7 @@ def measure_exposures(
         read_noise=read_noise,
         saturation=saturation,
         finder=finder,
+        search=search,
         aperture=aperture,
         sky_annulus=sky_annulus,
         distortion=distortion,

@@ -22,6 +22,9 @@ _ERROR_FRACTION, _UNCERTAINTY_FRACTION, _LEAST_TOLERANCE = 0.02, 0.15, 1e-4
 # Within this many default tolerances of the end, stars move by under half their errors.
 _SETTLED = 20
 
+# Iterations that gain nothing may end with moves of this many tolerances: a tenth of an error.
+_STALLED = 5
+
 # Least squares settles in four iterations and the paper's method in six.
 _MOST_EXPLORING = 8
 
@@ -94,11 +97,18 @@ class History:
             moves = np.abs(positions[:, now] - self._previous[1][:, before])
             # For Gaussian moves this is their rms, but a few bad fits cannot inflate it.
             self.change = float(np.quantile(moves, 0.9)) / 1.645 if moves.size else np.inf
-            typical = float(np.median([residuals.x_err, residuals.y_err])) if len(residuals) else 0
+            errors = np.hypot(
+                [residuals.x_err, residuals.y_err], scene.catalog.sky_err[residuals.star, 1:].T
+            )
+            typical = float(np.median(errors)) if len(residuals) else 0
             uncertainty = np.nan_to_num(error.uncertainty)
             self.natural_tolerance = max(
                 _ERROR_FRACTION * typical, _UNCERTAINTY_FRACTION * uncertainty, _LEAST_TOLERANCE
             )
+            # Stars in a crowd never quite rest, as they step to and fro between their neighbours.
+            earlier = [row["change"] for row in self.rows[-2:]]
+            if all(self.change > 0.95 * change for change in earlier):
+                self.natural_tolerance *= _STALLED
             self._bar.update()
         self._previous = keys, positions
         self.rows.append(
@@ -132,9 +142,14 @@ class History:
         return self.change < self.tolerance
 
     @property
+    def remaining(self) -> int:
+        """The iterations that are still allowed."""
+        return self.start.options.maxiters + 1 - len(self.rows)
+
+    @property
     def may_continue(self) -> bool:
-        """Whether another iteration is allowed."""
-        return len(self.rows) <= self.start.options.maxiters
+        """Whether there is another."""
+        return self.remaining > 0
 
     @property
     def may_explore(self) -> bool:

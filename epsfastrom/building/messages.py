@@ -177,7 +177,10 @@ def _about_saturation(solution: Solution) -> Iterator[str]:
     if count := np.count_nonzero(
         stars.n_used[np.unique(rows.star[rows.has(StarFlag.SATURATED)])] == 0
     ):
-        yield f"{count} star(s) are too saturated to fit, and are not in the catalogue"
+        yield (
+            f"{count} star(s) are too saturated to fit; a row for one has only the sum and the "
+            "centre of its pixels"
+        )
 
 
 def build_notes(solution: Solution) -> Iterator[str]:

@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from epsfastrom._utils import limits
-from epsfastrom._utils.checks import check_integer, check_number
+from epsfastrom._utils.checks import check_integer, check_number, check_switch
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import check_noise_settings
@@ -42,6 +42,7 @@ class Options:
     read_noise: float | u.Quantity | None = None
     saturation: float | None = None
     finder: Finder | None = None
+    search: bool | None = None
     grid_shape: tuple[int, int] | None = None
     oversampling: int | None = None
     radius: float | None = None
@@ -66,9 +67,8 @@ class Options:
         thread_count(self.n_threads)
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, allow_low=True)
-        for name in ("per_exposure", "progress_bar"):
-            if getattr(self, name) not in (None, True, False):
-                raise InputError(f"{name} must be True, False or None, not {getattr(self, name)!r}")
+        for name in ("search", "per_exposure", "progress_bar"):
+            check_switch(name, getattr(self, name))
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError(
                 f"executor must be a concurrent.futures.Executor, not {self.executor!r}"

@@ -29,7 +29,7 @@ class BuildResult:
     >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
     >>> result.converged
     True
-    >>> result.catalog.colnames
+    >>> result.catalog.colnames[:9]
     ['id', 'x', 'y', 'flux', 'x_err', 'y_err', 'flux_err', 'n_used', 'flags']
     """
 

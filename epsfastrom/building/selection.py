@@ -6,7 +6,7 @@ shape in one exposure, so that no pixel phase is favoured.
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.robust import robust_rms, robust_weight
 from epsfastrom.building.detections import name_exposures
 from epsfastrom.building.options import FIXED
@@ -21,7 +21,7 @@ LOWEST_SNR = 10.0
 """Stars between the two are taken only until there are enough."""
 
 MOST_CROWDING = 0.2
-"""The neighbours' light in the aperture, as a fraction of the star's flux."""
+"""The neighbours' light in the aperture, as a fraction of the star's flux, of an isolated star."""
 
 # Three times the paper's minimum for a good ePSF.
 _ENOUGH_STARS = 300
@@ -44,7 +44,8 @@ def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = No
     faults = {
         "are saturated or at the edge": scene.star_mean(spoilt, np.isfinite(fits.x)) >= 0.5,
         f"are too faint, with a S/N below {LOWEST_SNR:g}": ~(flux > 0),
-        "are crowded": scene.star_mean(fits.neighbor_light, rows) >= MOST_CROWDING * flux,
+        "are crowded": _too_crowded(scene.star_mean(fits.neighbor_light, rows), flux, snr),
+        "are wider than stars": catalog.has(StarFlag.EXTENDED),
         "move or vary": catalog.has(StarFlag.MOVING | StarFlag.VARIABLE),
     }
     stars = np.flatnonzero(~np.any([*faults.values()], axis=0) & ~catalog.has(StarFlag.FORCED))
@@ -77,6 +78,14 @@ def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = No
             )
         )
     return catalog.id[stars]
+
+
+def _too_crowded(neighbor_light: Floats, flux: Floats, snr: Floats) -> Bools:
+    """Neighbours are subtracted, so where isolated stars are few, the least crowded serve."""
+    crowding = neighbor_light / np.where(flux > 0, flux, np.nan)
+    ranked = np.sort(crowding[snr > GOOD_SNR])
+    ranked = np.append(ranked[: min(_ENOUGH_STARS, len(ranked) * 2 // 3)], 0)
+    return crowding > np.clip(np.nanmax(ranked), MOST_CROWDING, 1)
 
 
 def _deviation(values: Floats) -> Floats:

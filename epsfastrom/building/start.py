@@ -57,6 +57,17 @@ class Start:
         """Of the images that could be matched."""
         return [each for each, t in zip(self.found, self.matching.transforms, strict=True) if t]
 
+    @property
+    def searches(self) -> bool:
+        """Whether to look for more stars. By default not if the user has said which they are."""
+        chosen = bool(self.inputs.lists) or self.options.finder is not None
+        return not chosen if self.options.search is None else bool(self.options.search)
+
+    @property
+    def listed(self) -> Ints:
+        """The ids of the stars that came from the user's lists."""
+        return np.arange(len(self.matching.x) if self.inputs.lists else 0)
+
     def bounds(self, *, on_chip: bool = False) -> tuple[float, float, float, float]:
         """The lit area, in the images' pixels or the chip's."""
         return lit_area(self.kept, on_chip=on_chip)

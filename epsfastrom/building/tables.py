@@ -7,17 +7,21 @@ import astropy.units as u
 import numpy as np
 from astropy.table import MaskedColumn, QTable
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.samplings import Samplings
 from epsfastrom.frames import same_star_radius
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.neighbors import close_pairs, separations
+from epsfastrom.measuring.observations import LOWEST_SNR, Observations
 from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.tables import fit_columns, with_unit
+from epsfastrom.measuring.stamps import on_image
+from epsfastrom.measuring.tables import fit_columns, quality_columns, with_unit
 
 # The rms change of a star's light with its phase, which spans +/- 1.5 % in the paper.
 _UNEVEN_PIXELS = 0.007
+
+_OF_THE_STAR = np.int32(StarFlag.MOVING | StarFlag.VARIABLE | StarFlag.EXTENDED)
 
 # Enough for a plot.
 _MOST_SAMPLINGS = 20_000
@@ -25,24 +29,43 @@ _MOST_SAMPLINGS = 20_000
 
 def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
     """The catalogue and the measurements of the stars that were measured, from 1 by brightness."""
-    scene = solution.scene.keeping(solution.scene.catalog.n_used > 0)
+    scene = solution.scene.keeping(_reported(solution.scene, solution.start.listed))
     order = np.argsort(-scene.catalog.flux[:, 0], kind="stable")
     ids = np.empty(len(order), np.int64)
     ids[order] = np.arange(1, len(order) + 1)
-    rows = scene.observations
+    rows = _measurements(solution, scene)
     catalog = QTable({"id": ids, **_catalog_columns(solution, scene, wcs)}, copy=False)
-    columns = {
-        "exposure": rows.image,
-        "id": ids[rows.star],
-        **_measurement_columns(solution, scene),
-    }
-    measurements = QTable(columns, copy=False)
+    columns = _measurement_columns(solution, scene, rows)
+    measurements = QTable({"exposure": rows.image, "id": ids[rows.star], **columns}, copy=False)
+    own_light = [scene.psfs[k].aperture_profile[0] for k in scene.exposures]
+    quality = quality_columns(
+        rows, np.take(own_light, np.searchsorted(scene.exposures, rows.image))
+    )
+    for name, values in quality.items():
+        measurements[name] = values
+        catalog[name] = scene.star_mean(values, rows.used & np.isfinite(values))
+    catalog["snr"] = np.asarray(catalog["flux"] / catalog["flux_err"])
     if (given := _input_ids(solution, scene)) is not None:
         catalog["input_id"], measurements["input_id"] = given, given[rows.star]
     return {
         "catalog": catalog[order],
         "measurements": measurements[np.lexsort((ids[rows.star], rows.image))],
     }
+
+
+def _reported(scene: Scene, listed: Ints) -> Bools:
+    """The measured stars of the user's list or, without one, all that lie on the images."""
+    stars, rows = scene.catalog, scene.observations
+    bright = stars.flux.max(axis=1) > LOWEST_SNR * stars.joint_err[:, 0]
+    measured = (stars.n_used > 0) | bright
+    if listed.size:
+        return measured & stars.among(listed)
+    x, y, *_ = scene.expected
+    seen = [
+        ~rows[r].from_beyond(shape) & (np.isfinite(rows.x[r]) | on_image(x[r], y[r], shape, -2))
+        for r, shape in ((scene.rows(k), scene.shapes[k]) for k in scene.exposures)
+    ]
+    return measured & (np.bincount(rows.star, np.concatenate(seen), len(stars)) > 0)
 
 
 def _phase_errors(solution: Solution) -> tuple[float, float, float]:
@@ -57,36 +80,19 @@ def _phase_errors(solution: Solution) -> tuple[float, float, float]:
     )
 
 
-def _confusion(scene: Scene) -> Floats:
-    """For each observation, the errors of x, y and flux from the models of its neighbours."""
-    parts = [(scene.observations[scene.rows(k)], k) for k in scene.exposures]
-    flux = np.concatenate([scene.noise[k].confusion(rows, scene.psfs[k]) for rows, k in parts])
-    rows = scene.observations
-    return np.array([rows.x_err, rows.y_err, rows.flux_err]) * flux / rows.flux_err
-
-
 def _catalog_columns(solution: Solution, scene: Scene, wcs: Any) -> dict[str, Any]:
-    """A star carries the flags that at least half of its fitted measurements have."""
-    stars, rows, unit = scene.catalog, scene.observations, solution.start.found[0].unit
-    fitted = np.isfinite(rows.x)
-    flags = stars.flags & np.int32(StarFlag.MOVING | StarFlag.VARIABLE)
-    for flag in StarFlag(int(np.bitwise_or.reduce(rows.flags[fitted]))):
-        flags |= (scene.star_mean(rows.has(flag), fitted) >= 0.5) * np.int32(flag)
-    x_bias, y_bias, flux_bias = _phase_errors(solution)
-    shared = _confusion(scene)
-    shared[2] /= np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
-    x_shared, y_shared, flux_shared = (np.nan_to_num(scene.star_mean(e, rows.used)) for e in shared)
+    stars, unit = scene.catalog, solution.start.found[0].unit
     flux = np.where(np.isfinite(stars.flux_err), stars.flux, np.nan).T
-    flux_err = np.sqrt(stars.flux_err.T**2 + flux_shared**2 + (flux_bias * flux) ** 2)
+    x_err, y_err, flux_err = _catalog_errors(solution, scene, flux)
     columns = {
         "x": stars.x,
         "y": stars.y,
         "flux": with_unit(flux[0], unit),
-        "x_err": np.sqrt(stars.x_err**2 + x_shared**2 + x_bias**2),
-        "y_err": np.sqrt(stars.y_err**2 + y_shared**2 + y_bias**2),
+        "x_err": x_err,
+        "y_err": y_err,
         "flux_err": with_unit(flux_err[0], unit),
         "n_used": stars.n_used,
-        "flags": flags,
+        "flags": _catalog_flags(scene, np.sqrt(np.nansum((flux / flux_err) ** 2, axis=0))),
     }
     for band, label in enumerate(solution.start.inputs.filters):
         columns[f"flux_{label}"] = with_unit(flux[band], unit)
@@ -96,29 +102,65 @@ def _catalog_columns(solution: Solution, scene: Scene, wcs: Any) -> dict[str, An
     return columns
 
 
-def _measurement_columns(solution: Solution, scene: Scene) -> dict[str, Any]:
-    """The errors include the scatter between exposures."""
-    rows, frames, (x, y, flux, _) = scene.observations, scene.frames, scene.expected
+def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Floats, ...]:
+    """Those of x, y and each filter's flux.
+
+    A forced fit knows nothing of the error of the positions, which the fit to all pixels does.
+    What neighbours, the sky and the pixel phase add is the same in every exposure.
+    """
+    stars, rows, frames = scene.catalog, scene.observations, scene.frames
+    confusion = scene.confusion
+    confusion[2] /= np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
+    shared = np.nan_to_num([scene.star_mean(each, rows.used) for each in confusion])
+    shared = np.hypot(shared, stars.sky_err.T[[1, 2, 0]])
     x_bias, y_bias, flux_bias = _phase_errors(solution)
+    joint = stars.joint_err.T * max(frames.position_scatter.scale, 1)
+    colors = np.abs(flux) / np.maximum(np.abs(stars.flux).max(axis=1), 1e-300)
+    flux_err = np.fmax(stars.flux_err.T, stars.joint_err[:, 0] * colors)
+    return (
+        np.sqrt(np.fmax(stars.x_err, joint[1]) ** 2 + shared[0] ** 2 + x_bias**2),
+        np.sqrt(np.fmax(stars.y_err, joint[2]) ** 2 + shared[1] ** 2 + y_bias**2),
+        np.sqrt(flux_err**2 + shared[2] ** 2 + (flux_bias * flux) ** 2),
+    )
+
+
+def _catalog_flags(scene: Scene, snr: Floats) -> Ints:
+    """A star's own, and those of at least half of its measurements: the fitted ones, if any."""
+    rows = scene.observations
+    fitted = np.isfinite(rows.x) | (scene.catalog.n_used == 0)[rows.star]
+    flags = scene.catalog.flags & _OF_THE_STAR | (snr < LOWEST_SNR) * np.int32(StarFlag.LOW_SNR)
+    seen = np.bitwise_or.reduce(rows.flags[fitted]) & ~np.int32(StarFlag.FORCED | StarFlag.LOW_SNR)
+    for flag in StarFlag(int(seen)):
+        flags |= (scene.star_mean(rows.has(flag), fitted) >= 0.5) * np.int32(flag)
+    return flags
+
+
+def _measurements(solution: Solution, scene: Scene) -> Observations:
+    """With their whole errors. A forced position has that of the catalogue."""
+    rows, frames, stars = scene.observations, scene.frames, scene.catalog
+    x_bias, y_bias, flux_bias = _phase_errors(solution)
+    forced, sky = rows.has(StarFlag.FORCED), stars.sky_err[rows.star].T[[1, 2, 0]]
+    sky[2] *= np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
+    x_err, y_err = np.where(forced, stars.joint_err[rows.star, 1:].T, [rows.x_err, rows.y_err])
     errors = (
-        np.hypot(frames.position_error(rows.x_err, rows.image), x_bias),
-        np.hypot(frames.position_error(rows.y_err, rows.image), y_bias),
+        np.hypot(frames.position_error(x_err, rows.image), x_bias),
+        np.hypot(frames.position_error(y_err, rows.image), y_bias),
         np.hypot(frames.flux_error(rows.flux_err, rows.flux, rows.image), flux_bias * rows.flux),
     )
-    x_err, y_err, flux_err = np.hypot(errors, _confusion(scene))
-    flags = rows.flags | scene.catalog.flags[rows.star] & np.int32(
-        StarFlag.MOVING | StarFlag.VARIABLE
-    )
+    x_err, y_err, flux_err = np.hypot(errors, np.hypot(scene.confusion, sky))
+    flags = rows.flags | stars.flags[rows.star] & _OF_THE_STAR
     rows = replace(rows, x_err=x_err, y_err=y_err, flux_err=flux_err, flags=flags)
+    return rows.flagged(StarFlag.OUTLIER, np.isfinite(rows.x) & ~rows.used)
+
+
+def _measurement_columns(solution: Solution, scene: Scene, rows: Observations) -> dict[str, Any]:
+    x, y, flux, _ = scene.expected
     parts = [(k, scene.rows(k)) for k in scene.exposures]
     x_ref, y_ref = np.hstack(
-        [frames.to_reference(k, rows.x[r], rows.y[r], flux[r]) for k, r in parts]
+        [scene.frames.to_reference(k, rows.x[r], rows.y[r], flux[r]) for k, r in parts]
     )
     return {
-        **fit_columns(
-            rows.flagged(StarFlag.OUTLIER, np.isfinite(rows.x) & ~rows.used),
-            solution.start.found[0].unit,
-        ),
+        **fit_columns(rows, solution.start.found[0].unit),
         "x_ref": x_ref,
         "y_ref": y_ref,
         "x_residual": rows.x - x,

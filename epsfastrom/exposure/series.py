@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from epsfastrom._utils.arrays import Ints
+from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exposure.container import BAD, ChipImage
 
 MEMORY = 2**30
@@ -20,6 +20,8 @@ class ImageSeries:
     """Replaces an image's own variance per unit of signal."""
     outliers: Mapping[int, Ints] = field(default_factory=dict)
     """The flat indices of further pixels to mask."""
+    structure: Mapping[int, Floats] = field(default_factory=dict)
+    """What the sky has on scales under its annulus. It is subtracted."""
     _kept: dict[int, ChipImage] = field(default_factory=dict, repr=False)
     _stated: dict[int, tuple[float, bool]] = field(default_factory=dict, repr=False)
 
@@ -30,6 +32,8 @@ class ImageSeries:
         image = self._load(index)
         if index in self.poisson:
             image = replace(image, poisson=self.poisson[index])
+        if index in self.structure:
+            image = replace(image, data=image.data - self.structure[index])
         if index in self.outliers:
             image = replace(image, mask=image.mask.copy())
             image.mask.reshape(-1)[self.outliers[index]] |= BAD

@@ -54,7 +54,7 @@ def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False
     manifest["wcs"] = None if result.wcs is None else _pack_wcs(result.wcs)
     manifest |= {name: getattr(result, name) for name in ("converged", "settings", *_TEXTS)}
     newer = any(entry and set(entry) - _VERSION_1_ARRAYS - _HARMLESS_ARRAYS for entry in entries)
-    version = 2 if newer or maps or result.chip_epsfs else 1
+    version = 2 if newer or maps or result.chip_epsfs or result.epsf._wings is not None else 1
     write_container(path, _KIND, hdus, manifest, overwrite=overwrite, version=version)
 
 

@@ -21,6 +21,10 @@ class StarCatalog(Rows):
     x_err: Floats
     y_err: Floats
     flux_err: Floats
+    joint_err: Floats
+    """Of flux, x and y in the fit to all pixels, with the neighbours free; NaN before that."""
+    sky_err: Floats
+    """What structure in the sky adds to those, the same in every exposure."""
     n_used: Ints
     flags: Ints
     """`StarFlag.FORCED` marks a star that only all the exposures together can place."""
@@ -31,8 +35,9 @@ class StarCatalog(Rows):
         """Stars that have not been measured."""
         n = len(x)
         errors = np.full(n, np.nan), np.full(n, np.nan), np.full(flux.shape, np.nan)
+        joint = np.full((n, 3), np.nan), np.zeros((n, 3))
         counts = np.zeros(n, np.intp), np.zeros(n, np.int32)
-        return cls(first_id + np.arange(n), x, y, flux, *errors, *counts, first_id + n)
+        return cls(first_id + np.arange(n), x, y, flux, *errors, *joint, *counts, first_id + n)
 
     def added(self, x: Floats, y: Floats, flux: Floats) -> "StarCatalog":
         """With further stars at the end."""

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import QTable, Table
 
 from epsfastrom import _kernels
+from epsfastrom._utils.checks import check_switch
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage, check_noise_settings
@@ -16,12 +17,18 @@ from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.measuring.apertures import check_annulus, check_aperture
 from epsfastrom.measuring.detection import Finder, check_finder, find_peaks, run_finder
 from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.one_image import fit_image
+from epsfastrom.measuring.one_image import ImageFit
 from epsfastrom.measuring.psf import PSF, check_epsf
 from epsfastrom.measuring.stamps import detector_offset
 from epsfastrom.measuring.starts import constrained, read_starts, unused_constraints
 from epsfastrom.measuring.suitability import mismatches
-from epsfastrom.measuring.tables import corrected_columns, fit_columns, provenance, with_unit
+from epsfastrom.measuring.tables import (
+    corrected_columns,
+    fit_columns,
+    provenance,
+    quality_columns,
+    with_unit,
+)
 from epsfastrom.model import EPSFGrid
 from epsfastrom.reading import is_path, load_image
 
@@ -49,6 +56,10 @@ class StarFitter:
         The level, in the unit of the data, from which pixels are left out. It wins over the header.
     finder : callable, optional
         A photutils finder, used when no stars are given. It gets the image less its median.
+    search : bool, optional
+        Whether to find further stars in the residuals; see :ref:`crowding`. By default it is done
+        unless ``init_params`` or ``finder`` gives the stars. With ``init_params``, the further
+        stars are fitted but not returned.
     aperture : float, optional
         The radius of full weight in pixels; the weight reaches 0 half a pixel farther out. The
         default follows the ePSF, and is at least 1.5.
@@ -78,6 +89,7 @@ class StarFitter:
     read_noise: float | u.Quantity | None = None
     saturation: float | None = None
     finder: Finder | None = None
+    search: bool | None = None
     aperture: float | None = None
     sky_annulus: tuple[float, float] | None = None
     distortion: Distortion | None = None
@@ -90,6 +102,7 @@ class StarFitter:
         check_noise_settings(self.gain, self.read_noise)
         check_finder(self.finder)
         check_distortion(self.distortion)
+        check_switch("search", self.search)
         thread_count(self.n_threads)
         sizes = check_aperture(self.aperture), check_annulus(self.sky_annulus)
         return PSF.from_epsf(check_epsf("epsf", self.epsf), *sizes)
@@ -136,8 +149,13 @@ class StarFitter:
         else:
             x, y = run_finder(self.finder, pixels) if self.finder else find_peaks(pixels, psf.fwhm)
             starts = constrained(self.epsf, 1.0 * x, 1.0 * y, pixels.unit)
-        sift = init_params is None and self.finder is None
-        rows, notes = fit_image(pixels, psf, starts, thread_count(self.n_threads), sift=sift)
+        chosen = init_params is not None or self.finder is not None
+        fit = ImageFit.of(pixels, psf, starts, thread_count(self.n_threads))
+        if self.search or (self.search is None and not chosen):
+            fit = fit.deepened(keep=chosen)
+        rows, notes = fit.judged()
+        rows = rows[: len(starts.value)] if init_params is not None else rows
+        rows = rows if chosen else rows[fit.are_stars() & np.isfinite(rows.x)]
         notes = [*pixels.notes, *mismatches(self.epsf, pixels.meta), *notes]
         if init_params is None and not len(rows):
             notes.append("no stars were found")
@@ -154,6 +172,7 @@ class StarFitter:
             "id": ids,
             **fit_columns(rows, pixels.unit),
             **corrected_columns(pixels, rows.x, rows.y, self.distortion, chip),
+            **quality_columns(rows, psf.aperture_profile[0]),
         }
         meta = {
             "aperture": psf.aperture,

@@ -278,7 +278,12 @@ class _Fit:
             stamps = np.concatenate([cut.stamps for cut in cuts])
             indices = np.concatenate([cut.indices for cut in cuts])
         images = [
-            (view.psf.packed, cut.poisson / self.variance_unit, cut.values, cut.variances)
+            (
+                view.psf.whole._tables.packed,
+                cut.poisson / self.variance_unit,
+                cut.values,
+                cut.variances,
+            )
             for view, cut in zip(self.views, cuts, strict=True)
         ]
         # A stamp without a sky is of no use.

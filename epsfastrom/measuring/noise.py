@@ -22,6 +22,7 @@ from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.observations import Observations
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.rendering import pixel_noise
+from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 LEAST_MODEL_ERROR = 0.005
 """Flat fields are no better than this."""
@@ -45,15 +46,18 @@ class NoiseModel:
 
     sky_scale: float = 1.0
     model_error: float = 0.0
+    glare: float = 1.0
+    """A factor on the model's error for the search, if false stars have shown the need."""
 
     def variance_profile(self, psf: PSF) -> Floats:
         """The variance that the model of a unit star leaves at each of ``psf.radii``."""
-        core = max(self.model_error, LEAST_MODEL_ERROR) ** 2 * psf.peak * np.abs(psf.profile)
+        core = max(self.model_error, LEAST_MODEL_ERROR) ** 2 * psf.misfit_profile
         if psf.wings is None:
-            wings = _UNKNOWN_WINGS * psf.peak * (1 + (psf.radii / psf.axes[1]) ** 2) ** -1.5
-            return core + wings**2
-        core *= psf.radii <= psf.epsf.radius
-        return core + np.interp(psf.radii, np.arange(len(psf.wings.error)), psf.wings.error) ** 2
+            wings = unknown_wings(psf, psf.radii)
+        else:
+            core *= psf.radii <= np.sqrt(2) * psf.epsf.radius
+            wings = np.interp(psf.radii, np.arange(len(psf.wings.error)), psf.wings.error)
+        return self.glare**2 * (core + wings**2)
 
     def expected_chi2(self, rows: Observations, psf: PSF, poisson: float) -> Floats:
         """The mean ``reduced_chi2`` of stars like these."""
@@ -72,8 +76,9 @@ class NoiseModel:
         return rows.reduced_chi2 > limit * self.expected_chi2(rows, psf, poisson)
 
     def confusion(self, rows: Observations, psf: PSF) -> Floats:
-        """The error that the neighbours' models give a flux. It is the same in every exposure."""
-        return self.model_error * np.sqrt(rows.neighbor_power / psf.peak)
+        """The error that the models give a flux: the neighbours', and its own if it has no core."""
+        own = max(self.model_error, LEAST_MODEL_ERROR) * rows.flux * rows.has(StarFlag.SATURATED)
+        return np.hypot(self.model_error * np.sqrt(rows.neighbor_power / psf.peak), own)
 
     def with_whole_errors(self, rows: Observations, psf: PSF, poisson: float) -> Observations:
         """The rows with errors from the whole model of the noise, not the image's terms alone."""
@@ -84,6 +89,19 @@ class NoiseModel:
             y_err=rows.y_err * factor,
             flux_err=rows.flux_err * factor,
         )
+
+
+def shift_by(light: Floats, flux: Floats, psf: PSF) -> Floats:
+    """The error of a position, from stray light that gives its flux the error ``light``.
+
+    For a Gaussian the two relative errors have the ratio sqrt(2) sigma, as they do from noise.
+    """
+    return np.sqrt(2) * psf.fwhm / SIGMA_TO_FWHM * light / np.fmax(np.abs(flux), light + 1e-300)
+
+
+def unknown_wings(psf: PSF, radii: Floats) -> Floats:
+    """About the light of a unit star at these radii, where it has not been measured."""
+    return _UNKNOWN_WINGS * psf.peak * (1 + (radii / psf.axes[1]) ** 2) ** -1.5
 
 
 def lacks_gain(image: ChipImage) -> bool:
@@ -120,7 +138,7 @@ def _excess(chi2: Floats, base: Any, slope: Floats, psf: PSF, margin: float) -> 
         return 0.0
     freedom = _degrees_of_freedom(psf)
     quartile = _chi2_quantile(freedom, -0.674 + margin * 1.363 / np.sqrt(len(chi2)))
-    needed = (chi2 / quartile - base) / slope
+    needed = (chi2 / quartile - base) / np.maximum(slope, 1e-300)
     return float(np.partition(needed, len(needed) // 4)[len(needed) // 4])
 
 
@@ -168,12 +186,14 @@ def estimate_poisson(rows: Observations, psf: PSF, poisson: float) -> float:
 
 
 def contradicted_poisson(rows: Observations, psf: PSF, image: ChipImage) -> float | None:
-    """What the stars give for a stated ``poisson`` that is wrong by a factor of 2 or more.
+    """What the stars give for a stated ``poisson`` that is wrong by over a factor of 2.
 
     No error of the model makes residuals small. Large ones are photon noise only if they grow as
     the root of the flux, where the ePSF's error would grow with the flux itself.
     """
     poisson, rows = image.poisson, _by_flux(rows)
+    # Where many stars have neighbours, more have hidden ones, whose residuals pass for noise.
+    sparse = np.count_nonzero(rows.has(StarFlag.CROWDED)) < len(rows) / 4
     rows = rows[(poisson * rows.sensitivity > 0.1) & ~rows.has(StarFlag.CROWDED)]
     # The errors of an image without noise are meant as predictions.
     if (
@@ -193,6 +213,6 @@ def contradicted_poisson(rows: Observations, psf: PSF, image: ChipImage) -> floa
     ratio = np.median(brightest.flux) / np.median(rows.flux[len(rows) // 2 :])
     telling = bright[2] - poisson < np.sqrt(ratio) * (faint[0] - poisson)
     agree = bright[0] < faint[2] and faint[0] < bright[2]
-    if telling and agree and min(bright[0], faint[0]) > 2 * poisson:
+    if sparse and telling and agree and min(bright[0], faint[0]) > 2 * poisson:
         return min(bright[1], faint[1])  # Any other misfit can only have raised them.
     return None

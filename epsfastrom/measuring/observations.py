@@ -23,6 +23,9 @@ LOWEST_SNR = 4
 # Neighbours with this share of a star's flux in its aperture would shift it by about 0.01 FWHM.
 _CROWDED_FRACTION = 0.03
 
+# Below this S/N the shape of a source, of which the edge cuts off a part, tells nothing.
+_CLEAR_AT_EDGE = 10
+
 _FAILURE_FLAGS = np.zeros(len(Outcome), np.int32)
 _FAILURE_FLAGS[Outcome.TOO_FEW_PIXELS] = StarFlag.TOO_FEW_PIXELS
 _FAILURE_FLAGS[[Outcome.NO_SOURCE, Outcome.MERGED]] = StarFlag.NO_SOURCE
@@ -65,6 +68,19 @@ class Observations(Rows):
         numbers = *np.full((11, n), np.nan), *np.zeros((2, n))
         columns: Any = *labels, *numbers, np.full(n, flag, np.int32), np.zeros(n, bool)
         return cls(*columns)
+
+    def above(self, structure: Floats | None) -> "Observations":
+        """With what was subtracted from the image beforehand counted in the sky."""
+        if structure is None:
+            return self
+        pixels = np.nan_to_num([self.y, self.x]).round().astype(np.intp)
+        under = structure.flat[np.ravel_multi_index(pixels, structure.shape, "clip")]
+        return replace(self, sky=self.sky + under)
+
+    def from_beyond(self, shape: tuple[int, ...]) -> Bools:
+        """Which rows may show only the rings or the flank of a star beyond the image's edge."""
+        faint = self.has(StarFlag.EDGE) & ~(self.flux > _CLEAR_AT_EDGE * self.flux_err)
+        return faint | self.has(StarFlag.POOR_FIT) & ~on_image(self.x, self.y, shape, -1)
 
     def has(self, flags: int) -> Bools:
         """Which rows have any of these flags."""
@@ -124,7 +140,7 @@ def _describe(
     flux, x, y = fitted.value.T.copy()
     reach = psf.reach(flux, 0.1 * pixel_noise(image)) + psf.aperture
     light, power = sum_neighbors(
-        x, y, reach, (flux, psf.aperture_profile), (flux * flux, np.abs(psf.profile))
+        x, y, reach, (flux, psf.aperture_profile), (flux * flux, psf.misfit_profile / psf.peak)
     )
     flags = _FAILURE_FLAGS[fitted.outcome]
     wandered = (x - start[:, 1]) ** 2 + (y - start[:, 2]) ** 2 > psf.farthest_move**2

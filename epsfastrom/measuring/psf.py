@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
@@ -19,11 +20,18 @@ from epsfastrom.measuring.apertures import (
     default_aperture,
 )
 from epsfastrom.model import EPSFGrid
-from epsfastrom.model.conventions import core_axes, table_offsets
+from epsfastrom.model.conventions import core_axes, sample_table, table_offsets
 from epsfastrom.model.wings import Wings
 
 PROFILE_STEP = 0.25
 """Pixels between the points of a radial profile."""
+
+
+# In pixels. A saturated core that is wider belongs to a star a thousand times over the limit.
+_WIDEST_FIT = 16
+
+# Where the peak is good to 1 %, the faintest parts of an ePSF are still good to 30 %.
+_WORST_MISFIT = 30
 
 
 def check_epsf(name: str, epsf: Any) -> EPSFGrid:
@@ -81,6 +89,37 @@ class PSF:
     def packed(self) -> _kernels.PackedSpline:
         """For the kernels."""
         return self.epsf._tables.packed
+
+    @cached_property
+    def whole(self) -> EPSFGrid:
+        """With the inner wings in its tables, so that a star can be fitted on those alone."""
+        epsf, wings = self.epsf, self.wings
+        if wings is None or not all(n % 2 for n in epsf.data.shape[2:]):
+            return epsf
+        half = int(min(wings.radius, max(_WIDEST_FIT, epsf.radius)) * epsf.oversampling)
+        margins = [half - n // 2 for n in epsf.data.shape[2:]]
+        if min(margins) <= 0:
+            return epsf
+        offsets = table_offsets((2 * half + 1,) * 2, epsf.oversampling)
+        outer = sample_table(wings.table, wings.oversampling, *offsets)[0]
+        tables = np.tile(outer, (*epsf.data.shape[:2], 1, 1))
+        tables[..., margins[0] : -margins[0], margins[1] : -margins[1]] = epsf.data
+        return EPSFGrid(
+            tables,
+            x_fiducials=epsf.x_fiducials,
+            y_fiducials=epsf.y_fiducials,
+            oversampling=epsf.oversampling,
+            normalization="unknown",
+        )
+
+    @cached_property
+    def misfit_profile(self) -> Floats:
+        """How the variance of the ePSF's error falls with radius, from its peak's square.
+
+        The error goes as the root of the ePSF, but its share of the ePSF cannot grow for ever.
+        """
+        light = np.abs(self.profile)
+        return np.minimum(self.peak * light, (_WORST_MISFIT * light) ** 2)
 
     @cached_property
     def peak(self) -> float:
@@ -179,3 +218,22 @@ class PSFSet:
         wings = self.wings.get(image, epsf._wings)
         psf = PSF(epsf, self.aperture, self.sky_annulus, wings)
         return self._made.setdefault((id(epsf), id(wings)), psf)
+
+    def wings_of(self, images: Sequence[int]) -> Wings | None:
+        """Those of the middle one, by their light, among images of one kind."""
+        known = [wings for k in images if (wings := self[k].wings) is not None]
+        return sorted(known, key=lambda w: w.table.sum())[len(known) // 2] if known else None
+
+
+def with_wings(epsf: EPSFGrid, wings: Wings | None) -> EPSFGrid:
+    """A copy that has these wings, and tells in its ``meta`` how much light there is in all."""
+    if wings is None:
+        return epsf
+    epsf = epsf.copy()
+    table = epsf.data.mean(axis=(0, 1))
+    # By the trapezoidal rule, as the wings are summed from the table's edge.
+    core = scipy.integrate.trapezoid(scipy.integrate.trapezoid(table)) / epsf.oversampling**2
+    epsf._wings = wings
+    epsf.meta["wings_radius"] = wings.radius
+    epsf.meta["total_flux"] = float(core + wings.light_beyond(epsf.radius))
+    return epsf

@@ -4,7 +4,7 @@ pixel(e, x, y) = sky_e(x, y) + sum over stars s of
                  flux_s * scale_e * ePSF_e((x, y) - frame_e(u_s, v_s))
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -15,10 +15,11 @@ from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.exposure.series import ImageSeries
 from epsfastrom.frames import FrameSolution, Measurements, solve_frames
+from epsfastrom.measuring.bleeding import bled_fluxes
 from epsfastrom.measuring.catalog import StarCatalog
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.joint_fit import Precision
-from epsfastrom.measuring.noise import NoiseModel
+from epsfastrom.measuring.noise import NoiseModel, shift_by
 from epsfastrom.measuring.observations import Observations, measure_image
 from epsfastrom.measuring.psf import PSFSet
 from epsfastrom.measuring.rendering import Residual
@@ -63,8 +64,11 @@ class Scene:
 
     def map(self, work: Callable[[int], Output]) -> dict[int, Output]:
         """Run ``work`` on each of the `exposures`."""
-        outputs = thread_map(work, self.exposures, self.n_threads)
-        return dict(zip(self.exposures, outputs, strict=True))
+        return dict(zip(self.exposures, self.each(work, self.exposures), strict=True))
+
+    def each(self, work: Callable[[int], Output], images: Sequence[int]) -> Iterator[Output]:
+        """Run ``work`` on some images, of which few are in memory at a time."""
+        return thread_map(work, images, self.n_threads)
 
     def rows(self, k: int) -> slice:
         """The observations of an image."""
@@ -92,6 +96,16 @@ class Scene:
         """`predict` for each observation."""
         parts = [self.predict(k, self.observations.star[self.rows(k)]) for k in self.exposures]
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def confusion(self) -> Floats:
+        """For each observation, the errors of x, y and flux from the models of its neighbours."""
+        parts = []
+        for k in self.exposures:
+            rows, psf = self.observations[self.rows(k)], self.psfs[k]
+            light = self.noise[k].confusion(rows, psf)
+            parts.append([*[shift_by(light, rows.flux, psf)] * 2, light])
+        return np.hstack(parts)
 
     def place(self, k: int) -> Placement:
         """The stars on an image. One that moves or varies is as that image last showed it."""
@@ -123,13 +137,31 @@ class Scene:
             forced = self.catalog.has(StarFlag.FORCED)[stars.star]
             held = ~stars.inside[:, None] | (forced[:, None] & [False, True, True])
             bounds = np.where(held, start, -np.inf), np.where(held, start, np.inf)
-            fits = measure_image(self.images[k], self.psfs[k], start, *bounds, precision=precision)
+            fits = measure_image(
+                replace(self.images, outliers={})[k],
+                self.psfs[k],
+                start,
+                *bounds,
+                precision=precision,
+            ).above(self.images.structure.get(k))
             listed = ~np.isin(self.catalog.id[stars.star], self.unlisted.get(k, ()))
             return replace(fits, image=np.full(len(fits), k), star=stars.star)[
                 stars.inside & listed
             ]
 
         return replace(self, observations=Observations.stack([*self.map(measure).values()]))
+
+    def count_bled_charge(self) -> "Scene":
+        """With the fluxes of the saturated observations from the sums of their pixels."""
+        if not self.observations.has(StarFlag.SATURATED).any():
+            return self
+
+        def count(k: int) -> Floats:
+            rows, psf = self.observations[self.rows(k)], self.psfs[k]
+            return bled_fluxes(replace(self.images, outliers={})[k], psf, rows, self.noise[k])
+
+        flux = np.concatenate([*self.map(count).values()])
+        return replace(self, observations=replace(self.observations, flux=flux))
 
     def average(self) -> "Scene":
         """Stage 3: refit the frames, and give each star the mean of its measurements."""
@@ -138,33 +170,42 @@ class Scene:
         clean = fitted & ~rows.has(StarFlag.SATURATED | StarFlag.POOR_FIT)
         # A cosmic ray spoils one measurement; a blend spoils all, and still deserves a mean.
         usable = clean | (fitted & (self.star_mean(clean, fitted) < 0.5)[rows.star])
-        values = rows.x, rows.y, rows.flux, rows.x_err, rows.y_err, rows.flux_err
+        # The errors of a fit that is poor in every exposure follow its residuals.
+        misfit = np.sqrt(np.where(clean, 1, np.fmax(rows.reduced_chi2, 1)))
+        dx, dy, df = np.hypot(misfit * [rows.x_err, rows.y_err, rows.flux_err], self.confusion)
+        values = rows.x, rows.y, rows.flux, dx, dy, df
         measurements = Measurements(
             rows.image, rows.star, *values, usable, rows.has(StarFlag.FORCED)
         )
         frames, means = solve_frames(measurements, self.frames, len(old))
-        placed = {
-            name: np.where(np.isfinite(means.x), getattr(means, name), getattr(old, name))
-            for name in ("x", "y", "x_err", "y_err")
-        }
+        # A star that no single image can fit keeps what the search has made of it.
+        unmeasured = ((means.n_used == 0) & np.isfinite(old.joint_err[:, 0]))[:, None]
         catalog = replace(
             old,
-            flux=np.nan_to_num(means.flux.T),
-            flux_err=means.flux_err.T,
+            x=np.where(np.isfinite(means.x), means.x, old.x),
+            y=np.where(np.isfinite(means.x), means.y, old.y),
+            x_err=means.x_err,
+            y_err=means.y_err,
+            flux=np.where(unmeasured, old.flux, np.nan_to_num(means.flux.T)),
+            flux_err=np.where(unmeasured, old.joint_err[:, :1], means.flux_err.T),
             n_used=means.n_used,
-            **placed,
         )
-        catalog = catalog.flagged(StarFlag.MOVING, means.moving).flagged(
-            StarFlag.VARIABLE, means.variable
-        )
+        # What the sky's structure does to a fit changes with the phase and the seeing.
+        flux_err, x_err, y_err = old.sky_err.T / np.sqrt(np.maximum(means.n_used, 1))
+        moving = means.moving & ~(np.hypot(means.x_err, means.y_err) < np.hypot(x_err, y_err))
+        variable = means.variable & ~(np.fmax.reduce(means.flux_err) < flux_err)
+        catalog = catalog.flagged(StarFlag.MOVING, moving).flagged(StarFlag.VARIABLE, variable)
         return replace(
             self, frames=frames, catalog=catalog, observations=replace(rows, used=means.used)
         )
 
     def keeping(self, stars: Bools) -> "Scene":
         """Without the other stars and their observations."""
-        if stars.all():
-            return self
-        rows = self.observations[stars[self.observations.star]]
-        rows = replace(rows, star=(np.cumsum(stars) - 1)[rows.star])
-        return replace(self, catalog=self.catalog[stars], observations=rows)
+        return self if stars.all() else self.reordered(np.flatnonzero(stars))
+
+    def reordered(self, order: Ints) -> "Scene":
+        """With just these rows of the catalogue, in this order."""
+        row_of = np.full(len(self.catalog), -1)
+        row_of[order] = np.arange(len(order))
+        rows = replace(self.observations, star=row_of[self.observations.star])
+        return replace(self, catalog=self.catalog[order], observations=rows[rows.star >= 0])

@@ -82,5 +82,6 @@ def psf_notes(image: ChipImage, psf: PSF, rows: Observations) -> Iterator[str]:
     elif sharpness := shared_sharpness(image, psf, rows):
         yield (
             f"its stars are {'sharper' if sharpness > 0 else 'broader'} than the ePSF, which "
-            "biases their fits; build from this image, with that ePSF as prior"
+            "biases their fits and prevents a search for hidden stars; build from this image, with "
+            "that ePSF as prior"
         )

@@ -15,6 +15,8 @@ from epsfastrom.frames import Distortion
 from epsfastrom.measuring.observations import Observations
 from epsfastrom.model import EPSFGrid
 
+QUALITY_COLUMNS = ("snr", "sharpness", "crowding")
+
 
 def with_unit(values: Any, unit: Any) -> Any:
     """A Quantity, if there is a unit."""
@@ -35,6 +37,14 @@ def fit_columns(rows: Observations, unit: Any) -> dict[str, Any]:
         "reduced_chi2": rows.reduced_chi2,
         "flags": rows.flags,
     }
+
+
+def quality_columns(rows: Observations, own_light: float | Floats) -> dict[str, Any]:
+    """To cut on. ``own_light`` is the share of a star's flux that lies in its aperture."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        added = np.where(rows.flux > 0, rows.neighbor_light / (own_light * rows.flux), np.nan)
+        values = rows.flux / rows.flux_err, rows.sharpness, 2.5 * np.log10(1 + added.clip(0))
+    return dict(zip(QUALITY_COLUMNS, values, strict=True))
 
 
 def corrected_columns(

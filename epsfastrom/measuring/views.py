@@ -140,10 +140,14 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
     column, row = nearest_pixel(x), nearest_pixel(y)
     aperture = widened_apertures(image, psf, column, row)
     half, (x_offset, y_offset) = np.ceil(aperture + TAPER).astype(np.intp), detector_offset(image)
-    margin = max(int(psf.sky_annulus[1]), half.max(initial=0))
+    # A saturated core may fill the annulus.
+    wide, beyond = aperture > psf.sky_annulus[0], (psf.whole.radius, psf.whole.radius + 3)
+    margin = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
     _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
 
     sky, sky_variance = measure_sky(pixels, column, row - low, psf.sky_annulus)
+    if wide.any():
+        sky[wide], sky_variance[wide] = measure_sky(pixels, column[wide], row[wide] - low, beyond)
     if view.sky is not None:
         given = np.isfinite(view.sky[rows])
         sky[given], sky_variance[given] = view.sky[rows][given], 0

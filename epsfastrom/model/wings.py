@@ -1,6 +1,6 @@
 """The light of a star beyond the table of its ePSF: halo, rings and spikes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from epsfastrom._kernels import PackedSpline, make_spline, pack, pack_points
 from epsfastrom._utils.arrays import Floats
+from epsfastrom.model.conventions import table_offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,8 @@ class Wings:
     oversampling: int
     error: Floats
     """The rms by which real stars differ from the table, at radii of 0, 1, 2, ... pixels."""
+    spike_error: Floats | None = None
+    """A like table of the further rms along the spikes."""
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Wings":
         return self
@@ -37,6 +40,22 @@ class Wings:
     def packed_points(self) -> PackedSpline:
         """For the kernels, where the light is too faint to be worth interpolating."""
         return pack_points(self.table, self.oversampling)
+
+    @cached_property
+    def spike_variance(self) -> PackedSpline | None:
+        """For the kernels; None if there are no spikes."""
+        if self.spike_error is None or not self.spike_error.any():
+            return None
+        # Between the spikes the spline would decay to subnormal numbers, which are slow.
+        variance = self.spike_error**2
+        return Wings(variance + 1e-12 * variance.max(), self.oversampling, self.error).packed
+
+    def plus(self, profile: Floats) -> "Wings":
+        """With this light added at radii of 0, 1, 2, ... pixels. Half of it may not be round."""
+        radii = np.arange(len(profile))
+        distance = np.hypot(*table_offsets(self.table.shape, self.oversampling))
+        error = np.hypot(self.error, np.interp(np.arange(len(self.error)), radii, profile) / 2)
+        return replace(self, table=self.table + np.interp(distance, radii, profile), error=error)
 
     def light_beyond(self, radius: float) -> float:
         """The light outside a square of this half-width, for a star of unit flux."""

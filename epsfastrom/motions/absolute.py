@@ -19,6 +19,7 @@ from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.exposure.sip import fit_sip
 from epsfastrom.frames import Distortion, FrameTransform, StarList
 from epsfastrom.frames.matching.patterns import StarPattern
+from epsfastrom.measuring.tables import QUALITY_COLUMNS
 from epsfastrom.motions.catalogs import Stars, match_fields, mutual_neighbors
 from epsfastrom.motions.epochs import exposure_years, to_year
 from epsfastrom.motions.reference_table import ReferenceTable
@@ -175,6 +176,8 @@ def tie_to_reference(
     catalog = QTable(result.catalog, copy=True)
     catalog["ra"], catalog["dec"] = columns[:2] * u.deg
     catalog["ra_err"], catalog["dec_err"] = columns[2:] * u.mas
+    # The columns to cut on stay last, so that the others have the places that they had in 0.1.
+    catalog = catalog[sorted(catalog.colnames, key=QUALITY_COLUMNS.__contains__)]
 
     ours, theirs = pairs
     residuals = apply_2x2(slopes[..., ours], placed[:, ours] - plane.from_sky(sky[:, theirs]))

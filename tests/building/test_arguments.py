@@ -39,7 +39,7 @@ def test_the_fitter_repeats_the_measurements_of_a_build(build):
     x, y = np.random.default_rng(0).uniform(12, 188, (2, 250))
     stars = Table({"x": x, "y": y, "flux": np.geomspace(7000, 50, 250)})
     sim = simulate_exposures(stars=stars, shape=(200, 200), dithers="2x2", cosmic_rays=0)
-    result = build(sim)
+    result = build(sim, search=False)
     fitter, every = StarFitter(result.epsf, **NOISE), result.measurements
     assert np.count_nonzero(every["flags"] & StarFlag.CROWDED) > 40
     for k, image in enumerate(sim.images):

@@ -16,9 +16,8 @@ def judge(entries, step):
     found = [
         SimpleNamespace(
             sources=SimpleNamespace(x=x[star] + k * step, y=y[star], thin=thin[star]),
-            geometry=SimpleNamespace(shape=(40, 200)),
+            geometry=SimpleNamespace(shape=(40, 200), corner=np.zeros((2, 1))),
             fwhm=1.5,
-            offset=(0, 0),
         )
         for k, star in enumerate(stars)
     ]

@@ -69,11 +69,12 @@ class Perturbations:
     def _shared_table(self, scene: Scene, kind: int) -> Floats:
         return Grid.from_epsf(scene.psfs.epsfs[kind]).resized(self.width).mean_table()
 
-    def applied(self, scene: Scene) -> Scene:
-        """The scene with each exposure's perturbation added to its shared ePSF."""
+    def applied(self, scene: Scene, *, alike: bool = False) -> Scene:
+        """The scene with each exposure's perturbation added, or if ``alike`` their mean."""
         perturbed = {}
         for k, amplitudes in self.amplitudes.items():
             shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]])
+            amplitudes = self.first_common[scene.psfs.kind[k]] if alike else amplitudes
             table = np.tensordot(amplitudes, self.basis.tables, 1)[None, None]
             perturbed[k] = shared.plus(
                 Grid(table, shared.x[:1], shared.y[:1], self.oversampling)
@@ -128,8 +129,11 @@ class Perturbations:
         return matrix, gradient.ravel() @ coefficients + matrix @ current
 
     def helps(self, scene: Scene, reserved: Samplings) -> bool:
-        """Whether applying the perturbations clearly lowers these star images' chi-square."""
-        models = [reserved.render(splines_of(each)) for each in (scene, self.applied(scene))]
+        """Whether their differences clearly lower the chi-square of these star images."""
+        models = [
+            reserved.render(splines_of(each))
+            for each in (self.applied(scene, alike=True), self.applied(scene))
+        ]
         (old, old_weight), (new, new_weight) = (
             reserved.weigh(m[:, 0], self.radius) for m in models
         )

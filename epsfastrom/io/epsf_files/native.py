@@ -3,6 +3,7 @@
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.io import fits
 
 from epsfastrom._utils.files import PathLike
@@ -11,14 +12,16 @@ from epsfastrom.exposure.cameras import camera_name
 from epsfastrom.io.container import Container, opened_container, write_container
 from epsfastrom.io.stacking import is_chip
 from epsfastrom.model import EPSFGrid
-from epsfastrom.model.tables import check_shape
+from epsfastrom.model.tables import check_oversampling, check_shape
+from epsfastrom.model.wings import Wings
 
 
 def write_epsf(epsf: EPSFGrid, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the ePSF in the package's own format, with its parameters and metadata."""
     hdus: list[Any] = []
     manifest = {"epsf": pack_epsf(epsf, hdus)}
-    write_container(path, "EPSF", hdus, manifest, overwrite=overwrite)
+    version = 1 if epsf._wings is None else 2
+    write_container(path, "EPSF", hdus, manifest, overwrite=overwrite, version=version)
 
 
 def read_epsf(source: Any, *, chip: Any = None) -> EPSFGrid:
@@ -42,6 +45,7 @@ def pack_epsf(epsf: EPSFGrid, hdus: list[Any]) -> dict[str, Any]:
     parameters = {name: getattr(epsf, name) for name in epsf.param_names}
     return {
         "hdu": hdu.name,
+        **({} if epsf._wings is None else {"wings": _pack_wings(epsf._wings, hdus)}),
         "x_fiducials": epsf.x_fiducials,
         "y_fiducials": epsf.y_fiducials,
         "oversampling": epsf.oversampling,
@@ -64,9 +68,29 @@ def unpack_epsf(entry: dict[str, Any], file: Container) -> EPSFGrid:
     }
     keys = "x_fiducials y_fiducials oversampling normalization meta name fixed bounds"
     epsf = EPSFGrid(file.data(entry["hdu"]), **{key: entry[key] for key in keys.split()}, **values)
+    if "wings" in entry:
+        epsf._wings = _unpack_wings(entry["wings"], file)
     # The first release recorded the instrument as the image's header or the library spelt it.
     if "instrument" in epsf.meta:
         if epsf.meta["instrument"] == "VIS":
             epsf.meta.pop("chip", None)  # It counted Euclid's flag maps among the chips.
         epsf.meta["instrument"] = camera_name(epsf.meta)
     return epsf
+
+
+def _pack_wings(wings: Wings, hdus: list[Any]) -> dict[str, Any]:
+    spikes = np.zeros_like(wings.table) if wings.spike_error is None else wings.spike_error
+    hdus.append(
+        hdu := fits.ImageHDU(np.array([wings.table, spikes], ">f4"), name=f"WINGS{len(hdus)}")
+    )
+    hdu.header["OVERSAMP"] = wings.oversampling, "table points per pixel"
+    return {"hdu": hdu.name, "oversampling": wings.oversampling, "error": wings.error}
+
+
+def _unpack_wings(entry: dict[str, Any], file: Container) -> Wings:
+    planes, ny, nx = file.shape(entry["hdu"])
+    check_shape((1, planes, ny, nx))
+    table, error = file.data(entry["hdu"]).astype(float), np.array(entry["error"], float, ndmin=1)
+    if ny != nx or nx % 2 == 0 or not (np.isfinite(table).all() and np.isfinite(error).all()):
+        raise InputError("the file is damaged: its wings are no odd, square table of numbers")
+    return Wings(table[0], check_oversampling(entry["oversampling"]), error, table[1])

@@ -1,0 +1,33 @@
+"""Smooth maps, given by their values on a coarse mesh."""
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats, Ints
+
+
+def mesh_nodes(length: int, spacing: float) -> Ints:
+    """Pixels about ``spacing`` apart, from the first to the last."""
+    return np.unique(np.linspace(0, length - 1, int(length / spacing) + 2).round().astype(np.intp))
+
+
+def expand(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, ...]) -> Floats:
+    """The bilinear map through values at these rows and columns, constant beyond them."""
+    for nodes, length in ((columns, shape[1]), (rows, shape[0])):
+        place = np.interp(np.arange(length), nodes, np.arange(len(nodes)))
+        below = np.minimum(place.astype(np.intp), max(len(nodes) - 2, 0))
+        values = np.ascontiguousarray(values.T, np.float32)
+        slopes = np.diff(values, axis=0, append=values[-1:])
+        values = slopes[below] * (place - below).astype(np.float32)[:, None] + values[below]
+    return values
+
+
+def filled(values: Floats) -> Floats:
+    """A mesh with each NaN replaced by the nearest number, or by 0 if there is none."""
+    from scipy import ndimage
+
+    missing = np.isnan(values)
+    if missing.all() or not missing.any():
+        return np.nan_to_num(values)
+    return values[
+        tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))
+    ]

@@ -1,0 +1,119 @@
+"""Masking cosmic rays and hot pixels, which the model must not try to explain."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.search.leftover import Leftover, laplacian, leftover
+from epsfastrom.measuring.stamps import nearest_pixel, on_image
+
+# Noise reaches this in a few pixels of a million, and a lesser ray cannot pass for a star.
+_SUSPECT = 4.5
+
+
+class _Suspects(NamedTuple):
+    row: Ints
+    column: Ints
+    light: Floats
+    """Above the pixels around, and over the image's flux scale."""
+    thin: Bools
+
+
+def mask_outliers(scene: Scene) -> Scene:
+    """Mask, anew, the bright leftovers that no star could make or that no other exposure shows."""
+    scene = replace(scene, images=replace(scene.images, outliers={}))
+    suspects = scene.map(lambda k: _find_suspects(scene, k))
+    places = [
+        scene.frames.to_reference(k, 1.0 * s.column, 1.0 * s.row, s.light)
+        for k, s in suspects.items()
+    ]
+    x, y = np.hstack(places)
+    owner = np.repeat(scene.exposures, [len(s.row) for s in suspects.values()])
+    light = np.concatenate([s.light for s in suspects.values()])
+
+    # An exposure votes for a ray if it lacks that light, and against if it shows it.
+    votes = np.zeros(len(x), int)
+    if len(scene.exposures) > 1:
+        bands = scene.frames.bands
+        ballots = scene.map(
+            lambda k: _vote(scene, k, x, y, light) * (owner != k) * (bands[owner] == bands[k])
+        )
+        votes = np.sum([*ballots.values()], axis=0)
+    outliers = {}
+    for k, s in suspects.items():
+        bad = (votes[owner == k] > 0) | s.thin
+        outliers[k] = np.ravel_multi_index((s.row[bad], s.column[bad]), scene.shapes[k])
+    return replace(scene, images=replace(scene.images, outliers=outliers))
+
+
+def _find_suspects(scene: Scene, k: int) -> _Suspects:
+    left, psf = leftover(scene, k), scene.psfs[k]
+    weight = left.weight()
+    # A ray in a hollow of the sky stands out only from what is around it.
+    height = np.maximum(left.light, laplacian(left.light, _ring_radius(psf)))
+    row, column = np.nonzero((height > 0) & (height**2 * weight > _SUSPECT**2))
+    above = left.light[row, column] - _floor(left, row, column, psf)
+    chosen = above**2 * weight[row, column] * np.sign(above) > (_SUSPECT / 2) ** 2
+    row, column, light = (
+        row[chosen],
+        column[chosen],
+        above[chosen] * left.unit / scene.flux_scale(k),
+    )
+    return _Suspects(row, column, light, _too_thin(left, weight, row, column, psf))
+
+
+def _floor(left: Leftover, row: Ints, column: Ints, psf: PSF) -> Floats:
+    """The median of a ring around each pixel."""
+    dy, dx = _ring_radius(psf) * np.array(
+        [[1, 1, 1, 0, 0, -1, -1, -1], [1, 0, -1, 1, -1, 1, 0, -1]]
+    )
+    return np.median(_around(left.light, row, column, dy, dx), axis=0)
+
+
+def _ring_radius(psf: PSF) -> int:
+    """In pixels: where a star has fallen to a small part of its peak."""
+    return max(2, round(psf.fwhm))
+
+
+def _around(image: Floats, row: Ints, column: Ints, dy: ArrayLike, dx: ArrayLike) -> Floats:
+    """The pixels at some offsets from each place; beyond the image, those at its edge."""
+    ny, nx = image.shape
+    return image[np.add.outer(dy, row).clip(0, ny - 1), np.add.outer(dx, column).clip(0, nx - 1)]
+
+
+def _too_thin(left: Leftover, weight: Floats, row: Ints, column: Ints, psf: PSF) -> Bools:
+    """Whether, along some line, the two neighbours hold under half of what any star gives them."""
+    light, thin, step = left.light[row, column], np.zeros(len(row), bool), psf.epsf.oversampling
+    core = psf.table > 0.3 * psf.peak
+    for dx, dy in ((1, 0), (0, 1), (1, 1), (1, -1)):
+        shift = np.array([dy, dx]) * step
+        beside = np.roll(psf.table, shift, (0, 1)) + np.roll(psf.table, -shift, (0, 1))
+        least, pair = np.min(beside[core] / psf.table[core]), (row, column, [dy, -dy], [dx, -dx])
+        with np.errstate(divide="ignore"):
+            variance = np.sum(1 / _around(weight, *pair), axis=0)
+        error = np.sqrt(variance + (least / 2) ** 2 / weight[row, column])
+        # A pair that is too dark means a model that is too broad, and no ray.
+        thin |= np.abs(_around(left.light, *pair).sum(axis=0)) + 2 * error < least / 2 * light
+    return thin
+
+
+def _vote(scene: Scene, k: int, x: Floats, y: Floats, light: Floats) -> Ints:
+    """+1 where an image lacks this light at these reference positions, and -1 where it has it."""
+    left = leftover(scene, k)
+    x, y, _ = scene.frames.predict(k, x, y, light)
+    inside = on_image(x, y, scene.shapes[k], -1)
+    x, y = np.where(inside, [x, y], 1)
+    block = nearest_pixel(y - 0.5), nearest_pixel(x - 0.5), [0, 0, 1, 1], [0, 1, 0, 1]
+    floor = _floor(left, nearest_pixel(y), nearest_pixel(x), scene.psfs[k])
+    height = light * scene.flux_scale(k) / left.unit
+    # A star puts into the four pixels around a point at least what it puts into one centred there.
+    seen = _around(left.light, *block).sum(axis=0) - 4 * floor
+    variance = _around(left.noise_variance, *block) + _around(left.model_variance, *block)
+    # The floor adds as much again.
+    error = np.sqrt(2 * variance.sum(axis=0))
+    return np.where(seen < height / 2, 1, -1) * (inside & (error < height))

@@ -1,0 +1,146 @@
+"""New stars in a stack, and the sources that are wider than stars."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.joint_fit import CLOSEST
+from epsfastrom.measuring.neighbors import close_pairs, separations
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.search.stack import ResidualStack
+
+_LEVELS = np.arange(4, 7, 0.05)
+_LOW_LEVELS = np.arange(1.5, 4, 0.25)
+
+# Noise has as many troughs as peaks, whatever its size. Stars make only peaks.
+_PEAKS_PER_TROUGH = 2
+
+
+def find_stars(scene: Scene, stack: ResidualStack) -> Scene:
+    """The scene with a star at each significant peak that is no part of an extended source."""
+    stars, matched = scene.catalog, stack.matched
+    level = threshold(stack, len(stars))
+    row, column, around = _peaks(_significance(stack, level), level)
+    x, y = (
+        origin
+        + stack.step * (cell + (high - low) / np.maximum(4 * around[4] - 2 * (low + high), 1e-9))
+        for origin, cell, low, high in (
+            (stack.origin[0], column, around[3], around[5]),
+            (stack.origin[1], row, around[1], around[7]),
+        )
+    )
+    flux = matched.flux[row, column].astype(float) * stack.unit
+    extended = _extended(scene, stack)
+    stars = stars.flagged(StarFlag.EXTENDED, extended)
+    new = _stand_alone(scene, extended, x, y, flux, around[4], stack.psf.fwhm)
+    fluxes = np.repeat(flux[new, None], stars.flux.shape[1], axis=1)
+    return replace(scene, catalog=stars.added(x[new], y[new], fluxes))
+
+
+def _significance(stack: ResidualStack, level: float) -> Floats:
+    """Flux over error, by the filter and with the error that suit the sky at each cell."""
+    matched = stack.matched
+    significance = matched.flux / matched.error
+    if not matched.is_rough:
+        return significance
+    # Where stars themselves make the scatter, the highest are real, though they stand out little.
+    crowded = (matched.excess > 1) & ~stack.diffuse
+    peaks, troughs = (
+        np.count_nonzero(_peaks(s * significance * crowded, 1.5)[2][4, :, None] > _LOW_LEVELS, 0)
+        for s in (1, -1)
+    )
+    lopsided = peaks > _PEAKS_PER_TROUGH * troughs + 3 * np.sqrt(peaks + troughs)
+    if lopsided.any():
+        relief = np.float32(level / _LOW_LEVELS[lopsided.argmax()])
+        error = np.maximum(matched.formal_error, matched.error / relief)
+        significance = np.where(crowded, matched.flux / error, significance)
+    if stack.nebula.any():
+        significance[stack.nebula] = stack.significance_on_nebula(stack.nebula)
+    return significance
+
+
+def threshold(stack: ResidualStack, n_stars: int) -> float:
+    """The significance at which noise adds one false star to 400 real ones, and at least 4."""
+    return float(_LEVELS[np.argmax(_chance_peaks(stack) < n_stars / 400)])
+
+
+def exceeds_noise(stack: ResidualStack) -> bool:
+    """Whether, above some level, the stack has more peaks than noise gives one time in 300."""
+    heights = _peaks(stack.matched.flux / stack.matched.formal_error, _LEVELS[0])[2][4]
+    counts = np.count_nonzero(heights[:, None] > _LEVELS, axis=0)
+    chance = scipy.special.gammainc(np.maximum(counts, 1), _chance_peaks(stack))
+    return bool(np.any((counts > 0) & (chance < 1 / 300)))
+
+
+def _chance_peaks(stack: ResidualStack) -> Floats:
+    """The peaks above each of `_LEVELS` that a smooth Gaussian field has on average."""
+    cells = np.count_nonzero(np.isfinite(stack.matched.formal_error))
+    return cells * _LEVELS * np.exp(-(_LEVELS**2) / 2) / (2 * stack.sigma**2 * (2 * np.pi) ** 1.5)
+
+
+def _peaks(significance: Floats, level: float) -> tuple[Ints, Ints, Floats]:
+    """The row and column of each peak above a level, and the nine cells there."""
+    row, column = np.nonzero(significance[1:-1, 1:-1] > level)
+    row, column = row + 1, column + 1
+    around = np.array([significance[row + j, column + i] for j in (-1, 0, 1) for i in (-1, 0, 1)])
+    peak = around.argmax(axis=0) == 4
+    return row[peak], column[peak], around[:, peak]
+
+
+def _stand_alone(
+    scene: Scene,
+    extended: Bools,
+    x: Floats,
+    y: Floats,
+    flux: Floats,
+    significance: Floats,
+    fwhm: float,
+) -> Bools:
+    """The peaks that are not on a star, in a galaxy, or on the flank of a higher one."""
+    stars, n = scene.catalog, len(x)
+    x, y = np.append(x, stars.x), np.append(y, stars.y)
+    peak, other = close_pairs(x, y, np.append(np.full(n, 3 * fwhm), np.full(len(stars), -1)))
+    distance = separations(x, y, peak, other) / fwhm
+    rank = np.append(significance, np.zeros(len(stars)))
+    outshone = (rank[other] > rank[peak]) & (
+        (distance < 1.2) | ((distance < 2.5) & (rank[other] > 3 * rank[peak]))
+    )
+    galaxy = np.append(np.zeros(n), extended * stars.flux.max(axis=1))
+    taken = (other >= n) & (distance < CLOSEST) | (galaxy[other] * np.exp(-distance) > flux[peak])
+    return np.bincount(peak, outshone | taken, n) == 0
+
+
+def _extended(scene: Scene, stack: ResidualStack) -> Bools:
+    """The stars whose leftovers show a round excess of width, where blends are unlikely to.
+
+    A small excess d of the second moments leaves the flux map M with M'' + M / s**2 = f d / s**4,
+    where s**2 is the variance of the star plus that of the filter. A pair has no excess across it.
+    """
+    stars, matched = scene.catalog, stack.matched
+    row, column = stack.cells(stars.x, stars.y)
+    m = {
+        (i, j): matched.flux[row + j, column + i].astype(float)
+        for j in (-1, 0, 1)
+        for i in (-1, 0, 1)
+    }
+    xx, yy = m[1, 0] + m[-1, 0] - 2 * m[0, 0], m[0, 1] + m[0, -1] - 2 * m[0, 0]
+    xy = (m[1, 1] + m[-1, -1] - m[1, -1] - m[-1, 1]) / 4
+    variance, flux = 2 * stack.sigma**2, np.maximum(stars.flux.max(axis=1) / stack.unit, 1e-30)
+    # As shares of that variance.
+    mean = (variance * (xx + yy) / 2 + m[0, 0]) / flux
+    spread = variance * np.hypot((xx - yy) / 2, xy) / flux
+    error = 1.5 * matched.error[row, column] / flux
+    if (telling := error < 0.02).any():
+        mean -= np.median(mean[telling])
+    wide = (mean - spread > 4 * error) & (mean - spread > (mean + spread) / 4)
+
+    # Two companions with a tenth of the light, within 1.5 FWHM, would look the same.
+    reach = 20 * stack.psf.fwhm
+    source, other = close_pairs(stars.x, stars.y, np.where(wide, reach, -1))
+    expected = (
+        np.bincount(source, flux[other] > flux[source] / 10, len(flux)) * np.pi * (1.5 / 40) ** 2
+    )
+    return (wide & (expected < 0.1)) | stars.has(StarFlag.EXTENDED)

@@ -1,0 +1,126 @@
+"""A sky with structure: what can be subtracted from under the stars, and the errors of the rest.
+
+On a nebula the sky is the leftover, smoothed over little more than a star. Fitting the stars and
+smoothing in turn converges to a fit that gives no weight to the larger scales, where a nebula has
+nearly all of its power.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.exposure import SATURATED
+from epsfastrom.measuring.apertures import TAPER
+from epsfastrom.measuring.catalog import StarCatalog
+from epsfastrom.measuring.neighbors import close_pairs
+from epsfastrom.measuring.noise import shift_by
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.search.flux_map import FluxMap
+from epsfastrom.measuring.search.leftover import leftover
+from epsfastrom.measuring.search.stack import ResidualStack, pixel_cells, smooth
+from epsfastrom.model.conventions import SIGMA_TO_FWHM, table_offsets
+
+# The smoothing's variance is twice a star's. It then takes this share of an error in a flux, and
+# the square of that of an error in a position, so that each turn halves them at least.
+_ABSORBED = 0.5
+
+# The share of a field that the halos of its brightest stars may make look like a nebula.
+_WORTH_SUBTRACTING = 0.02
+
+# The variance that blending adds, over the formal one, at one known star per square FWHM. It is
+# that of the simulated cluster's core; a field with more faint stars to each bright one has more.
+_BLENDING = 6
+
+
+def subtract_nebula(scene: Scene, stack: ResidualStack) -> Scene:
+    """The scene with the structure of each image's sky measured anew."""
+
+    def structure(k: int) -> Floats:
+        left, sigma = leftover(scene, k, sky=False), np.sqrt(2) * stack.sigma * stack.step
+        good = np.isfinite(left.noise_variance).astype(np.float32)
+        wanted = stack.nebula[pixel_cells(scene, k, stack.origin, stack.step)]
+        # A saturated star is measured by its wings, which are as smooth as a nebula.
+        reach = 2 * int(np.ceil(scene.psfs[k].sky_annulus[1])) + 1
+        wanted &= scipy.ndimage.maximum_filter(scene.images[k].mask & SATURATED, reach) == 0
+        share = smooth(wanted.astype(np.float32), sigma)
+        fine = smooth(left.light, sigma) / np.maximum(smooth(good, sigma), 0.05)
+        broad = _blur(left.light, 3 * reach) / np.maximum(_blur(good, 3 * reach), 0.05)
+        # What is much broader than the annulus stays, so that there is no step at the edge.
+        return (fine - broad) * share * np.float32(left.unit)
+
+    maps = scene.map(structure) if stack.nebula.mean() > _WORTH_SUBTRACTING else {}
+    return replace(scene, images=replace(scene.images, structure=maps))
+
+
+def _blur(image: Floats, width: int) -> Floats:
+    """By a box, twice: unlike a Gaussian's, its cost does not grow with the width."""
+    once = scipy.ndimage.uniform_filter(image, width, mode="constant")
+    return scipy.ndimage.uniform_filter(once, width, mode="constant")
+
+
+def with_sky_errors(scene: Scene, stack: ResidualStack) -> Scene:
+    """Give each star the errors that the scatter of the stack around it shows beyond its noise."""
+    stars, matched = scene.catalog, stack.matched
+    cells, errors = stack.cells(stars.x, stars.y), np.zeros((3, len(stars)))
+    if matched.is_rough:
+        errors = np.array([each.structure[cells] for each in _with_slopes(matched)], float)
+        # Hidden stars are as fine as a star, and add up at random; a nebula is smoother.
+        errors *= _wider_by(scene) ** np.where(stack.diffuse[cells], 1, 0.5)
+    if scene.images.structure:
+        fine = replace(matched, flux=matched.flux - smooth(matched.flux, np.sqrt(2) * stack.sigma))
+        left = np.array([_nearby_rms(each)[cells] for each in _with_slopes(fine)])
+        kept = 1 - _ABSORBED ** np.array([[1], [2], [2]])
+        errors = np.where(stack.nebula[cells], left * _wider_by(scene) / kept, errors)
+    errors *= stack.unit
+    errors[1:] = shift_by(errors[1:], stars.flux.max(axis=1), stack.psf)
+    errors = np.fmax(errors.T, _blending(stars, stack.psf.fwhm))
+    return replace(scene, catalog=replace(stars, sky_err=errors))
+
+
+def _blending(stars: StarCatalog, fwhm: float) -> Floats:
+    """The errors from companions too close or faint to be seen, which leave no scatter behind.
+
+    One is seen once it shifts a fit by a few error bars, so they scale with those. And they are
+    as many as the known stars around suggest.
+    """
+    half = 5 * fwhm
+    count = np.bincount(close_pairs(stars.x, stars.y, half)[0], minlength=len(stars))
+    return stars.joint_err * np.sqrt(_BLENDING * count * (fwhm / (2 * half)) ** 2)[:, None]
+
+
+def _wider_by(scene: Scene) -> Floats:
+    """How much more each star's flux, x and y answer a smooth sky than a faint star's do.
+
+    A bright star's own photon noise takes the weight from its core, and gives it to the rim.
+    """
+    k = scene.exposures[0]
+    psf, image, flux = scene.psfs[k], scene.images[k], scene.catalog.flux.max(axis=1)
+    dx, dy = table_offsets(psf.table.shape, psf.epsf.oversampling)
+    inside = np.hypot(dx, dy) < psf.aperture + TAPER / 2
+    value, slope = psf.table[inside], np.gradient(psf.table, axis=1)[inside]
+    sky = max(float(np.nanmedian(scene.observations.sky)), 0) * (image.variance is None)
+    variance = image.base_variance + image.poisson * sky
+    brightness = np.append(0, np.geomspace(0.1, 1e6, 15)) / psf.peak
+    weight = 1 / (1 + brightness[:, None] * np.abs(value))
+    areas = (
+        weight @ value / (weight @ value**2),
+        weight @ (slope * dx[inside]) / (weight @ slope**2),
+    )
+    own = flux * scene.flux_scale(k) * image.poisson / variance
+    return np.array([np.interp(own, brightness, area / area[0]) for area in areas])[[0, 1, 1]]
+
+
+def _nearby_rms(flux_map: FluxMap) -> Floats:
+    """Beyond the noise, within about two FWHM, since a nebula's roughness changes as it does."""
+    sigma, weight = 2 * SIGMA_TO_FWHM * flux_map.sigma, flux_map.formal_error**-2
+    excess = smooth(flux_map.flux**2 * weight - (weight > 0), sigma)
+    return np.sqrt(np.maximum(excess, 0) / np.maximum(smooth(weight, sigma), 1e-30))
+
+
+def _with_slopes(flux_map: FluxMap) -> list[FluxMap]:
+    """The map, then its slopes along x and y, which move a star as the map changes its flux."""
+    width = np.float32(np.sqrt(2) * flux_map.sigma)
+    slopes = reversed(np.gradient(flux_map.flux))
+    return [flux_map, *(replace(flux_map, flux=slope * width) for slope in slopes)]

@@ -1,0 +1,208 @@
+"""The leftovers of all exposures, summed in the reference frame and filtered for stars."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom._utils.threads import thread_map
+from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.search.flux_map import FluxMap
+from epsfastrom.measuring.search.leftover import laplacian, leftover
+from epsfastrom.measuring.search.mesh import expand, mesh_nodes
+from epsfastrom.model.conventions import SIGMA_TO_FWHM, table_offsets
+
+# Cells across the filter's FWHM: a star then loses under 3 % of its S/N between two of them.
+_CELLS_PER_FWHM = 3.3
+
+# Unresolved stars give the sharp map about the variance that they give the matched one. A sky whose
+# power falls as the cube of the frequency gives it a fiftieth.
+_STARLIKE = 0.25
+
+# Exponential tails reach this much farther than Gaussian ones, at the odds of 4 sigma.
+_TAILS = 1.7
+
+
+@dataclass(frozen=True)
+class ResidualStack:
+    """Weighted sums on square cells. Fluxes are in ``unit``, on the catalogue's scale."""
+
+    weight: Floats
+    light: Floats
+    even_weight: Floats
+    curvature: Floats
+    """Of the light with the Laplacian applied twice, which leaves a star but little of a nebula."""
+    origin: Floats
+    step: float
+    unit: float
+    psf: PSF
+
+    @classmethod
+    def of(cls, scene: Scene) -> "ResidualStack":
+        """Each pixel goes to the cell that holds its centre."""
+        psf = sorted((scene.psfs[k] for k in scene.exposures), key=lambda p: p.fwhm)[
+            len(scene.exposures) // 2
+        ]
+        step, unit = (
+            max(psf.fwhm, 1.5) / _CELLS_PER_FWHM,
+            np.sqrt(scene.images[scene.exposures[0]].base_variance),
+        )
+        corners = np.hstack(
+            [_mesh_in_reference(scene, k)[2].reshape(2, -1) for k in scene.exposures]
+        )
+        origin = corners.min(axis=1) - step
+        nx, ny = (np.ptp(corners, axis=1) / step).astype(int) + 4
+
+        def terms(k: int) -> tuple[Ints, tuple[Floats, ...]]:
+            left, (j, i) = leftover(scene, k), pixel_cells(scene, k, origin, step)
+            # An image counts by how much a star of the catalogue's unit flux shows in it.
+            response = float(scene.flux_scale(k) * _response(scene.psfs[k], psf) * unit / left.unit)
+            weight = left.weight(len(scene.exposures)) * np.float32(
+                response / scene.frames.flux_scatter.excess[k] ** 2
+            )
+            # A Laplacian cancels a smooth sky only under even weights, and with no pixel missing.
+            light = np.where(weight > 0, left.light, np.nan)
+            curvature = _curvature(light, psf)
+            even = np.isfinite(curvature) * np.quantile(weight[::4, ::4], 0.9)
+            parts = (
+                weight * response,
+                weight * left.light,
+                even * response,
+                even * np.nan_to_num(curvature),
+            )
+            return (j * nx + i).ravel(), parts
+
+        sums = np.zeros((4, ny * nx), np.float32)
+        for index, parts in thread_map(terms, scene.exposures, scene.n_threads):
+            for total, part in zip(sums, parts, strict=True):
+                np.add.at(total, index, part.ravel().astype(np.float32, copy=False))
+        weight, light, even_weight, curvature = sums.reshape(4, ny, nx)
+        return cls(weight, light, even_weight, curvature, origin, step, float(unit), psf)
+
+    @property
+    def sigma(self) -> float:
+        """That of the Gaussian filter, in cells."""
+        return _filter_sigma(self.psf) / self.step
+
+    def cells(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
+        """The row and column nearest to each reference position."""
+        column, row = np.rint((np.array([x, y]) - self.origin[:, None]) / self.step).astype(np.intp)
+        return np.clip(row, 1, len(self.light) - 2), np.clip(column, 1, self.light.shape[1] - 2)
+
+    def _mean(self, light: Floats, weight: Floats) -> tuple[Floats, Floats]:
+        """The weighted mean under the filter, and its error."""
+        total = np.maximum(smooth(weight, self.sigma), 1e-12 * weight.max() + 1e-30)
+        # The filter's square is a Gaussian narrower by sqrt(2), over 4 pi sigma**2.
+        inner = smooth(weight, self.sigma / np.sqrt(2))
+        error = np.sqrt(inner / np.float32(4 * np.pi * self.sigma**2)) / total
+        # Where only the filter's tail has pixels, the mean says nothing of the cell.
+        error[inner <= 0.2 * total] = np.inf
+        return smooth(light, self.sigma) / total, error
+
+    @cached_property
+    def matched(self) -> FluxMap:
+        """The filter that is best where the sky is smooth."""
+        return FluxMap(*self._mean(self.light, self.weight), self.sigma)
+
+    @cached_property
+    def sharp(self) -> FluxMap:
+        """The filter that is best on a nebula."""
+        signal, noise = _curvature_response(self.psf)
+        mean, error = self._mean(self.curvature, self.even_weight)
+        error = np.maximum(error, self.matched.formal_error)
+        return FluxMap(mean / signal, error * (noise / signal), self.sigma)
+
+    def significance_on_nebula(self, cells: Any, added: Floats | float = 0) -> Floats:
+        """That of a star at these cells, once ``added`` has been put back.
+
+        Fine structure grows with the nebula's own brightness, which is what the two maps differ
+        by, and it has longer tails than noise.
+        """
+        matched, sharp = self.matched.flux[cells] + added, self.sharp.flux[cells] + added
+        error = np.hypot(_TAILS * self.sharp.error[cells], _STARLIKE * (matched - sharp))
+        # The noise of a star that has been fitted is in its own error.
+        coarse = (self.matched.structure if np.any(added) else self.matched.error)[cells] + 1e-30
+        return np.maximum(sharp / error, np.minimum(matched, sharp) / coarse)
+
+    @cached_property
+    def diffuse(self) -> Bools:
+        """The cells where the sky has structure that stars cannot make."""
+        if not self.matched.is_rough:
+            return np.zeros(self.light.shape, bool)
+        noise_ratio = np.divide(*_curvature_response(self.psf)) ** -2
+        fine, coarse = noise_ratio * self.sharp.broad_excess, self.matched.broad_excess
+        return (self.matched.on_cells(_STARLIKE * coarse - fine) > 0) & (self.matched.excess > 1)
+
+    @cached_property
+    def nebula(self) -> Bools:
+        """Those where it is strong enough for `sharp`, with its noise, to beat `matched`."""
+        if not self.diffuse.any():
+            return self.diffuse
+        return self.diffuse & (self.matched.excess > 1 / np.divide(*_curvature_response(self.psf)))
+
+
+def pixel_cells(scene: Scene, k: int, origin: Floats, step: float) -> tuple[Ints, Ints]:
+    """The row and column of the cell that holds each pixel of an image."""
+    rows, columns, places = _mesh_in_reference(scene, k)
+    cells = (places - origin[:, None, None]) / step + 0.5
+    i, j = (expand(axis, rows, columns, scene.shapes[k]).astype(np.intp) for axis in cells)
+    return j, i
+
+
+def _mesh_in_reference(scene: Scene, k: int) -> tuple[Ints, Ints, Floats]:
+    """Rows and columns of an image, and the reference x and y where they cross."""
+    rows, columns = (mesh_nodes(length, 32) for length in scene.shapes[k])
+    x, y = (axis.ravel().astype(float) for axis in np.meshgrid(columns, rows))
+    # Charge loss shifts the stars that are sought as it does the faintest that are known.
+    flux = np.full(len(x), np.quantile(scene.catalog.flux, 0.1) * scene.flux_scale(k))
+    return rows, columns, np.reshape(scene.frames.to_reference(k, x, y, flux), (2, len(rows), -1))
+
+
+def smooth(image: Floats, sigma: float) -> Floats:
+    """By a Gaussian, with zeros beyond the edges."""
+    return scipy.ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
+
+
+def _filter_sigma(psf: PSF) -> float:
+    """No narrower than a pixel's own width, so that it reaches between the pixels of one image."""
+    return max(psf.fwhm, 1.2) / SIGMA_TO_FWHM
+
+
+def _filter(psf: PSF, width_of: PSF) -> Floats:
+    kernel = np.exp(
+        -0.5
+        * (
+            np.hypot(*table_offsets(psf.table.shape, psf.epsf.oversampling))
+            / _filter_sigma(width_of)
+        )
+        ** 2
+    )
+    return kernel / kernel.sum()
+
+
+def _response(psf: PSF, width_of: PSF) -> float:
+    """The filter's mean over a star of unit flux."""
+    return float(np.sum(_filter(psf, width_of) * psf.table))
+
+
+def _curvature(image: Floats, psf: PSF, oversampling: int = 1) -> Floats:
+    """The Laplacian, over half a FWHM, applied twice."""
+    d = max(1, round(psf.fwhm / 2)) * oversampling
+    return laplacian(laplacian(image, d), d)
+
+
+def _curvature_response(psf: PSF) -> tuple[float, float]:
+    """The factors by which `_curvature` changes a star's mean under the filter, and the noise."""
+    margin, oversampling = len(psf.table) // 2, psf.epsf.oversampling
+    kernel = np.pad(_filter(psf, psf), margin)
+    sharp = _curvature(kernel, psf, oversampling)
+    # Both the pixels and the star are rounded to a cell.
+    blur = max(psf.fwhm, 1.5) / _CELLS_PER_FWHM / np.sqrt(6) * oversampling
+    star = smooth(np.pad(psf.table, margin), blur)
+    return float(np.sum(sharp * star) / _response(psf, psf)), float(
+        np.sqrt(np.sum(sharp**2) / np.sum(kernel**2))
+    )
