@@ -11,6 +11,7 @@ on no calibration; the whole model judges it, and sets its errors.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,9 @@ _POOR_SIGMA = 3.7
 
 # A quartile of this many stars is good to a few per cent.
 _MOST_STARS = 600
+
+# With fewer, the error of a quartile is not Gaussian.
+_FEWEST_FOR_LIMIT = 20
 
 
 @dataclass(frozen=True)
@@ -157,19 +161,24 @@ def measure_noise(rows: Observations, psf: PSF, poisson: float) -> NoiseModel:
     """
     rows = _by_flux(rows)
     bright = rows[: max(8, len(rows) * 15 // 100)]
+    next_brightest = rows[len(bright) : len(rows) // 2]
     faint = rows[(poisson * rows.sensitivity < 0.5) & (rows.sharpness < TOO_SHARP)]
     faint = faint[len(faint) // 2 :]
 
-    def fit(stars: Observations, model: Callable[[float], NoiseModel]) -> float:
+    def fit(stars: Observations, model: Callable[[float], NoiseModel], margin: float = 2) -> float:
         base = model(0).expected_chi2(stars, psf, poisson)
         slope = model(1).expected_chi2(stars, psf, poisson) - base
-        return _excess(stars.reduced_chi2, base, slope, psf, 2)
+        return _excess(stars.reduced_chi2, base, slope, psf, margin)
 
     noise = NoiseModel()
     for _ in range(2):
-        error = fit(bright, lambda t, noise=noise: replace(noise, model_error=t))  # type: ignore[misc]
+        with_error = partial(NoiseModel, noise.sky_scale)
+        error = fit(bright, with_error)
+        # Among stars of like fluxes the brightest are the blends, so the next set a limit.
+        if len(next_brightest) >= _FEWEST_FOR_LIMIT:
+            error = min(error, max(fit(next_brightest, with_error, -3), LEAST_MODEL_ERROR**2))
         noise = replace(noise, model_error=float(np.sqrt(max(error, 0))))
-        scale = fit(faint, lambda t, noise=noise: replace(noise, sky_scale=t))  # type: ignore[misc]
+        scale = fit(faint, partial(NoiseModel, model_error=noise.model_error))
         noise = replace(noise, sky_scale=max(scale, 1))
     return noise
 

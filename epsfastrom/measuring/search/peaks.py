@@ -11,6 +11,7 @@ from epsfastrom.measuring.joint_fit import CLOSEST
 from epsfastrom.measuring.neighbors import close_pairs, separations
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.stack import ResidualStack
+from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 _LEVELS = np.arange(4, 7, 0.05)
 _LOW_LEVELS = np.arange(1.5, 4, 0.25)
@@ -18,12 +19,15 @@ _LOW_LEVELS = np.arange(1.5, 4, 0.25)
 # Noise has as many troughs as peaks, whatever its size. Stars make only peaks.
 _PEAKS_PER_TROUGH = 2
 
+# The least `distinctness` that is allowed for. Closer pairs leave their peak about that far out.
+_LEAST_DISTINCT = 0.4
+
 
 def find_stars(scene: Scene, stack: ResidualStack) -> Scene:
     """The scene with a star at each significant peak that is no part of an extended source."""
     stars, matched = scene.catalog, stack.matched
     level = threshold(stack, len(stars))
-    row, column, around = _peaks(_significance(stack, level), level)
+    row, column, around = _peaks(_significance(stack, level), level * np.sqrt(_LEAST_DISTINCT))
     x, y = (
         origin
         + stack.step * (cell + (high - low) / np.maximum(4 * around[4] - 2 * (low + high), 1e-9))
@@ -32,12 +36,31 @@ def find_stars(scene: Scene, stack: ResidualStack) -> Scene:
             (stack.origin[1], row, around[1], around[7]),
         )
     )
-    flux = matched.flux[row, column].astype(float) * stack.unit
+    # The fit of a neighbour has taken the same share of a star's squared signal and of its noise.
+    share = np.maximum(distinctness(_to_nearest(scene, x, y, stack.psf.fwhm)), _LEAST_DISTINCT)
+    clear = around[4] > level * np.sqrt(share)
+    x, y, height = x[clear], y[clear], around[4][clear]
+    flux = matched.flux[row, column][clear].astype(float) * stack.unit
     extended = _extended(scene, stack)
     stars = stars.flagged(StarFlag.EXTENDED, extended)
-    new = _stand_alone(scene, extended, x, y, flux, around[4], stack.psf.fwhm)
+    new = _stand_alone(scene, extended, x, y, flux, height, stack.psf.fwhm)
     fluxes = np.repeat(flux[new, None], stars.flux.shape[1], axis=1)
     return replace(scene, catalog=stars.added(x[new], y[new], fluxes))
+
+
+def distinctness(separation: Floats) -> Floats:
+    """The share of a star's squared light that no change in a neighbour's flux or place can mimic.
+
+    This is for Gaussians, at a separation in FWHM.
+    """
+    z = (np.clip(separation, CLOSEST, 3) * SIGMA_TO_FWHM) ** 2 / 2
+    return 1 - (1 + z) * np.exp(-z)
+
+
+def _to_nearest(scene: Scene, x: Floats, y: Floats, fwhm: float) -> Floats:
+    """In FWHM, from each place to a star."""
+    tree = scipy.spatial.KDTree(np.column_stack([scene.catalog.x, scene.catalog.y]))
+    return tree.query(np.column_stack([x, y]), distance_upper_bound=3 * fwhm)[0] / fwhm
 
 
 def _significance(stack: ResidualStack, level: float) -> Floats:
@@ -143,4 +166,6 @@ def _extended(scene: Scene, stack: ResidualStack) -> Bools:
     expected = (
         np.bincount(source, flux[other] > flux[source] / 10, len(flux)) * np.pi * (1.5 / 40) ** 2
     )
-    return (wide & (expected < 0.1)) | stars.has(StarFlag.EXTENDED)
+    rows = scene.observations
+    saturated = np.bincount(rows.star, rows.has(StarFlag.SATURATED), len(stars)) > 0
+    return (wide & (expected < 0.1) & ~saturated) | stars.has(StarFlag.EXTENDED)

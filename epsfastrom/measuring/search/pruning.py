@@ -7,12 +7,10 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.measuring.calibration import tolerance
 from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.joint_fit import CLOSEST
 from epsfastrom.measuring.neighbors import close_pairs, nearest_neighbor, separations, sum_neighbors
 from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.search.peaks import threshold
+from epsfastrom.measuring.search.peaks import distinctness, threshold
 from epsfastrom.measuring.search.stack import ResidualStack
-from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 # A star stays down to this much under the threshold that found it, so that it cannot come and go.
 _HYSTERESIS = 0.5
@@ -54,15 +52,10 @@ def prune(scene: Scene, stack: ResidualStack | None, listed: Ints) -> Scene:
 
 
 def _splitting_error(scene: Scene) -> Floats:
-    """The flux that a star could get from the errors in the shape of a close neighbour.
-
-    For Gaussians s sigma apart, with z = s**2 / 2, the neighbour has the height exp(-z) there, and
-    a share 1 - (1 + z) exp(-z) of the star's squared light is what its fit cannot mimic.
-    """
+    """The flux that a star could get from the errors in the shape of a close neighbour."""
     psf, stars = scene.psfs[scene.exposures[0]], scene.catalog
     error = min(map(tolerance, scene.noise.values()))
-    z = (np.maximum(psf.radii / psf.fwhm, CLOSEST) * SIGMA_TO_FWHM) ** 2 / 2
-    profile = error**2 * np.exp(-z) / (1 - (1 + z) * np.exp(-z))
+    profile = error**2 * np.abs(psf.profile) / psf.peak / distinctness(psf.radii / psf.fwhm)
     power = stars.flux.max(axis=1) ** 2
     (variance,) = sum_neighbors(stars.x, stars.y, 1.5 * psf.fwhm, (power, profile))
     return np.sqrt(variance)
