@@ -41,7 +41,7 @@ _LEAST_ERROR = 0.05
 _BRIGHTEST_SPIKES = 0.06
 
 # Spikes are beaded by interference, in a way that changes with colour and over the field.
-_LEAST_SPIKE_ERROR = 0.2
+_LEAST_SPIKE_ERROR = 0.1
 
 # Speckles have long tails, and hidden stars add only light. So a scatter is taken from the
 # darkest twentieth, where a normal variate has this square.
