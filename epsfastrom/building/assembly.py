@@ -11,7 +11,7 @@ from epsfastrom._utils.threads import single_threaded_blas
 from epsfastrom.building import tables
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.loop import Solution, iterate
-from epsfastrom.building.messages import build_notes, build_warnings
+from epsfastrom.building.messages import build_notes, build_warnings, light_notes
 from epsfastrom.building.options import FIXED, Options
 from epsfastrom.building.result import BuildResult
 from epsfastrom.building.samplings import take_samplings
@@ -74,7 +74,7 @@ def _result(solution: Solution) -> BuildResult:
         wcs=wcs,
         settings=_settings(solution, epsfs[0]),
         warnings=tuple(build_warnings(solution, samplings)),
-        notes=tuple(build_notes(solution)),
+        notes=(*build_notes(solution), *light_notes(epsfs)),
     )
 
 

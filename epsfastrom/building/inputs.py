@@ -99,7 +99,7 @@ def gather_inputs(
     images = [_absolute(image) for image in as_list(images)]
     count, paths = len(images), [image if is_path(image) else None for image in images]
     noise = {name: getattr(options, name) for name in ("gain", "read_noise", "saturation")}
-    arrays = zip(_each_array("mask", mask, count), _each_array("error", error, count), strict=True)
+    arrays = zip(each_array("mask", mask, count), each_array("error", error, count), strict=True)
     loaders: list[Callable[[], ChipImage]] = [
         partial(_load, image, name=f"exposure {k}", chip=chip, mask=bad, error=sigma, **noise)
         for k, (image, (bad, sigma)) in enumerate(zip(images, arrays, strict=True))
@@ -212,7 +212,7 @@ def _one_each(name: str, values: Any, count: int) -> list[Any]:
     return listed
 
 
-def _each_array(name: str, arrays: Any, count: int) -> list[Any]:
+def each_array(name: str, arrays: Any, count: int) -> list[Any]:
     """One array for all the images, or one for each."""
     is_list = isinstance(arrays, list | tuple) and not all(np.ndim(a) == 1 for a in arrays)
     return _one_each(name, arrays, count) if is_list or np.ndim(arrays) == 3 else [arrays] * count

@@ -16,6 +16,7 @@ from epsfastrom.exposure import consistency_notes
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.noise import gain_note
 from epsfastrom.measuring.suitability import mismatches
+from epsfastrom.model import EPSFGrid
 
 # The paper's minimum for a good ePSF.
 _ENOUGH_STARS = 100
@@ -204,3 +205,19 @@ def build_notes(solution: Solution) -> Iterator[str]:
         )
         yield f"each exposure has its own correction to the ePSF, {reason}"
         yield from _differing(solution, "which its correction allows for")
+
+
+def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
+    """How much light the fluxes leave out, where the wings are known."""
+    if not (metas := [epsf.meta for epsf in epsfs if "total_flux" in epsf.meta]):
+        return
+
+    def span(values: list[float], style: str) -> str:
+        return " to ".join(dict.fromkeys(format(end(values), style) for end in (min, max)))
+
+    totals, radii = ([meta[key] for meta in metas] for key in ("total_flux", "wings_radius"))
+    yield (
+        f"the fluxes hold {span([100 / total for total in totals], '.1f')} % of the light within "
+        f"{span(radii, 'g')} px; for all of it multiply them by {span(totals, '.3f')}, the ePSF's "
+        'meta["total_flux"]'
+    )

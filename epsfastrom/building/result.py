@@ -6,8 +6,12 @@ from typing import Any
 from astropy.table import QTable
 
 from epsfastrom._utils.files import PathLike
+from epsfastrom.building.drawing import draw_catalog
+from epsfastrom.building.originals import checked_original
 from epsfastrom.building.verdict import summary_html, verdict_text
 from epsfastrom.frames import Distortion, FrameTransform
+from epsfastrom.measuring.model_images import less_model
+from epsfastrom.measuring.tables import with_unit
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.connect import read_registered, write_registered
 from epsfastrom.pixel_phase.error import PixelPhaseError
@@ -115,6 +119,48 @@ class BuildResult:
             Whether to replace an existing file.
         """
         write_registered(self, path, "epsfastrom", overwrite=overwrite)
+
+    def make_model_image(self, exposure: int) -> Any:
+        """The catalogue as an exposure shows it: with its frame, flux scale, ePSF and wings.
+
+        There is no sky. A star that is flagged as moving or variable is drawn as it was measured
+        in that exposure.
+
+        Parameters
+        ----------
+        exposure : int
+            The row of ``exposures``, from 0. In a mosaic that is one chip of one exposure.
+
+        Returns
+        -------
+        model : `~numpy.ndarray` or `~astropy.units.Quantity`
+            In the unit of the fluxes.
+        """
+        return with_unit(draw_catalog(self, exposure), self.catalog["flux"].unit)
+
+    def make_residual_image(
+        self, image: Any, exposure: int, *, chip: int | None = None, mask: Any = None
+    ) -> Any:
+        """An exposure less its model. The sky stays; masked and saturated pixels are NaN.
+
+        Parameters
+        ----------
+        image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
+            That exposure. One that shows other stars gives a warning.
+        exposure : int
+            Its row of ``exposures``, from 0.
+        chip : int, optional
+            Which chip of a file to read; by default the one that the result names.
+        mask : array of bool, optional
+            True for bad pixels, besides the image's own.
+
+        Returns
+        -------
+        residual : `~numpy.ndarray` or `~astropy.units.Quantity`
+            In the unit of the image.
+        """
+        pixels = checked_original(self, exposure, image, chip, mask)
+        return less_model(pixels, draw_catalog(self, exposure, pixels))
 
     def _images_of(self, chip: int | None = None) -> dict[int, FrameTransform]:
         """The transformations of the images that were used: of a mosaic, those of one chip."""

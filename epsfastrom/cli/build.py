@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,14 +10,18 @@ from typing import Any
 
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder
 from epsfastrom.building.options import METHODS
+from epsfastrom.building.originals import originals
 from epsfastrom.building.workers import submit_all
 from epsfastrom.cli import console, options
 from epsfastrom.cli.cluster import executor_at
 from epsfastrom.cli.epsf_choice import EPSFChoice
 from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
+from epsfastrom.cli.records import plain_names
 from epsfastrom.cli.staging import staged
 from epsfastrom.diagnostics import write_report
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure import ChipImage
+from epsfastrom.io.model_files import PRODUCTS, write_product
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.reading.fits_image.chips import Headers, read_headers
 
@@ -65,6 +69,7 @@ class ChipBuild:
     settings: dict[str, Any]
     catalogs: list[Any] | None
     filters: list[str] | None
+    residuals: bool
 
     def run(self, executor: Executor | None = None) -> BuildResult:
         """Build it."""
@@ -90,6 +95,14 @@ class ChipBuild:
             "result": f"result{tag}.fits",
             "report": f"report{tag}.html",
         }
+
+    def image_names(self) -> list[dict[str, str]]:
+        """For each of the result's images, the files of its model and residuals, if wanted."""
+        tag = f"_chip{self.chip}" if self.is_one_of_several else ""
+        return [
+            {product: f"{name}{tag}_{product}.fits" for product in PRODUCTS * self.residuals}
+            for name in plain_names(self.images)
+        ]
 
 
 @dataclass(frozen=True)
@@ -121,6 +134,11 @@ class MosaicBuild:
             if product.startswith("epsf")
         } | {product: name for product, name in whole.items() if not product.startswith("epsf")}
 
+    def image_names(self) -> list[dict[str, str]]:
+        """Those of each chip of each exposure in turn."""
+        by_chip = (build.image_names() for build in self.chips)
+        return [names for exposure in zip(*by_chip, strict=True) for names in exposure]
+
 
 def _plain(label: str) -> str:
     return re.sub(r"[^\w+-]", "-", label)
@@ -132,6 +150,7 @@ def run(args: argparse.Namespace) -> int:
     builds: Sequence[Any] = [MosaicBuild(chips)] if args.mosaic else chips
     names = [build.file_names(args.format) for build in builds]
     all_names = [name for of_chip in names for name in of_chip.values()]
+    all_names += [name for b in builds for each in b.image_names() for name in each.values()]
     with (
         staged(args.output, all_names, overwrite=args.overwrite) as drafts,
         executor_at(args.scheduler) as executor,
@@ -141,9 +160,17 @@ def run(args: argparse.Namespace) -> int:
             console.say(
                 f"Chip {build.chip}\n{result}\n" if build.is_one_of_several else f"{result}"
             )
-            _write(result, {product: drafts / name for product, name in of_chip.items()})
+            images, chip = chips[0].images, None if args.mosaic else build.chip
+            paths = {product: drafts / name for product, name in of_chip.items()}
+            _write(result, paths)
+            write_report(result, paths["report"], images=images, chip=chip)
+            _write_images(result, originals(result, images, chip), build.image_names(), drafts)
     for of_chip in names:
         console.say(f"Wrote in {args.output}: {', '.join(of_chip.values())}")
+    if args.residuals:
+        console.say(
+            f"Wrote in {args.output}: *_model.fits and *_residual.fits, for each image used"
+        )
     return 0
 
 
@@ -163,7 +190,16 @@ def _write(result: BuildResult, paths: dict[str, Path]) -> None:
     write_stars(result.catalog, paths["catalog"])
     write_stars(result.measurements, paths["measurements"])
     result.write(paths["result"])
-    write_report(result, paths["report"])
+
+
+def _write_images(
+    result: BuildResult, read: Callable[[int], ChipImage], names: list[dict[str, str]], folder: Path
+) -> None:
+    for k, transform in enumerate(result.transforms):
+        if transform and names[k]:
+            model, image = result.make_model_image(k), read(k)
+            for product, name in names[k].items():
+                write_product(product, model, image, folder / name)
 
 
 def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
@@ -191,6 +227,7 @@ def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
             settings | {"prior": priors.choose(metas[0]).load() if priors else None},
             catalogs or None,
             _filters(images, metas) if args.per_filter else None,
+            args.residuals,
         )
 
 

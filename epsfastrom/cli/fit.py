@@ -6,10 +6,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-from astropy.table import QTable
 
 from epsfastrom import __version__, _interrupts
 from epsfastrom._utils.files import atomic_path
@@ -20,6 +19,8 @@ from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
 from epsfastrom.cli.records import Record, assign_records, digest, place_of
 from epsfastrom.cli.staging import output_folder
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure import ChipImage
+from epsfastrom.io.model_files import PRODUCTS, write_product
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.measuring import StarFitter
 from epsfastrom.reading import load_image
@@ -95,13 +96,35 @@ class FileFit:
         table = record.folder / f"{record.name}{tag}_stars.{self.args.format}"
         epsf = self.epsfs.choose(chips.headers.meta[chip])
         made_from = inputs | {"ePSF": epsf.digest}
-        if record.is_finished(table, made_from, overwrite=self.args.overwrite):
+        images = {
+            product: record.folder / f"{record.name}{tag}_{product}.fits"
+            for product in PRODUCTS * self.args.residuals
+        }
+        missing = [
+            path
+            for path in (table, *images.values())
+            if not record.is_finished(path, made_from, overwrite=self.args.overwrite)
+        ]
+        if not missing:
             return f"already done, in {table.name}"
-        stars = self._measure(epsf, chips, chip)
-        with atomic_path(table, overwrite=True) as draft:
-            write_stars(stars, draft)
-            record.add(table, draft, made_from)
-        return f"{len(stars)} star(s), {(stars['flags'] != 0).sum()} flagged, in {table.name}"
+        reading = {key: getattr(self.args, key) for key in ("gain", "read_noise", "saturation")}
+        exposure = load_image(chips.read(chip), name=Path(record.source).name, **reading)
+        fitter = _fitter(epsf, self.args, saturation=None)  # That is applied already.
+        stars = fitter(exposure, self._star_list(chips, chip, exposure))
+        stars.meta |= {"image": exposure.name, "chip": chip, "epsf": epsf.path.name}
+        writers = {table: partial(write_stars, stars)}
+        if images:
+            model = fitter.make_model_image(stars, exposure.data.shape)
+            writers |= {
+                path: partial(write_product, product, model, exposure)
+                for product, path in images.items()
+            }
+        for path in missing:
+            with atomic_path(path, overwrite=True) as draft:
+                writers[path](draft)
+                record.add(path, draft, made_from)
+        names = ", ".join(path.name for path in writers)
+        return f"{len(stars)} star(s), {(stars['flags'] != 0).sum()} flagged, in {names}"
 
     def _inputs(self, files: Sequence[Path]) -> dict[str, Any]:
         """All but the ePSF that decides the tables, under the names that messages use."""
@@ -115,21 +138,15 @@ class FileFit:
             **{f"--{name.replace('_', '-')}": value for name, value in settings.items()},
         }
 
-    def _measure(self, epsf: SavedEPSF, chips: OpenChips, chip: int) -> QTable:
-        args, name = self.args, Path(self.record.source).name
-        reading = {key: getattr(args, key) for key in ("gain", "read_noise", "saturation")}
-        exposure = load_image(chips.read(chip), name=name, **reading)
-        start = self.stars and read_star_list(
+    def _star_list(self, chips: OpenChips, chip: int, exposure: ChipImage) -> Any:
+        return self.stars and read_star_list(
             self.stars,
-            args.origin,
+            self.args.origin,
             Path(self.record.source),
             chip,
             is_only_chip=len(chips.headers.meta) == 1,
             exposure=exposure,
         )
-        stars = _fitter(epsf, args, saturation=None)(exposure, start)  # That is applied already.
-        stars.meta |= {"image": name, "chip": chip, "epsf": epsf.path.name}
-        return stars
 
     def _label(self, chips: OpenChips, numbers: Sequence[int]) -> str:
         if not chips.headers.has_several_chips:

@@ -46,6 +46,7 @@ def add_file_arguments(parser: argparse.ArgumentParser, formats: tuple[str, ...]
         choices=(0, 1),
         help="the first pixel's coordinate in the lists (default: that of their format)",
     )
+    add("--residuals", action="store_true", help="also write model and residual FITS images")
     add("--format", choices=formats, default="ecsv", help="of the tables (default: ecsv)")
 
 
@@ -57,6 +58,11 @@ def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
     add("--saturation", type=float, metavar="LEVEL", help="in the unit of the data")
     add("--aperture", type=float, metavar="PX", help="the fitting radius")
     add("--sky-annulus", type=float, nargs=2, metavar=("INNER", "OUTER"), help="radii in pixels")
+    add(
+        "--search",
+        action=argparse.BooleanOptionalAction,
+        help="look for further stars in the residuals (default: unless --stars is given)",
+    )
     add("--distortion", type=path, metavar="FILE", help="an STDGDC file, or a result that has one")
     add = parser.add_argument_group("computing").add_argument
     add("--n-threads", type=int, metavar="N", help="default: the cores available")
@@ -78,5 +84,5 @@ def _read_distortion(file: Path, *_version: int) -> Distortion:
 
 def fitting_settings(args: argparse.Namespace) -> dict[str, Any]:
     """Keywords for the fitter or the builder, which decide the result."""
-    names = ("gain", "read_noise", "saturation", "aperture", "sky_annulus")
+    names = ("gain", "read_noise", "saturation", "aperture", "sky_annulus", "search")
     return {name: getattr(args, name) for name in names}

@@ -108,6 +108,14 @@ def place_of(image: Path) -> Path:
     return image.parent.resolve() / image.name
 
 
+def plain_names(images: Sequence[Path]) -> list[str]:
+    """The plainest names that tell these images apart; with their numbers if none do."""
+    for names in zip(*(_names(place_of(image)) for image in images), strict=False):
+        if len(set(map(str.casefold, names))) == len(images):
+            return list(names)
+    return [f"exposure{k}" for k in range(len(images))]
+
+
 def _names(image: Path) -> Iterator[str]:
     """From the plainest to one that is surely unique."""
     stem = image.name

@@ -3,6 +3,7 @@
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
 from epsfastrom.diagnostics.frame_plots import plot_distortion
+from epsfastrom.diagnostics.image_plots import plot_residuals
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
 from epsfastrom.diagnostics.report import write_report
@@ -15,6 +16,7 @@ __all__ = [
     "plot_errors",
     "plot_pixel_phase",
     "plot_progress",
+    "plot_residuals",
     "plot_samplings",
     "plot_stability",
     "write_report",

@@ -9,6 +9,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.optional import require
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.drawing import column
 from epsfastrom.pixel_phase.residuals import Residuals
 
 if TYPE_CHECKING:
@@ -100,12 +101,6 @@ def explain_blank(ax: "Axes", reason: str) -> None:
     """Say why a panel has no data."""
     ax.text(0.5, 0.5, reason, transform=ax.transAxes, ha="center", va="center", color=GRAY)
     ax.set(xticks=[], yticks=[])
-
-
-def column(table: Any, name: str) -> Floats:
-    """A column as plain floats, with NaN where it is masked."""
-    values = table[name]
-    return np.ma.filled(np.ma.asarray(getattr(values, "value", values), dtype=float), np.nan)
 
 
 def residuals_of(result: "BuildResult") -> Residuals:

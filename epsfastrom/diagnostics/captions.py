@@ -19,6 +19,12 @@ DENSITY = (
     "bias bunches the fitted ones. The band is the one-sigma counting noise. SYS is the amplitude "
     "of the bias, in pixels, that the phases imply or allow."
 )
+IMAGES = (
+    "The part of {name} with the most stars, the catalogue drawn through that exposure's frame "
+    "and ePSF, and the difference, all on one stretch. The model has the smooth sky of the "
+    "residuals. Saturated and masked pixels are orange. A missed star stays in the residuals, as "
+    "does a cosmic ray; a false one leaves a hole."
+)
 PROGRESS = (
     "Left, the scatter, the pixel-phase error with its uncertainty (band), and the change of the "
     "positions since the previous iteration. Right, the estimated bias in x in each ninth of the "

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics import canvas
-from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas, column
+from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
 from epsfastrom.pixel_phase.residuals import Residuals, phase_of
 from epsfastrom.pixel_phase.stability import NEGLIGIBLE_SHARPNESS
 

@@ -7,8 +7,9 @@ import numpy as np
 from epsfastrom._utils.affine import apply_affine, nearest_similarity
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import PolynomialMap
+from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics import canvas
-from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas, column
+from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
 from epsfastrom.exposure.geometry import pixel_grid
 from epsfastrom.measuring.flags import StarFlag
 

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics import canvas
-from epsfastrom.diagnostics.canvas import AXIS_COLORS, GRAY, LABEL_BOX, Canvas, column
+from epsfastrom.diagnostics.canvas import AXIS_COLORS, GRAY, LABEL_BOX, Canvas
 from epsfastrom.model import EPSFGrid
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.drawing import column
 from epsfastrom.building.verdict import with_uncertainty
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import (
@@ -15,7 +16,6 @@ from epsfastrom.diagnostics.canvas import (
     LABEL_BOX,
     PHASES,
     Canvas,
-    column,
 )
 from epsfastrom.pixel_phase.residuals import Residuals, phase_of, waves
 

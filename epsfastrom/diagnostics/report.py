@@ -3,6 +3,7 @@
 import base64
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +12,15 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.optional import require
+from epsfastrom.building.drawing import column
+from epsfastrom.building.originals import originals
 from epsfastrom.building.verdict import summary_html, with_uncertainty
 from epsfastrom.diagnostics import captions
-from epsfastrom.diagnostics.canvas import column, to_png
+from epsfastrom.diagnostics.canvas import to_png
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
 from epsfastrom.diagnostics.frame_plots import plot_distortion
+from epsfastrom.diagnostics.image_plots import plot_residuals
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
 
@@ -59,7 +63,14 @@ PAGE = """<!DOCTYPE html>
 """
 
 
-def write_report(result: "BuildResult", path: PathLike, *, overwrite: bool = False) -> None:
+def write_report(
+    result: "BuildResult",
+    path: PathLike,
+    *,
+    images: Any = None,
+    chip: int | None = None,
+    overwrite: bool = False,
+) -> None:
     """Write the verdict, the diagnostic plots and the tables as one self-contained HTML page.
 
     Without matplotlib the page holds the verdict and the tables, and says how to get the plots.
@@ -70,6 +81,10 @@ def write_report(result: "BuildResult", path: PathLike, *, overwrite: bool = Fal
         The build to describe.
     path : str or path-like
         The file to write.
+    images : sequence, optional
+        The exposures, as the build was given them. The page then shows one beside its model.
+    chip : int, optional
+        Which chip of the files to read, if the result does not tell.
     overwrite : bool, optional
         Whether an existing file may be replaced.
 
@@ -91,7 +106,7 @@ def write_report(result: "BuildResult", path: PathLike, *, overwrite: bool = Fal
     True
     """
     with atomic_path(path, overwrite=overwrite) as draft:
-        parts = [summary_html(result), *_figures(result), *_tables(result)]
+        parts = [summary_html(result), *_figures(result, images, chip), *_tables(result)]
         page = PAGE.format(title=escape(_title(result)), style=STYLE, body="\n".join(parts))
         # File names need not be valid Unicode.
         draft.write_text(page, encoding="utf-8", errors="backslashreplace")
@@ -105,7 +120,7 @@ def _title(result: "BuildResult") -> str:
     return "ePSF report" + (f": {', '.join(parts)}" if parts else "")
 
 
-def _figures(result: "BuildResult") -> Iterator[str]:
+def _figures(result: "BuildResult", images: Any, chip: int | None) -> Iterator[str]:
     try:
         require("matplotlib.figure", extra="plot", purpose="Drawing the plots")
     except ImportError as error:
@@ -120,12 +135,17 @@ def _figures(result: "BuildResult") -> Iterator[str]:
         ("Samplings", plot_samplings, captions.SAMPLINGS),
         ("Errors", plot_errors, captions.ERRORS),
     ]
+    if images is not None:
+        k = next(k for k, transform in enumerate(result.transforms) if transform)
+        plot = partial(plot_residuals, image=originals(result, images, chip)(k), exposure=k)
+        caption = captions.IMAGES.format(name=result.exposures["name"][k])
+        sections.insert(1, ("Data, model and residuals", plot, caption))
     if len(result._images_of()) > 1:
         sections.append(("Stability", plot_stability, captions.STABILITY))
         sections.append(("Dithers", plot_dithers, captions.DITHERS))
         sections.append(("Distortion", plot_distortion, captions.DISTORTION))
-    for number, (title, plot, caption) in enumerate(sections, 1):
-        image = base64.b64encode(to_png(plot(result), DPI)).decode("ascii")
+    for number, (title, draw, caption) in enumerate(sections, 1):
+        image = base64.b64encode(to_png(draw(result), DPI)).decode("ascii")
         yield (
             f'<h2>{title}</h2>\n<figure><img alt="{title}" src="data:image/png;base64,{image}">\n'
             f"<figcaption><b>Figure {number}.</b> {escape(caption)}</figcaption></figure>"

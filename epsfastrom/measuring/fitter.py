@@ -1,14 +1,13 @@
 """The public star fitter."""
 
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
 
-from epsfastrom import _kernels
 from epsfastrom._utils.checks import check_switch
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import EPSFWarning, InputError
@@ -17,8 +16,9 @@ from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.measuring.apertures import check_annulus, check_aperture
 from epsfastrom.measuring.detection import Finder, check_finder, find_peaks, run_finder
 from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.model_images import LearntWings, less_model, model_image
 from epsfastrom.measuring.one_image import ImageFit
-from epsfastrom.measuring.psf import PSF, check_epsf
+from epsfastrom.measuring.psf import PSF, check_epsf, with_wings
 from epsfastrom.measuring.stamps import detector_offset
 from epsfastrom.measuring.starts import constrained, read_starts, unused_constraints
 from epsfastrom.measuring.suitability import mismatches
@@ -174,15 +174,22 @@ class StarFitter:
             **corrected_columns(pixels, rows.x, rows.y, self.distortion, chip),
             **quality_columns(rows, psf.aperture_profile[0]),
         }
-        meta = {
+        meta: dict[str, Any] = {
             "aperture": psf.aperture,
             "sky_annulus": list(psf.sky_annulus),
             "detector_offset": list(detector_offset(pixels)),
         }
+        if (wings := fit.psf.wings) is not None:
+            meta["total_flux"] = with_wings(self.epsf, wings).meta["total_flux"]
+            if wings is not psf.wings:
+                meta["wings"] = LearntWings(wings)
         return QTable(columns, meta=meta | provenance([pixels.name], self), copy=False)
 
-    def make_model_image(self, stars: Table, shape: tuple[int, int]) -> Any:
-        """The fitted stars, without sky, out to the ePSF's radius.
+    def make_model_image(self, stars: Table, shape: tuple[int, ...]) -> Any:
+        """The fitted stars, without sky, out to the ePSF's radius or that of its wings.
+
+        Wings that the fit has learnt from the image stay with its table and the table's slices,
+        but are not written to a file with it.
 
         Parameters
         ----------
@@ -205,10 +212,14 @@ class StarFitter:
         good = np.isfinite(x + y + flux)
         if "flags" in stars.colnames:
             good &= np.asarray(stars["flags"]) & StarFlag.DUPLICATE == 0
-        corner = np.array(stars.meta.get("detector_offset", (0, 0)), float)
-        model = np.zeros(shape)
-        x, y = x[good] + corner[0], y[good] + corner[1]
-        _kernels.add_stars(self.epsf._spline, x, y, flux[good], corner, model)
+        psf, learnt = self._checked_psf(), stars.meta.get("wings")
+        if isinstance(learnt, LearntWings):
+            psf = replace(psf, wings=learnt.wings)
+        elif learnt and psf.wings is None:
+            note = "the wings that were learnt from the image are not saved with a table"
+            warnings.warn(f"{note}, so the model has none", EPSFWarning, stacklevel=2)
+        offset = stars.meta.get("detector_offset", (0, 0))
+        model = model_image(psf, x[good], y[good], flux[good], offset, shape)
         return with_unit(model, stars["flux_fit"].unit)
 
     def make_residual_image(self, image: Any, stars: Table, *, chip: int | None = None) -> Any:
@@ -229,8 +240,5 @@ class StarFitter:
             In the unit of the image.
         """
         exposure = self._load(image, chip)
-        model = self.make_model_image(stars, (exposure.data.shape[0], exposure.data.shape[1]))
-        data = np.where(exposure.mask == 0, exposure.data, np.nan)
-        if exposure.unit is None:
-            return data - getattr(model, "value", model)
-        return (data << exposure.unit) - (model << exposure.unit)
+        model = self.make_model_image(stars, exposure.data.shape)
+        return less_model(exposure, model)

@@ -87,7 +87,7 @@ def test_existing_output_is_noticed_before_the_work(command, images, monkeypatch
 def test_a_fault_at_the_last_file_leaves_earlier_output_intact(
     command, images, monkeypatch, tmp_path, contents, fault, status
 ):
-    def fail(*_):
+    def fail(*_, **__):
         raise fault("the disk is full")
 
     for name in PRODUCTS:

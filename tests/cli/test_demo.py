@@ -17,8 +17,11 @@ def test_the_demo_removes_the_error_and_draws_it(command):
     before, after = errors_against_truth(run.out)
     assert before > 0.03
     assert after < 0.002
-    assert Path("epsfastrom-demo/demo_before_after.png").read_bytes().startswith(b"\x89PNG")
-    assert "<img" in Path("epsfastrom-demo/demo_report.html").read_text(encoding="utf-8")
+    for name in ("before_after", "cluster"):
+        assert Path(f"epsfastrom-demo/demo_{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert '<img alt="Data, model and residuals"' in Path(
+        "epsfastrom-demo/demo_report.html"
+    ).read_text(encoding="utf-8")
 
 
 @pytest.mark.usefixtures("without_matplotlib")
