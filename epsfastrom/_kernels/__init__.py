@@ -7,14 +7,14 @@ from epsfastrom._kernels.coefficients import (
     Spline,
     make_spline,
     pack,
-    pack_points,
     to_coefficients,
 )
 
 try:
     from epsfastrom._kernels.fit import QUALITY, Outcome, StampColumn, StampIndex, fit_groups
-    from epsfastrom._kernels.gather import add_products, clipped_means, spread
+    from epsfastrom._kernels.gather import add_products, apply_bands, clipped_means, spread
     from epsfastrom._kernels.images import draw_profiles, draw_stars
+    from epsfastrom._kernels.maps import add_to_cells, correlate
     from epsfastrom._kernels.neighbors import pairs_within, regroup, sum_profiles
     from epsfastrom._kernels.pixels import annulus_mode, cut
     from epsfastrom._kernels.spline import add_stars, evaluate, render
@@ -36,8 +36,11 @@ __all__ = [
     "StampIndex",
     "add_products",
     "add_stars",
+    "add_to_cells",
     "annulus_mode",
+    "apply_bands",
     "clipped_means",
+    "correlate",
     "cut",
     "draw_profiles",
     "draw_stars",
@@ -45,7 +48,6 @@ __all__ = [
     "fit_groups",
     "make_spline",
     "pack",
-    "pack_points",
     "pairs_within",
     "regroup",
     "render",

@@ -58,13 +58,19 @@ class PackedSpline(NamedTuple):
     """
 
     coefficients: NDArray[np.float32]
-    """Flattened from (y fiducials, x fiducials, ny + 3, oversampling, columns), between margins."""
+    """Flattened from (2, y fiducials, x fiducials, ny + 3, oversampling, columns), between margins.
+    The second half has the spline's values, each in the place of the coefficient centred on it."""
     x_fiducials: Floats
     y_fiducials: Floats
     nx: int
     ny: int
     oversampling: int
     columns: int
+
+    @property
+    def first_point(self) -> int:
+        """How far the second half lies beyond the first."""
+        return len(self.coefficients) // 2 - MARGIN
 
 
 MARGIN = 8
@@ -73,7 +79,11 @@ MARGIN = 8
 
 def pack(spline: Spline) -> PackedSpline:
     """The form that the fit and the rendering of whole images read."""
-    values, x, y, oversampling = spline
+    coefficients, x, y, oversampling = spline
+    values = np.array([coefficients, coefficients], np.float32)
+    points = values[1]
+    for along in (points, points.swapaxes(-1, -2)):
+        along[..., 1:-1] = (along[..., :-2] + 4 * along[..., 1:-1] + along[..., 2:]) / 6
     *leading, count = values.shape
     columns = -(-count // oversampling)
     packed = np.zeros((*leading, oversampling, columns), np.float32)
@@ -82,8 +92,3 @@ def pack(spline: Spline) -> PackedSpline:
         packed[..., phase, : part.shape[-1]] = part
     flat = np.pad(packed.ravel(), MARGIN)
     return PackedSpline(flat, x, y, count - 3, leading[-1] - 3, oversampling, columns)
-
-
-def pack_points(table: Floats, oversampling: int) -> PackedSpline:
-    """A table's own values, each in the place of the coefficient that is centred on it."""
-    return pack(Spline(np.pad(table, (1, 2))[None, None], np.zeros(1), np.zeros(1), oversampling))

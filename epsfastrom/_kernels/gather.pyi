@@ -12,6 +12,7 @@ def spread(
 def add_products(
     products: Floats, x_node: int, y_node: int, oversampling: int, bands: Floats
 ) -> None: ...
+def apply_bands(bands: Floats, columns: Floats) -> Floats: ...
 def clipped_means(
     dx: Floats,
     dy: Floats,

@@ -6,6 +6,7 @@ import numpy as np
 
 from libc.math cimport fabs, sqrt
 
+from epsfastrom._kernels.lanes cimport LANES, Doubles, cloned, every
 from epsfastrom._kernels.spline cimport Axis, floor_int, place
 
 
@@ -69,6 +70,49 @@ def add_products(
                                 for c in range(4):
                                     bands[layer, y + b, x + a, 3 + d - b, 3 + c - a] += products[
                                         layer, j, i, pair[b, d], pair[a, c]]
+
+
+cdef enum:
+    STRIP = 4  # Vectors of columns that are summed side by side, so that no sum waits for itself.
+
+
+cdef cloned apply_to_strip(
+    const double* bands, Py_ssize_t side, const double* strip, double* out
+) noexcept nogil:
+    cdef Doubles totals[STRIP]
+    cdef Py_ssize_t x, y, u, v, a
+    cdef double weight
+    for y in range(side):
+        for x in range(side):
+            for a in range(STRIP):
+                totals[a] = every(0)
+            for v in range(max(y - 3, 0), min(y + 4, side)):
+                for u in range(max(x - 3, 0), min(x + 4, side)):
+                    weight = bands[((y * side + x) * 7 + 3 + v - y) * 7 + 3 + u - x]
+                    for a in range(STRIP):
+                        totals[a] += (<Doubles*>strip)[(v * side + u) * STRIP + a] * weight
+            for a in range(STRIP):
+                (<Doubles*>out)[(y * side + x) * STRIP + a] = totals[a]
+
+
+def apply_bands(const double[:, :, :, ::1] bands, const double[:, :] columns):
+    """The product of the matrix that has these bands, as in `add_products`, with some columns."""
+    cdef Py_ssize_t first = 0, n = columns.shape[1], width, row, k
+    result = np.empty((columns.shape[0], n))
+    cdef double[:, ::1] out = result
+    cdef double[:, :, ::1] strips = np.zeros((2, columns.shape[0], STRIP * LANES))
+    with nogil:
+        while first < n:
+            width = min(STRIP * LANES, n - first)
+            for row in range(columns.shape[0]):
+                for k in range(width):
+                    strips[0, row, k] = columns[row, first + k]
+            apply_to_strip(&bands[0, 0, 0, 0], bands.shape[0], &strips[0, 0, 0], &strips[1, 0, 0])
+            for row in range(columns.shape[0]):
+                for k in range(width):
+                    out[row, first + k] = strips[1, row, k]
+            first += width
+    return result
 
 
 def clipped_means(

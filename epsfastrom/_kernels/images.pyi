@@ -12,7 +12,6 @@ def draw_stars(
     reach: Ints,
     corner: ArrayLike,
     image: Floats,
-    points: PackedSpline | None = None,
     exact: Ints | None = None,
 ) -> None: ...
 def draw_profiles(

@@ -75,30 +75,45 @@ cdef cloned draw_box(const Placed* star, float flux, Box box, float* image, Py_s
         low = high + 1
 
 
-cdef cloned draw_nearest(const Placed* star, float flux, Box box, float* image, Py_ssize_t nx) noexcept nogil:
-    """`draw_box` without interpolation, from values that stand in the place of the coefficients."""
-    cdef const float* points = star.table[0] + star.tap[1 if star.x_weight[1] > star.x_weight[2] else 2]
-    points += star.row_stride * (1 if star.y_weight[1] > star.y_weight[2] else 2)
+cdef inline void add_points(
+    const Placed* placed, float flux, Box box, float* image, Py_ssize_t nx, bint blended
+) noexcept nogil:
+    cdef Placed star = placed[0]
+    cdef Py_ssize_t k = first_coefficient(&star, 0, box.low)
+    k += star.tap[1 if star.x_weight[1] > star.x_weight[2] else 2]
+    k += star.row_stride * (1 if star.y_weight[1] > star.y_weight[2] else 2)
     cdef Py_ssize_t i, j, rest = box.right + 1 - (box.right + 1 - box.left) % FLOAT_LANES
-    cdef Py_ssize_t last = min(rest, nx - FLOAT_LANES), step = star.oversampling * star.row_stride
+    cdef Py_ssize_t last = min(rest, nx - FLOAT_LANES)
     cdef Floats share = between(last, rest, box.right) * flux
-    points += first_coefficient(star, 0, box.low)
     for j in range(box.low, box.high + 1):
         i = box.left
         while i < rest:
-            at(image, j * nx + i)[0] += at(points, i)[0] * flux
+            at(image, j * nx + i)[0] += coefficients(&star, k + i, blended) * flux
             i += FLOAT_LANES
         if rest <= box.right:
-            at(image, j * nx + last)[0] += at(points, last)[0] * share
-        points += step
+            at(image, j * nx + last)[0] += coefficients(&star, k + last, blended) * share
+        k += star.oversampling * star.row_stride
 
 
-cdef inline Box around(double x, double y, Py_ssize_t reach, Py_ssize_t nx, Py_ssize_t ny) noexcept nogil:
-    """The pixels of an image within `reach` of that which holds a position."""
+cdef cloned draw_nearest(const Placed* star, float flux, Box box, float* image, Py_ssize_t nx) noexcept nogil:
+    """`draw_box` without interpolation, from values that stand in the place of the coefficients."""
+    if star.blended:
+        add_points(star, flux, box, image, nx, True)
+    else:
+        add_points(star, flux, box, image, nx, False)
+
+
+cdef inline Box square(double x, double y, Py_ssize_t reach) noexcept nogil:
+    """The pixels within `reach` of that which holds a position."""
     if not abs(x) + abs(y) < 1e9:
         return Box(0, -1, 0, -1)
     cdef Py_ssize_t i = floor_int(x + 0.5), j = floor_int(y + 0.5)
-    return Box(max(i - reach, 0), min(i + reach, nx - 1), max(j - reach, 0), min(j + reach, ny - 1))
+    return Box(i - reach, i + reach, j - reach, j + reach)
+
+
+cdef inline Box around(double x, double y, Py_ssize_t reach, Py_ssize_t nx, Py_ssize_t ny) noexcept nogil:
+    """Those that are on an image."""
+    return overlap(square(x, y, reach), Box(0, nx - 1, 0, ny - 1))
 
 
 cdef inline bint is_empty(const Box* box) noexcept nogil:
@@ -107,6 +122,10 @@ cdef inline bint is_empty(const Box* box) noexcept nogil:
 
 cdef inline Box overlap(Box a, Box b) noexcept nogil:
     return Box(max(a.left, b.left), min(a.right, b.right), max(a.low, b.low), min(a.high, b.high))
+
+
+cdef inline Box hull(Box a, Box b) noexcept nogil:
+    return Box(min(a.left, b.left), max(a.right, b.right), min(a.low, b.low), max(a.high, b.high))
 
 
 cdef inline Py_ssize_t frame(Box box, Box hole, Box* sides) noexcept nogil:
@@ -134,46 +153,52 @@ def _widened(image):
     return np.pad(image, [(0, 0), (0, lack)]) if lack > 0 else image
 
 
+cdef inline void draw_table(
+    Placed* star, Py_ssize_t to_points, float flux, Box window, Box near, Box hole, float* image, Py_ssize_t nx
+) noexcept nogil:
+    """What a table lights of a window, but for a hole in the box `near`, where it is interpolated."""
+    cdef Box sides[4]
+    cdef Py_ssize_t k
+    window = overlap(window, lit(star))
+    for k in range(frame(overlap(window, near), hole, sides)):
+        draw_box(star, flux, sides[k], image, nx)
+    for k in range(4):
+        star.table[k] += to_points
+    for k in range(frame(window, near, sides)):
+        draw_nearest(star, flux, sides[k], image, nx)
+
+
 def draw_stars(
     core, wings, const double[:] x, const double[:] y, const double[:] flux,
-    const Py_ssize_t[:] reach, corner, image, points=None, const Py_ssize_t[:] exact=None,
+    const Py_ssize_t[:] reach, corner, image, const Py_ssize_t[:] exact=None,
 ):
     """Add stars out to `reach` pixels from their own; `wings`, if any, serve beyond the core.
 
-    The positions are on the chip, where the image's pixel (0, 0) lies at `corner`. Given the wings'
-    `points`, the nearest of those serves beyond `exact` pixels, which must hold the core.
+    The positions are on the chip, where the image's pixel (0, 0) lies at `corner`. Beyond `exact`
+    pixels, the nearest point of a table serves in place of its spline.
     """
-    cdef Packed inner = unpack_packed(core), outer
+    cdef Packed inner = unpack_packed(core), outer = unpack_packed(wings or core)
+    cdef Py_ssize_t inner_points = core.first_point, outer_points = (wings or core).first_point
     cdef bint winged = wings is not None
-    cdef const float* values = NULL
-    if winged:
-        outer = unpack_packed(wings)
-    if points is not None:
-        values = unpack_packed(points).coefficients
+    exact = reach if exact is None else exact
     cdef double x_corner = corner[0], y_corner = corner[1]
-    cdef Py_ssize_t k, side, nx = image.shape[1], ny = image.shape[0]
+    cdef Py_ssize_t k, nx = image.shape[1], ny = image.shape[0]
     cdef float[:, ::1] wide = _widened(image)
     cdef Box window, hole, near
-    cdef Box sides[4]
     cdef Placed star
     with nogil:
         for k in range(x.shape[0]):
             window = around(x[k] - x_corner, y[k] - y_corner, reach[k], nx, ny)
             if flux[k] == 0 or is_empty(&window):
                 continue
+            near = square(x[k] - x_corner, y[k] - y_corner, exact[k])
             place_star(&inner, x[k], y[k], x_corner, y_corner, &star)
             hole = lit(&star)
-            draw_box(&star, flux[k], overlap(hole, window), &wide[0, 0], wide.shape[1])
-            if not winged:
-                continue
-            place_star(&outer, x[k], y[k], x_corner, y_corner, &star)
-            window = overlap(window, lit(&star))
-            near = window if values == NULL else around(x[k] - x_corner, y[k] - y_corner, exact[k], nx, ny)
-            for side in range(frame(overlap(window, near), hole, sides)):
-                draw_box(&star, flux[k], sides[side], &wide[0, 0], wide.shape[1])
-            star.table[0] = values
-            for side in range(frame(window, near, sides)):
-                draw_nearest(&star, flux[k], sides[side], &wide[0, 0], wide.shape[1])
+            draw_table(&star, inner_points, flux[k], window, near, Box(0, -1, 0, -1), &wide[0, 0], wide.shape[1])
+            if winged:
+                near = hull(near, hole)
+                place_star(&outer, x[k], y[k], x_corner, y_corner, &star)
+                draw_table(&star, outer_points, flux[k], window, near, hole, &wide[0, 0], wide.shape[1])
     if wide.shape[1] > nx:
         image[:] = wide[:, :nx]
 

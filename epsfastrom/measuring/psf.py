@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
@@ -232,7 +231,8 @@ def with_wings(epsf: EPSFGrid, wings: Wings | None) -> EPSFGrid:
     epsf = epsf.copy()
     table = epsf.data.mean(axis=(0, 1))
     # By the trapezoidal rule, as the wings are summed from the table's edge.
-    core = scipy.integrate.trapezoid(scipy.integrate.trapezoid(table)) / epsf.oversampling**2
+    corners = table[1:, 1:] + table[1:, :-1] + table[:-1, 1:] + table[:-1, :-1]
+    core = corners.sum() / (2 * epsf.oversampling) ** 2
     epsf._wings = wings
     epsf.meta["wings_radius"] = wings.radius
     epsf.meta["total_flux"] = float(core + wings.light_beyond(epsf.radius))

@@ -12,7 +12,7 @@ from epsfastrom.measuring.stamps import detector_offset, good_pixels
 # Light under this share of a pixel's noise moves no flux by a hundredth of its error.
 _NEGLIGIBLE = 0.003
 
-# Where wings stay under this share, their nearest tabulated value is off by less than the above.
+# Where a star stays under this share, its nearest tabulated value is off by less than the above.
 _UNINTERPOLATED = 0.015
 
 # Fewer are drawn in the time that it takes to start a thread.
@@ -72,18 +72,14 @@ def draw(
     n_threads: int = 1,
 ) -> None:
     """Add stars, with their wings, to single-precision pixels at ``offset`` on the chip."""
-    wings, points, exact = None, None, None
-    if psf.wings is not None:
-        wings, points = psf.wings.packed, psf.wings.packed_points
-        exact = np.maximum(
-            psf.reach(flux, _UNINTERPOLATED * noise),
-            max(psf.table.shape) // (2 * psf.epsf.oversampling) + 2,
-        )
+    wings = None if psf.wings is None else psf.wings.packed
+    # A fit puts a star back into its stamp, and does that from the spline.
+    exact = np.maximum(psf.reach(flux, _UNINTERPOLATED * noise), psf.half + 2)
     stars = x + offset[0], y + offset[1], flux, reach
 
     def draw_band(rows: slice) -> None:
         corner = offset[0], offset[1] + rows.start
-        _kernels.draw_stars(psf.packed, wings, *stars, corner, pixels[rows], points, exact)
+        _kernels.draw_stars(psf.packed, wings, *stars, corner, pixels[rows], exact)
 
     n_bands = min(len(x) // _STARS_PER_BAND + 1, _MOST_BANDS)
     list(thread_map(draw_band, chunks(len(pixels), len(pixels) // n_bands + 1), n_threads))

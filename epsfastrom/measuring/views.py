@@ -96,7 +96,8 @@ def _reaches(
     change = np.abs(new_flux - flux) + 2 * np.abs(flux) * np.hypot(new_x - x, new_y - y) / psf.fwhm
     reach = np.maximum(drawn_reach(psf, 4 * change, noise), int(psf.epsf.radius) + 2)
     # A drawing jumps with its reach, and where another pixel or point of the table is nearest.
-    parts = 2 * psf.wings.oversampling
+    large = psf.epsf.radius > psf.half + 2
+    parts = 2 * np.lcm(psf.wings.oversampling, psf.epsf.oversampling if large else 1)
     jumps = (np.floor(parts * x) != np.floor(parts * new_x)) | (
         np.floor(parts * y) != np.floor(parts * new_y)
     )

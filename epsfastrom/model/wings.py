@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epsfastrom._kernels import PackedSpline, make_spline, pack, pack_points
+from epsfastrom._kernels import PackedSpline, make_spline, pack
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.model.conventions import table_offsets
 
@@ -35,11 +35,6 @@ class Wings:
     def packed(self) -> PackedSpline:
         """For the kernels."""
         return pack(make_spline(self.table[None, None], [0], [0], self.oversampling))
-
-    @cached_property
-    def packed_points(self) -> PackedSpline:
-        """For the kernels, where the light is too faint to be worth interpolating."""
-        return pack_points(self.table, self.oversampling)
 
     @cached_property
     def spike_variance(self) -> PackedSpline | None:

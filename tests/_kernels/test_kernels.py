@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import RectBivariateSpline
+from scipy.ndimage import correlate1d
 
 from epsfastrom import _kernels
 from epsfastrom.measuring.apertures import annulus_offsets
@@ -65,9 +66,8 @@ def test_wings_are_drawn_only_beyond_the_core(seed, oversampling, shape, exact):
     x_0, y_0 = rng.uniform(-3, 30, (2, 1))
     image = np.zeros(shape, np.float32)
     packed = [_kernels.pack(_kernels.make_spline(*grid)) for grid in (core, wings)]
-    points = _kernels.pack_points(wings[0][0, 0], oversampling)
     _kernels.draw_stars(
-        *packed, x_0, y_0, np.ones(1), np.array([99]), (0, 0), image, points, np.array([exact])
+        *packed, x_0, y_0, np.ones(1), np.array([99]), (0, 0), image, np.array([exact])
     )
     y, x = np.indices(image.shape)
     dx, dy = x - x_0, y - y_0
@@ -258,3 +258,45 @@ def test_cut_pads_masks_and_takes_the_variance_from_the_model(seed, dtype, mappe
         assert_allclose(variances[own], variance[place], atol=1e-5)
         assert np.array_equal(values[own], np.pad(np.where(mask, 0, residual), 9)[place])
         assert bits[k] == np.bitwise_or.reduce(np.pad(mask, 9)[place][np.hypot(dx, dy) <= 1.5])
+
+
+@given(seeds, st.integers(1, 30), st.integers(1, 30), st.integers(0, 12))
+def test_correlation_is_scipys(seed, ny, nx, half):
+    rng = np.random.default_rng(seed)
+    expected = image = rng.random((ny, nx), np.float32)
+    weights = rng.random(2 * half + 1, np.float32)
+    for axis in (0, 1):
+        expected = correlate1d(expected, weights, axis, mode="constant")
+    assert_allclose(_kernels.correlate(image, weights), expected, rtol=1e-5)
+
+
+def test_pixels_are_summed_into_the_cells_that_exist():
+    rng, cells = np.random.default_rng(0), np.zeros((4, 6), np.float32)
+    row, column = rng.integers(-2, 8, (2, 20, 30), np.intc)
+    values = rng.random(row.shape, np.float32)
+    _kernels.add_to_cells(cells, row, column, values)
+    edges = np.arange(5) - 0.5, np.arange(7) - 0.5
+    expected = np.histogram2d(row.ravel(), column.ravel(), edges, weights=values.ravel())[0]
+    assert_allclose(cells, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_columns", [1, 16, 37])
+def test_a_banded_product_is_that_of_the_whole_matrix(n_columns):
+    rng, side = np.random.default_rng(0), 9
+    bands, columns = rng.normal(size=(side, side, 7, 7)), rng.normal(size=(side**2, n_columns))
+    matrix = np.zeros((side, side, side + 6, side + 6))
+    for y, x in np.ndindex(side, side):
+        matrix[y, x, y : y + 7, x : x + 7] = bands[y, x]
+    expected = matrix[..., 3:-3, 3:-3].reshape(side**2, -1) @ columns
+    assert_allclose(_kernels.apply_bands(bands, columns), expected, atol=1e-12)
+
+
+def test_the_outskirts_of_a_grid_are_drawn_from_its_nearest_points():
+    tables = np.random.default_rng(0).random((1, 2, 41, 41))
+    packed = _kernels.pack(_kernels.make_spline(tables, [0, 41.2], [0], 4))
+    image, star = np.zeros((21, 21), np.float32), np.array([[10.3], [9.8], [1]])
+    _kernels.draw_stars(packed, None, *star, np.array([4]), (0, 0), image, np.array([2]))
+    # The pixels lie 0.3 and -0.2 before whole offsets: nearest to -1 and +1 quarters.
+    expected = (0.75 * tables[0, 0] + 0.25 * tables[0, 1])[5:38:4, 3:36:4]
+    far = np.abs(np.indices((9, 9)) - 4).max(axis=0) > 2
+    assert_allclose(image[6:15, 6:15][far], expected[far], atol=1e-5)

@@ -1,12 +1,9 @@
 """The normal matrix of the spline coefficients, which is banded, and its form in a basis."""
 
-from functools import lru_cache
-
 import numpy as np
-from scipy.sparse import csr_array
 
 from epsfastrom import _kernels
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.threads import chunks
 
 
@@ -43,16 +40,6 @@ def gather_bands(
     return bands
 
 
-@lru_cache(maxsize=2)
-def _band_indices(side: int) -> tuple[Ints, Ints]:
-    y, x, v, u = np.ogrid[:side, :side, -3:4, -3:4]
-    # Bands that point off the table hold zeros, so any column will do for them.
-    columns = np.clip((y + v) * side + x + u, 0, side * side - 1)
-    return columns.ravel().astype(np.int32), np.arange(0, columns.size + 1, 49, dtype=np.int32)
-
-
 def in_basis(bands: Floats, left: Floats, right: Floats) -> Floats:
     """left.T @ matrix @ right, for the matrix that has these bands."""
-    side = bands.shape[0]
-    matrix = csr_array((bands.ravel(), *_band_indices(side)), shape=(side * side,) * 2)
-    return left.T @ (matrix @ right)
+    return left.T @ _kernels.apply_bands(bands, right)

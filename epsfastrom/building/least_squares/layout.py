@@ -98,6 +98,7 @@ class Layout:
 
     def to_grid(self, amplitudes: Floats) -> Grid:
         """The tables that these amplitudes stand for."""
-        shapes = np.tensordot(self.unpack(amplitudes), self.basis.tables, 1)
+        used = slice(self.counts.max())
+        shapes = np.tensordot(self.unpack(amplitudes)[..., used], self.basis.tables[used], 1)
         tables = np.tensordot(self.axes[0][:, None] * self.axes[1], shapes, 1)
         return Grid(tables, self.x, self.y, self.oversampling)

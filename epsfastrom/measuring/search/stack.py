@@ -1,12 +1,12 @@
 """The leftovers of all exposures, summed in the reference frame and filtered for stars."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-import scipy
 
+from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.measuring.psf import PSF
@@ -57,7 +57,7 @@ class ResidualStack:
         origin = corners.min(axis=1) - step
         nx, ny = (np.ptp(corners, axis=1) / step).astype(int) + 4
 
-        def terms(k: int) -> tuple[Ints, tuple[Floats, ...]]:
+        def terms(k: int) -> tuple[Ints, Ints, tuple[Floats, ...]]:
             left, (j, i) = leftover(scene, k), pixel_cells(scene, k, origin, step)
             # An image counts by how much a star of the catalogue's unit flux shows in it.
             response = float(scene.flux_scale(k) * _response(scene.psfs[k], psf) * unit / left.unit)
@@ -74,13 +74,12 @@ class ResidualStack:
                 even * response,
                 even * np.nan_to_num(curvature),
             )
-            return (j * nx + i).ravel(), parts
+            return j, i, parts
 
-        sums = np.zeros((4, ny * nx), np.float32)
-        for index, parts in thread_map(terms, scene.exposures, scene.n_threads):
+        weight, light, even_weight, curvature = sums = np.zeros((4, ny, nx), np.float32)
+        for j, i, parts in thread_map(terms, scene.exposures, scene.n_threads):
             for total, part in zip(sums, parts, strict=True):
-                np.add.at(total, index, part.ravel().astype(np.float32, copy=False))
-        weight, light, even_weight, curvature = sums.reshape(4, ny, nx)
+                _kernels.add_to_cells(total, j, i, part.astype(np.float32, copy=False))
         return cls(weight, light, even_weight, curvature, origin, step, float(unit), psf)
 
     @property
@@ -149,7 +148,7 @@ def pixel_cells(scene: Scene, k: int, origin: Floats, step: float) -> tuple[Ints
     """The row and column of the cell that holds each pixel of an image."""
     rows, columns, places = _mesh_in_reference(scene, k)
     cells = (places - origin[:, None, None]) / step + 0.5
-    i, j = (expand(axis, rows, columns, scene.shapes[k]).astype(np.intp) for axis in cells)
+    i, j = (expand(axis, rows, columns, scene.shapes[k]).astype(np.intc) for axis in cells)
     return j, i
 
 
@@ -163,8 +162,11 @@ def _mesh_in_reference(scene: Scene, k: int) -> tuple[Ints, Ints, Floats]:
 
 
 def smooth(image: Floats, sigma: float) -> Floats:
-    """By a Gaussian, with zeros beyond the edges."""
-    return scipy.ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
+    """By a Gaussian, with zeros beyond the edges, in single precision."""
+    half = int(3 * sigma + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-half, half + 1) / sigma) ** 2)
+    pixels = np.ascontiguousarray(image, np.float32)
+    return _kernels.correlate(pixels, (weights / weights.sum()).astype(np.float32))
 
 
 def _filter_sigma(psf: PSF) -> float:
@@ -195,6 +197,7 @@ def _curvature(image: Floats, psf: PSF, oversampling: int = 1) -> Floats:
     return laplacian(laplacian(image, d), d)
 
 
+@lru_cache(maxsize=1)
 def _curvature_response(psf: PSF) -> tuple[float, float]:
     """The factors by which `_curvature` changes a star's mean under the filter, and the noise."""
     margin, oversampling = len(psf.table) // 2, psf.epsf.oversampling

@@ -1,0 +1,52 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""Summing pixels into the cells of a map, and smoothing maps, in single precision."""
+
+import numpy as np
+
+from epsfastrom._kernels.lanes cimport FLOAT_LANES, Floats, at, cloned
+
+
+def add_to_cells(
+    float[:, ::1] cells, const int[:, ::1] row, const int[:, ::1] column, const float[:, ::1] values
+):
+    """Add each value to the cell in its row and column, if there is such a cell."""
+    cdef Py_ssize_t i, j
+    with nogil:
+        for j in range(values.shape[0]):
+            for i in range(values.shape[1]):
+                if 0 <= row[j, i] < cells.shape[0] and 0 <= column[j, i] < cells.shape[1]:
+                    cells[row[j, i], column[j, i]] += values[j, i]
+
+
+cdef cloned sum_rows(
+    const float* first, Py_ssize_t stride, const float* weights, Py_ssize_t count, float* out, Py_ssize_t n
+) noexcept nogil:
+    """The weighted sum of `count` rows of length n, which start `stride` apart."""
+    cdef Floats total
+    cdef Py_ssize_t k, i = 0
+    while i + FLOAT_LANES <= n:
+        total = at(first, i)[0] * weights[0]
+        for k in range(1, count):
+            total += at(first, i + k * stride)[0] * weights[k]
+        at(out, i)[0] = total
+        i += FLOAT_LANES
+    while i < n:
+        out[i] = 0
+        for k in range(count):
+            out[i] += first[i + k * stride] * weights[k]
+        i += 1
+
+
+def correlate(const float[:, ::1] image, const float[::1] weights):
+    """By an odd number of weights along each axis in turn, with zeros beyond the edges."""
+    cdef Py_ssize_t j, low, high, ny = image.shape[0], nx = image.shape[1], half = weights.shape[0] // 2
+    result = np.empty((ny, nx), np.float32)
+    cdef float[:, ::1] out = result
+    cdef float[::1] line = np.zeros(nx + 2 * half, np.float32)
+    with nogil:
+        for j in range(ny):
+            low, high = max(j - half, 0), min(j + half + 1, ny)
+            sum_rows(&image[low, 0], nx, &weights[low - j + half], high - low, &line[half], nx)
+            sum_rows(&line[0], 1, &weights[0], 2 * half + 1, &out[j, 0], nx)
+    return result
