@@ -151,8 +151,8 @@ class PSF:
         return max(1.6, 0.75 * self.axes[1])
 
     @cached_property
-    def _rings(self) -> tuple[Floats, Floats]:
-        """The mean and the highest value at each step in radius; 0 at the last."""
+    def _rings(self) -> tuple[Floats, Floats, Floats]:
+        """The mean, the highest value and the rms at each step in radius; 0 at the last."""
         distance = np.hypot(*table_offsets(self.table.shape, self.epsf.oversampling))
         distance, values = distance.ravel(), self.table.ravel()
         if self.wings is not None:
@@ -165,7 +165,9 @@ class PSF:
         np.maximum.at(highest, ring, np.abs(values))
         filled = np.flatnonzero(count)
         mean = np.bincount(ring, values)[filled] / count[filled]
-        return np.interp(np.arange(len(highest)), filled, mean, right=0), highest
+        rms = np.zeros(len(highest))
+        rms[filled] = np.sqrt(np.bincount(ring, values**2)[filled] / count[filled])
+        return np.interp(np.arange(len(highest)), filled, mean, right=0), highest, rms
 
     @property
     def profile(self) -> Floats:
@@ -188,6 +190,12 @@ class PSF:
     def reach(self, flux: Floats, level: float) -> Ints:
         """Pixels to each side beyond which stars stay under ``level``; at least a stamp."""
         return np.maximum(profile_reach(self._rings[1], np.abs(flux), level), self.half)
+
+    def usual_reach(self, flux: Floats, level: float) -> Ints:
+        """The same for the rms of a ring of the wings, in which a lone speckle counts little."""
+        _, highest, rms = self._rings
+        profile = np.where(self.radii > self.epsf.radius, rms, highest)
+        return np.maximum(profile_reach(profile, np.abs(flux), level), self.half)
 
 
 def profile_reach(profile: Floats, height: Floats, level: float) -> Ints:

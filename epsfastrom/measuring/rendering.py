@@ -38,7 +38,7 @@ def pixel_noise(image: ChipImage) -> float:
 
 def drawn_reach(psf: PSF, flux: Floats, noise: float) -> Ints:
     """Pixels to each side out to which stars of these fluxes matter, under this `pixel_noise`."""
-    return psf.reach(flux, _NEGLIGIBLE * noise)
+    return psf.usual_reach(flux, _NEGLIGIBLE * noise)
 
 
 class Residual:
@@ -74,7 +74,7 @@ def draw(
     """Add stars, with their wings, to single-precision pixels at ``offset`` on the chip."""
     wings = None if psf.wings is None else psf.wings.packed
     # A fit puts a star back into its stamp, and does that from the spline.
-    exact = np.maximum(psf.reach(flux, _UNINTERPOLATED * noise), psf.half + 2)
+    exact = np.maximum(psf.usual_reach(flux, _UNINTERPOLATED * noise), psf.half + 2)
     stars = x + offset[0], y + offset[1], flux, reach
 
     def draw_band(rows: slice) -> None:
