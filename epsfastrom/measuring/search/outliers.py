@@ -1,6 +1,7 @@
 """Masking cosmic rays and hot pixels, which the model must not try to explain."""
 
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,12 @@ from epsfastrom.measuring.stamps import nearest_pixel, on_image
 # Noise reaches this in a few pixels of a million, and a lesser ray cannot pass for a star.
 _SUSPECT = 4.5
 
+# More votes than about this many would change no majority, and a series would cost its square.
+_JURY = 16
+
+# The leftovers of so many pixels, in 200 MB, are kept from the search for the vote.
+_MOST_KEPT = 2**24
+
 
 class _Suspects(NamedTuple):
     row: Ints
@@ -27,7 +34,9 @@ class _Suspects(NamedTuple):
 def mask_outliers(scene: Scene) -> Scene:
     """Mask, anew, the bright leftovers that no star could make or that no other exposure shows."""
     scene = replace(scene, images=replace(scene.images, outliers={}))
-    suspects = scene.map(lambda k: _find_suspects(scene, k))
+    few = sum(np.prod(scene.shapes[k]) for k in scene.exposures) <= _MOST_KEPT
+    leftover_of = lru_cache(None if few else 0)(partial(leftover, scene))
+    suspects = scene.map(lambda k: _find_suspects(scene, k, leftover_of(k)))
     places = [
         scene.frames.to_reference(k, 1.0 * s.column, 1.0 * s.row, s.light)
         for k, s in suspects.items()
@@ -36,14 +45,15 @@ def mask_outliers(scene: Scene) -> Scene:
     owner = np.repeat(scene.exposures, [len(s.row) for s in suspects.values()])
     light = np.concatenate([s.light for s in suspects.values()])
 
+    def vote(k: int) -> tuple[Ints, Ints]:
+        asked = _put_to(scene, k, x, y, owner)
+        return asked, _vote(scene, k, leftover_of(k), x[asked], y[asked], light[asked])
+
     # An exposure votes for a ray if it lacks that light, and against if it shows it.
     votes = np.zeros(len(x), int)
     if len(scene.exposures) > 1:
-        bands = scene.frames.bands
-        ballots = scene.map(
-            lambda k: _vote(scene, k, x, y, light) * (owner != k) * (bands[owner] == bands[k])
-        )
-        votes = np.sum([*ballots.values()], axis=0)
+        for asked, ballot in scene.each(vote, scene.exposures):
+            votes[asked] += ballot
     outliers = {}
     for k, s in suspects.items():
         bad = (votes[owner == k] > 0) | s.thin
@@ -51,9 +61,18 @@ def mask_outliers(scene: Scene) -> Scene:
     return replace(scene, images=replace(scene.images, outliers=outliers))
 
 
-def _find_suspects(scene: Scene, k: int) -> _Suspects:
-    left, psf = leftover(scene, k), scene.psfs[k]
-    weight = left.weight()
+def _put_to(scene: Scene, k: int, x: Floats, y: Floats, owner: Ints) -> Ints:
+    """The suspects that may lie on an image, from the nearest others in its series and filter."""
+    transform, bands = scene.frames.transforms[k], scene.frames.bands
+    assert transform is not None
+    near = transform.near(x, y)
+    near = near[(owner[near] != k) & (bands[owner[near]] == bands[k])]
+    others = np.unique(owner[near])
+    return near[np.isin(owner[near], others[np.argsort(abs(others - k), kind="stable")[:_JURY]])]
+
+
+def _find_suspects(scene: Scene, k: int, left: Leftover) -> _Suspects:
+    psf, weight = scene.psfs[k], left.weight()
     # A ray in a hollow of the sky stands out only from what is around it.
     height = np.maximum(left.light, laplacian(left.light, _ring_radius(psf)))
     row, column = np.nonzero((height > 0) & (height**2 * weight > _SUSPECT**2))
@@ -83,7 +102,8 @@ def _ring_radius(psf: PSF) -> int:
 def _around(image: Floats, row: Ints, column: Ints, dy: ArrayLike, dx: ArrayLike) -> Floats:
     """The pixels at some offsets from each place; beyond the image, those at its edge."""
     ny, nx = image.shape
-    return image[np.add.outer(dy, row).clip(0, ny - 1), np.add.outer(dx, column).clip(0, nx - 1)]
+    rows, columns = np.add.outer(dy, row).clip(0, ny - 1), np.add.outer(dx, column).clip(0, nx - 1)
+    return image.take(rows * nx + columns)
 
 
 def _too_thin(left: Leftover, weight: Floats, row: Ints, column: Ints, psf: PSF) -> Bools:
@@ -102,9 +122,8 @@ def _too_thin(left: Leftover, weight: Floats, row: Ints, column: Ints, psf: PSF)
     return thin
 
 
-def _vote(scene: Scene, k: int, x: Floats, y: Floats, light: Floats) -> Ints:
+def _vote(scene: Scene, k: int, left: Leftover, x: Floats, y: Floats, light: Floats) -> Ints:
     """+1 where an image lacks this light at these reference positions, and -1 where it has it."""
-    left = leftover(scene, k)
     x, y, _ = scene.frames.predict(k, x, y, light)
     inside = on_image(x, y, scene.shapes[k], -1)
     x, y = np.where(inside, [x, y], 1)
