@@ -22,5 +22,5 @@ def robust_weight(chi2: ArrayLike) -> Floats:
     datum drop in and out from one iteration to the next. Gaussian noise loses under 0.1 % of
     its weight, and one datum in two million lies beyond 5 sigma by chance.
     """
-    fall = np.clip((np.asarray(chi2, dtype=float) - 3.0**2) / (5.0**2 - 3.0**2), 0, 1)
+    fall = np.clip((np.asarray(chi2) - 3.0**2) / (5.0**2 - 3.0**2), 0, 1)
     return 1 - fall**2 * (3 - 2 * fall)

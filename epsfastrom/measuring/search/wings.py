@@ -48,9 +48,11 @@ _LEAST_SPIKE_ERROR = 0.1
 _TAIL, _TAIL_CHI2 = 0.95, 2.706
 
 
-class _Cutouts(NamedTuple):
-    """Sums for each star, on the cells of the table."""
+class _Cutout(NamedTuple):
+    """The terms that one image of a star adds to that star's sums, on some cells of the table."""
 
+    star: int
+    cells: tuple[slice, ...]
     light: Floats
     weight: Floats
 
@@ -132,7 +134,8 @@ def _measure(scene: Scene, exposures: list[int], bright: Ints, old: Wings) -> di
     )
     sums, rings = np.zeros((2, len(bright), *old.table.shape), np.float32), []
     for cutouts in scene.each(lambda k: _cut_out(scene, k, bright, old), exposures):
-        sums += cutouts
+        for star, cells, *terms in cutouts:
+            sums[:, star, cells[0], cells[1]] += terms
         if scene.psfs.perturbed:
             rings.append(_by_ring(cutouts, np.where(outside, np.rint(distance), 0).astype(np.intp)))
     weight = sums[1] * outside
@@ -141,7 +144,8 @@ def _measure(scene: Scene, exposures: list[int], bright: Ints, old: Wings) -> di
     if not (weight := np.where(variance < 1e29, 1 / variance, 0)).any():
         return {}
     table, spikes = denoise(mean, weight, psf, old.oversampling)
-    spikes *= _spike_error(values - table, sums[1] * outside, spikes)
+    on = (spikes != 0) & outside
+    spikes *= _spike_error(values[:, on] - table[on], sums[1][:, on], spikes[on])
     spikes = scipy.ndimage.maximum_filter(spikes, 3)
     floor = _LEAST_ERROR * ring_means(np.abs(table), outside, distance)
     # Speckles that the table cannot tell from its own noise are missing from it.
@@ -158,11 +162,13 @@ def _measure(scene: Scene, exposures: list[int], bright: Ints, old: Wings) -> di
     return {k: shared.plus(change) for k, change in zip(exposures, changes, strict=True)}
 
 
-def _by_ring(cutouts: _Cutouts, ring: Ints) -> Floats:
-    """The sums of light and of weight, with shape (2, stars, rings)."""
-    return np.array(
-        [[np.bincount(ring.ravel(), star.ravel()) for star in each] for each in cutouts]
-    )
+def _by_ring(cutouts: list[_Cutout], ring: Ints) -> Floats:
+    """The sums of light and of weight, with shape (2, the brightest stars, rings)."""
+    sums = np.zeros((2, 2 * _FEWEST_STARS, ring.max() + 1))
+    for star, cells, *terms in cutouts:
+        if star < sums.shape[1]:
+            sums[:, star] = [np.bincount(ring[cells].flat, t.flat, sums.shape[2]) for t in terms]
+    return sums
 
 
 def _radial_changes(rings: Floats) -> Floats:
@@ -170,7 +176,7 @@ def _radial_changes(rings: Floats) -> Floats:
 
     A star is compared with itself in the other images, so that its neighbours cancel.
     """
-    light, weight = np.swapaxes(rings, 0, 1)[:, :, : 2 * _FEWEST_STARS]
+    light, weight = np.swapaxes(rings, 0, 1)
     usual = light.sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
     change = np.ma.array(light / np.maximum(weight, 1e-300) - usual, mask=weight == 0)
     median = np.ma.median(change, axis=1)
@@ -203,11 +209,11 @@ def _spike_error(offsets: Floats, weight: Floats, spikes: Floats) -> float:
     return float(np.sqrt(np.clip(_COHERENT**2 * share, _LEAST_SPIKE_ERROR**2, 1)))
 
 
-def _cut_out(scene: Scene, k: int, bright: Ints, old: Wings) -> _Cutouts:
+def _cut_out(scene: Scene, k: int, bright: Ints, old: Wings) -> list[_Cutout]:
     """The light around each star over its flux, with its present wings put back."""
     left, own = leftover(scene, k, sky=False), scene.psfs[k].wings
     half, os = int(old.radius), old.oversampling
-    light, weight = np.zeros((2, len(bright), *old.table.shape), np.float32)
+    cutouts = []
     padded = np.pad(left.light, half), np.pad(1 / left.noise_variance, half)
     errors = np.pad(left.model_variance, half)
     rim = np.hypot(*np.indices((2 * half,) * 2) - half + 0.5) > 0.8 * half
@@ -232,22 +238,20 @@ def _cut_out(scene: Scene, k: int, bright: Ints, old: Wings) -> _Cutouts:
         structure = robust_rms(sky[::3] - level) ** 2 - 1 / np.median(
             inverse[rim & (inverse > 0)][::3]
         )
-        extra = errors[box] + max(len(scene.exposures) / os**2, 1) * max(structure, 0)
-        weight[row][cells] = flux**2 * inverse / (1 + inverse * extra)
-        light[row][cells] = (pixels - level) / flux + (0 if own is None else own.table[cells])
-    return _Cutouts(light * weight, weight)
+        extra = errors[box] + max(len(scene.exposures) / os**2, 1) * max(float(structure), 0)
+        weight = float(flux) ** 2 * inverse / (1 + inverse * extra)
+        light = (pixels - level) / float(flux)
+        if own is not None:
+            light += own.table[cells]
+        cutouts.append(_Cutout(row, cells, light * weight, weight))
+    return cutouts
 
 
 def _combine(values: Floats, weight: Floats, distance: Floats) -> tuple[Floats, Floats, Floats]:
     """A robust mean over the stars, its variance, and by radius the stars' scatter beyond noise."""
-    ranked = np.sort(weight.mean(axis=(1, 2)))[::-1]
-    capped = (
-        weight
-        * np.minimum(1, ranked[_FEWEST_STARS - 1] / np.maximum(weight.mean(axis=(1, 2)), 1e-30))[
-            :, None, None
-        ]
-    )
-    leaders = np.argsort(-weight.mean(axis=(1, 2)))[: 2 * _FEWEST_STARS]
+    overall = weight.mean(axis=(1, 2))
+    caps = np.minimum(1, np.sort(overall)[-_FEWEST_STARS] / np.maximum(overall, 1e-30))
+    capped, leaders = weight * caps[:, None, None], np.argsort(-overall)[: 2 * _FEWEST_STARS]
     ordered = np.sort(np.where(weight[leaders] > 0, values[leaders], np.inf), axis=0)
     count = np.isfinite(ordered).sum(axis=0)
     mean = np.where(count > 0, np.take_along_axis(ordered, count[None] // 2, 0)[0], 0)
@@ -256,14 +260,19 @@ def _combine(values: Floats, weight: Floats, distance: Floats) -> tuple[Floats, 
     ring = np.rint(distance).astype(np.intp)
     for _ in range(2):
         error = _ring_excess(values[leaders] - mean, noise[leaders], ring)
-        spread = noise + (error[ring] ** 2).astype(np.float32)
-        kept = robust_weight((values - mean) ** 2 / (spread + variance)).astype(np.float32)
-        kept *= capped / (1 + capped * error[ring] ** 2)
-        variance = 1 / np.maximum(kept.sum(axis=0), 1e-30)
-        mean = np.sum(kept * values, axis=0) * variance
+        extra = (error[ring] ** 2).astype(np.float32)
+        # Over the even stars and the odd ones. A star at a time stays in the processor's cache.
+        totals, sums = np.zeros((2, 2, *mean.shape), np.float32)
+        for star, (value, most) in enumerate(zip(values, capped, strict=True)):
+            kept = robust_weight((value - mean) ** 2 / (noise[star] + extra + variance))
+            kept *= most / (1 + most * extra)
+            totals[star % 2] += kept
+            sums[star % 2] += kept * value
+        variance = 1 / np.maximum(totals.sum(axis=0), 1e-30)
+        mean = sums.sum(axis=0) * variance
     # What a neighbour or a cosmic ray puts into a cell is in only one half of the stars.
-    totals = [kept[half::2].sum(axis=0) + 1e-30 for half in (0, 1)]
-    one, other = (np.sum((kept * values)[half::2], axis=0) / totals[half] for half in (0, 1))
+    totals += 1e-30
+    one, other = sums / totals
     agree = (one - other) ** 2 < 4**2 * (1 / totals[0] + 1 / totals[1])
     shared = np.minimum(*totals) > 0.05 * np.maximum(*totals)
     return mean, np.where(agree & shared, variance, np.inf), error
@@ -274,8 +283,9 @@ def _ring_excess(offsets: Floats, noise: Floats, ring: Ints) -> Floats:
     error = np.zeros(ring.max() + 1)
     edges = np.unique(np.geomspace(2, ring.max() + 1, 14).astype(int))
     for low, high in pairwise(edges):
-        zone = (ring >= low) & (ring < high)
-        squares, expected = np.minimum(offsets[:, zone], 0).ravel() ** 2, noise[:, zone].ravel()
+        zone = np.flatnonzero((ring >= low) & (ring < high))
+        below, expected = (each.reshape(len(each), -1).take(zone, 1) for each in (offsets, noise))
+        squares = np.minimum(below, 0) ** 2
         good = np.isfinite(expected)
         excess = (
             np.quantile(squares[good] / _TAIL_CHI2 - expected[good], _TAIL)
