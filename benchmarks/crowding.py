@@ -5,6 +5,7 @@ python benchmarks/crowding.py --figure cluster --seed 0
 The scenes of simulate_scene are half as wide as the chip that --size gives.
 """
 
+from crowding_artificial import artificial
 from crowding_peers import peers
 from crowding_real import bulge
 from crowding_scenes import cluster, galaxies, nebula, sparse, wide
@@ -13,6 +14,7 @@ from reporting import make_parser, run_figures
 FIGURES = {
     "cluster": cluster,
     "peers": peers,
+    "artificial": artificial,
     "nebula": nebula,
     "galaxies": galaxies,
     "sparse": sparse,

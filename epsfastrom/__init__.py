@@ -5,7 +5,12 @@ from epsfastrom import _interrupts  # noqa: F401
 # isort: split
 from importlib.metadata import PackageNotFoundError, version
 
-from epsfastrom.building import BuildResult, IterativeEPSFBuilder, measure_exposures
+from epsfastrom.building import (
+    BuildResult,
+    IterativeEPSFBuilder,
+    measure_completeness,
+    measure_exposures,
+)
 from epsfastrom.dither import plan_dithers, score_dithers
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.frames import Distortion
@@ -28,6 +33,7 @@ __all__ = [
     "IterativeEPSFBuilder",
     "StarFitter",
     "StarFlag",
+    "measure_completeness",
     "measure_exposures",
     "plan_dithers",
     "proper_motions",

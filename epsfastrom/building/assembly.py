@@ -131,6 +131,7 @@ def _settings(solution: Solution, epsf: EPSFGrid) -> dict[str, Any]:
         "fwhm": PSF(epsf, scene.psfs.aperture, scene.psfs.sky_annulus).fwhm,
         "bounds": [float(edge) for edge in solution.start.bounds()],
         "wide_dithers": scene.frames.planes.wide,
+        "deep_catalog": solution.start.searches and not solution.start.inputs.lists,
         "tolerance": solution.history.tolerance,
         "error_scale": float(scene.frames.position_scatter.scale),
         "position_floor": float(scene.frames.position_scatter.floor),

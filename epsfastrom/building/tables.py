@@ -29,7 +29,7 @@ _MOST_SAMPLINGS = 20_000
 
 def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
     """The catalogue and the measurements of the stars that were measured, from 1 by brightness."""
-    scene = solution.scene.keeping(_reported(solution.scene, solution.start.listed))
+    scene = solution.scene.keeping(reported(solution.scene, solution.start.listed))
     order = np.argsort(-scene.catalog.flux[:, 0], kind="stable")
     ids = np.empty(len(order), np.int64)
     ids[order] = np.arange(1, len(order) + 1)
@@ -53,7 +53,7 @@ def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
     }
 
 
-def _reported(scene: Scene, listed: Ints) -> Bools:
+def reported(scene: Scene, listed: Ints) -> Bools:
     """The measured stars of the user's list or, without one, all that lie on the images."""
     stars, rows = scene.catalog, scene.observations
     bright = stars.flux.max(axis=1) > LOWEST_SNR * stars.joint_err[:, 0]
@@ -92,7 +92,7 @@ def _catalog_columns(solution: Solution, scene: Scene, wcs: Any) -> dict[str, An
         "y_err": y_err,
         "flux_err": with_unit(flux_err[0], unit),
         "n_used": stars.n_used,
-        "flags": _catalog_flags(scene, np.sqrt(np.nansum((flux / flux_err) ** 2, axis=0))),
+        "flags": catalog_flags(scene, np.sqrt(np.nansum((flux / flux_err) ** 2, axis=0))),
     }
     for band, label in enumerate(solution.start.inputs.filters):
         columns[f"flux_{label}"] = with_unit(flux[band], unit)
@@ -124,7 +124,7 @@ def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Flo
     )
 
 
-def _catalog_flags(scene: Scene, snr: Floats) -> Ints:
+def catalog_flags(scene: Scene, snr: Floats) -> Ints:
     """A star's own, and those of at least half of its measurements: the fitted ones, if any."""
     rows = scene.observations
     fitted = np.isfinite(rows.x) | (scene.catalog.n_used == 0)[rows.star]

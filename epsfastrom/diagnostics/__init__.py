@@ -1,5 +1,6 @@
 """Plots and a report that show how far a build can be trusted."""
 
+from epsfastrom.diagnostics.completeness_plot import plot_completeness
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
 from epsfastrom.diagnostics.frame_plots import plot_distortion
@@ -10,6 +11,7 @@ from epsfastrom.diagnostics.report import write_report
 
 __all__ = [
     "plot_before_after",
+    "plot_completeness",
     "plot_distortion",
     "plot_dithers",
     "plot_epsf",

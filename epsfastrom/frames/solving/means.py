@@ -79,7 +79,7 @@ def solve_frames(
     errors = np.maximum(table[3:5, measured], _SMALLEST_ERROR)
     rows = PositionRows(stars, table[:2, measured], errors, flux[measured])
     fit, transforms = frames.fit, [t for t in frames.transforms if t is not None]
-    if np.any(stars.count > 1):
+    if np.any(stars.count > 1) and not frames.held:
         # Below five times the sky's noise a measured flux says little of the true one.
         faintest = 5 * float(np.quantile(flux_errors, 0.1))
         fit = fit_positions(fit or PositionFit.start(frames.planes, rows, faintest), rows)

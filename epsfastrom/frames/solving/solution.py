@@ -34,6 +34,8 @@ class FrameSolution:
         The chips and exposures of the kept images, and the solver's state.
     notes, warnings : tuple of str
         What the user should know.
+    held : bool
+        Whether the positions' transformations stay as they are.
     """
 
     transforms: list[FrameTransform | None]
@@ -44,6 +46,7 @@ class FrameSolution:
     fit: PositionFit | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    held: bool = False
 
     @classmethod
     def start(

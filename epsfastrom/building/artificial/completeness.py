@@ -1,0 +1,139 @@
+"""What artificial stars have shown."""
+
+from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+
+from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.checks import check_integer
+from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.drawing import column
+from epsfastrom.exceptions import InputError
+from epsfastrom.measuring.tables import with_unit
+
+# A factor of 2 in flux is about what completeness takes to fall from most to few.
+_BIN_FACTOR = 2
+
+# Of fewer, a scatter is uncertain by more than half.
+_FEWEST_FOUND = 5
+
+_STATISTICS = ("flux_bias", "flux_scatter", "x_bias", "y_bias", "position_scatter")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Completeness:
+    """The outcome of `~epsfastrom.measure_completeness`. Print it for its `table`."""
+
+    stars: QTable
+    """A row per artificial star; :ref:`artificial-stars` lists the columns."""
+
+    def table(self, flux_bins: Any = None, regions: tuple[int, int] = (1, 1)) -> QTable:
+        """Completeness, bias and scatter against flux and place.
+
+        Parameters
+        ----------
+        flux_bins : sequence of float, optional
+            The edges of the bins, in the catalogue's ``flux``. By default they are about a factor
+            2 apart.
+        regions : (int, int), optional
+            Into how many rows and columns to divide the field.
+
+        Returns
+        -------
+        table : `~astropy.table.QTable`
+            A row for each bin of each region that has artificial stars.
+        """
+        if np.shape(regions) != (2,):
+            raise InputError(f"regions must be (ny, nx), not {regions!r}")
+        ny, nx = (check_integer("each side of regions", n, high=1000) for n in regions)
+        x, y, flux = (column(self.stars, name) for name in ("x", "y", "flux"))
+        left, right, low, high = self.stars.meta["bounds"]
+        rows = [
+            (*fluxes, *columns, *lines, *self._statistics(chosen))
+            for lines, columns, fluxes in product(
+                pairwise(np.linspace(low, high, ny + 1)),
+                pairwise(np.linspace(left, right, nx + 1)),
+                pairwise(self._edges(flux_bins)),
+            )
+            if (chosen := _within(y, lines) & _within(x, columns) & _within(flux, fluxes)).any()
+        ]
+        limits = [f"{name}_{end}" for name in ("flux", "x", "y") for end in ("min", "max")]
+        counts = ["n_added", "n_recovered", "completeness", "completeness_err"]
+        table = QTable(rows=rows or None, names=[*limits, *counts, *_STATISTICS])
+        for name in limits[:2]:
+            table[name] = with_unit(table[name].value, self.stars["flux"].unit)
+        table.meta = dict(self.stars.meta)
+        return table
+
+    def _edges(self, given: Any) -> Floats:
+        if given is None:
+            flux = column(self.stars, "flux")
+            low, high = flux.min(), np.nextafter(flux.max(), np.inf)
+            return np.geomspace(
+                low, high, max(round(np.emath.logn(_BIN_FACTOR, high / low)), 1) + 1
+            )
+        edges = flux_values("flux_bins", given, self.stars["flux"].unit)
+        if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise InputError(f"flux_bins must be two or more increasing edges, not {given!r}")
+        return edges
+
+    def _statistics(self, chosen: Bools) -> tuple[float, ...]:
+        found = chosen & np.asarray(self.stars["recovered"])
+        n, n_found = int(chosen.sum()), int(found.sum())
+        # Half of Wilson's interval, which does not vanish where all or none are found.
+        error = np.sqrt(n_found * (n - n_found) / n + 0.25) / (n + 1)
+        if n_found < _FEWEST_FOUND:
+            return n, n_found, n_found / n, error, *[np.nan] * len(_STATISTICS)
+        flux, x, y = (
+            column(self.stars, f"{name}_fit")[found] - column(self.stars, name)[found]
+            for name in ("flux", "x", "y")
+        )
+        flux = flux / column(self.stars, "flux")[found]
+        flux = flux[np.isfinite(flux)]
+        bias = float(np.median(flux)) if flux.size else np.nan
+        shift = np.median([x, y], axis=1)
+        spread = robust_rms(np.append(x - shift[0], y - shift[1]))
+        scatter = robust_rms(flux - bias) if flux.size else np.nan
+        return n, n_found, n_found / n, error, bias, scatter, *shift, spread
+
+    def __str__(self) -> str:
+        table = self.table()
+        heads = "added", "recovered", "flux bias", "flux scatter", "scatter (px)"
+        lines = [f"{'flux':>22}" + "".join(f"{head:>14}" for head in heads)]
+        for row, low in zip(table, column(table, "flux_min"), strict=True):
+            high = column(table, "flux_max")[row.index]
+            cells = [
+                f"{row['n_added']}",
+                f"{row['completeness']:.2f} +/- {row['completeness_err']:.2f}",
+                f"{row['flux_bias']:+.1%}",
+                f"{row['flux_scatter']:.1%}",
+                f"{row['position_scatter']:.4f}",
+            ]
+            text = "".join(f"{'' if 'nan' in cell else cell:>14}" for cell in cells)
+            lines.append(f"{_rounded(low):>9} to {_rounded(high):>9}{text}".rstrip())
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        found = np.count_nonzero(self.stars["recovered"])
+        return f"<Completeness: {found} of {len(self.stars)} artificial stars recovered>"
+
+
+def flux_values(name: str, given: Any, unit: Any) -> Floats:
+    """The user's fluxes as plain numbers in the catalogue's unit."""
+    try:
+        if getattr(given, "unit", None) is not None and unit is not None:
+            given = (given.quantity if hasattr(given, "quantity") else given).to_value(unit)
+        return column({name: given}, name)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold fluxes like the catalogue's: {error}") from None
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def _within(values: Floats, limits: tuple[float, float]) -> Bools:
+    return (values >= limits[0]) & (values < limits[1])

@@ -1,0 +1,226 @@
+"""The public call: add stars, search, and see which come back."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable, Table
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.checks import check_integer
+from epsfastrom._utils.threads import single_threaded_blas, thread_count
+from epsfastrom.building.artificial import placing
+from epsfastrom.building.artificial.adding import with_stars
+from epsfastrom.building.artificial.completeness import Completeness, flux_values
+from epsfastrom.building.artificial.recovering import match_radius, recovered_rows
+from epsfastrom.building.artificial.restoring import catalog_of, restore_scene
+from epsfastrom.building.drawing import flux_names
+from epsfastrom.building.loop import measure_finally
+from epsfastrom.building.originals import originals
+from epsfastrom.building.result import BuildResult
+from epsfastrom.building.tables import catalog_flags, reported
+from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.measuring.catalog import StarCatalog
+from epsfastrom.measuring.columns import as_table, starting_positions
+from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.search.waves import deepen
+from epsfastrom.measuring.tables import package_version, with_unit
+
+__all__ = ["measure_completeness"]
+
+_MOST_STARS = 10_000_000
+_NONE_LISTED = np.empty(0, np.intp)
+
+# In units of the faintest stars' errors: half of the search's threshold, where none is found.
+_FAINTEST = 2
+
+
+def measure_completeness(
+    result: BuildResult,
+    images: Any,
+    stars: int | Table = 1000,
+    *,
+    flux_range: tuple[float, float] | None = None,
+    seed: int = 0,
+    chip: int | None = None,
+    mask: Any = None,
+    error: Any = None,
+    n_threads: int | None = None,
+) -> Completeness:
+    """Add artificial stars to the exposures of a build, and see how many its search recovers.
+
+    They are drawn through each exposure's frame and ePSF, with wings and photon noise, in as many
+    rounds as keep them from crowding each other. The search then goes on from the result's
+    catalogue, with its ePSFs and frames held. See :ref:`artificial-stars`.
+
+    Parameters
+    ----------
+    result : `~epsfastrom.BuildResult`
+        Of a build, a mosaic or `~epsfastrom.measure_exposures` that searched for its own stars.
+    images : sequence
+        The exposures, as that call was given them. They are not changed.
+    stars : int or `~astropy.table.Table`, optional
+        How many to add, evenly over the field and in the logarithm of the flux, with the
+        catalogue's median colours. Or the stars themselves, with the catalogue's columns ``x``,
+        ``y``, ``flux`` and, if wanted, that of each further filter.
+    flux_range : (float, float), optional
+        For a number of stars. By default, from below the detection limit to the brightest stars
+        that are not saturated.
+    seed : int, optional
+        Equal seeds give equal stars, noise and outcomes.
+    chip, mask, error
+        As in the build. Its gain, read noise and saturation are taken from the result.
+    n_threads : int, optional
+        By default, the cores available. The outcome does not depend on it.
+
+    Returns
+    -------
+    completeness : `~epsfastrom.building.Completeness`
+        Print it for a table, or give it to `~epsfastrom.diagnostics.plot_completeness`.
+
+    Examples
+    --------
+    >>> from epsfastrom import measure_completeness, measure_exposures
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(shape=(150, 150), dithers="2x2")
+    >>> result = measure_exposures(sim.true_epsf(), sim.images, gain=7, read_noise=5)
+    >>> found = measure_completeness(result, sim.images, 80, flux_range=(1, 1000))
+    >>> faint, _, bright = found.table([1, 3, 50, 1000])["completeness"]
+    >>> bool(faint < 0.1 and bright > 0.9)
+    True
+    """
+    _check_searched(result)
+    rng = np.random.default_rng(seed := check_integer("seed", seed, low=0))
+    before = catalog_of(result)
+    places, flux = _chosen_stars(result, before, stars, flux_range, rng)
+    read = originals(result, images, chip, mask, error)
+    with single_threaded_blas():
+        scene = restore_scene(result, read, thread_count(n_threads))
+        room = placing.room_needed(scene, flux)
+        if places is None:
+            places, rounds = placing.scatter(scene, room, rng)
+        else:
+            _check_covered(scene, places)
+            rounds = placing.deal(scene, places, room)
+        added = StarCatalog.new(places[0], places[1], flux)
+        found = StarCatalog.new(np.nan * added.x, np.nan * added.y, np.nan * flux)
+        for number in np.unique(rounds).tolist():
+            members = np.flatnonzero(rounds == number)
+            after = _search(with_stars(scene, added[members], (seed, number)))
+            rows = recovered_rows(added[members], _radii(scene, added[members]), before, after)
+            for name in ("x", "y", "flux", "flags"):
+                getattr(found, name)[members[rows >= 0]] = getattr(after, name)[rows[rows >= 0]]
+    for k in scene.exposures:
+        if not scene.images.noise_terms(k)[0]:
+            note = "its gain is unknown, so the artificial stars have no photon noise"
+            warnings.warn(f"{scene.images[k].name}: {note}", EPSFWarning, stacklevel=2)
+    table = _table(result, added, found)
+    table["round"] = rounds
+    table.meta = {
+        "version": package_version(),
+        "inputs": result.exposures["name"].tolist(),
+        "seed": seed,
+        "bounds": placing.footprint(scene).T.ravel().tolist(),
+    }
+    return Completeness(table)
+
+
+def _check_searched(result: Any) -> None:
+    if not isinstance(result, BuildResult):
+        raise InputError(f"result must be a BuildResult, not {type(result).__name__}")
+    if not result.settings.get("deep_catalog"):
+        raise InputError(
+            "the result's catalogue is not that of the search, which artificial stars test: it "
+            "comes from star lists, a finder, search=False or release 0.1.0; build again without"
+        )
+
+
+def _chosen_stars(
+    result: BuildResult, known: StarCatalog, stars: Any, flux_range: Any, rng: np.random.Generator
+) -> tuple[Floats | None, Floats]:
+    """The places, if they are given, and the flux in each filter."""
+    unit, colors = result.catalog["flux"].unit, _colors(known)
+    if np.ndim(stars) == 0 and not hasattr(stars, "keys"):
+        n = check_integer("stars", stars, high=_MOST_STARS)
+        limits = _default_range(result, known) if flux_range is None else flux_range
+        limits = flux_values("flux_range", limits, unit)
+        if limits.shape != (2,) or not 0 < limits[0] <= limits[1] < np.inf:
+            raise InputError(f"flux_range must be two positive fluxes in order, not {flux_range!r}")
+        return None, limits[0] * (limits[1] / limits[0]) ** rng.random((n, 1)) * colors
+    if flux_range is not None:
+        raise InputError("flux_range is for a number of stars; a table has its own fluxes")
+    table = as_table(stars, "stars")
+    places, names = np.array(starting_positions(table, "stars")[:2]), flux_names(result)
+    first = names[0] if names[0] in table.colnames else "flux"
+    if first not in table.colnames or not len(table):
+        raise InputError("stars must have a row or more, and a column flux")
+    flux = flux_values(f"column {first} of stars", table[first], unit)[:, None] * colors
+    for band, name in enumerate(names):
+        if name in table.colnames:
+            flux[:, band] = flux_values(f"column {name} of stars", table[name], unit)
+    if not (np.isfinite(places).all() and np.isfinite(flux).all() and (flux > 0).all()):
+        raise InputError("stars must have a finite place and a positive flux in every row")
+    return places, flux
+
+
+def _colors(stars: StarCatalog) -> Floats:
+    """Each filter's flux over the first's, for the brighter half of the stars that both show."""
+    ratios = []
+    for own in stars.flux.T:
+        both = np.flatnonzero((own > 0) & (stars.flux[:, 0] > 0))
+        bright = both[np.argsort(own[both] * stars.flux[both, 0])[len(both) // 2 :]]
+        ratios.append(np.median(own[bright] / stars.flux[bright, 0]) if both.size else 1)
+    return np.array(ratios)
+
+
+def _default_range(result: BuildResult, stars: StarCatalog) -> tuple[float, float]:
+    flux, table = stars.flux[:, 0], result.catalog
+    clean = (np.asarray(table["flags"]) & StarFlag.SATURATED == 0) & (flux > 0)
+    errors = flux_values("flux_err", table["flux_err"], None)[clean]
+    low = _FAINTEST * float(np.nanquantile(errors, 0.05))
+    return low, max(float(np.quantile(flux[clean], 0.99)), 100 * low)
+
+
+def _check_covered(scene: Scene, places: Floats) -> None:
+    if (outside := np.flatnonzero(~placing.coverage(scene, *places).any(axis=0))).size:
+        raise InputError(
+            f"{outside.size} of the stars, the first in row {outside[0]}, lie on no exposure; "
+            "x and y must be in the catalogue's frame"
+        )
+
+
+def _search(scene: Scene) -> StarCatalog:
+    """The catalogue that the last steps of a build give, with its flags."""
+    scene = measure_finally(deepen(scene, _NONE_LISTED))
+    scene = scene.keeping(reported(scene, _NONE_LISTED))
+    stars = scene.catalog
+    snr = np.sqrt(np.nansum((stars.flux / stars.flux_err) ** 2, axis=1))
+    return replace(stars, flags=catalog_flags(scene, snr))
+
+
+def _radii(scene: Scene, stars: StarCatalog) -> Floats:
+    """In the reference frame, as the mean over the exposures that show each star."""
+    transforms: Any = scene.frames.transforms
+    radii = [match_radius(scene.psfs[k].fwhm) * transforms[k].scale for k in scene.exposures]
+    covered = placing.coverage(scene, stars.x, stars.y)
+    return radii @ covered / covered.sum(axis=0)
+
+
+def _table(result: BuildResult, added: StarCatalog, found: StarCatalog) -> QTable:
+    unit, fitted = result.catalog["flux"].unit, np.where(found.flux == 0, np.nan, found.flux)
+    columns = {
+        "x": added.x,
+        "y": added.y,
+        "flux": with_unit(added.flux[:, 0], unit),
+        "recovered": np.isfinite(found.x),
+        "x_fit": found.x,
+        "y_fit": found.y,
+        "flux_fit": with_unit(fitted[:, 0], unit),
+        "flags": found.flags,
+    }
+    for band, name in enumerate(flux_names(result)):
+        columns[name] = with_unit(added.flux[:, band], unit)
+        columns[f"{name}_fit"] = with_unit(fitted[:, band], unit)
+    return QTable(columns)
