@@ -20,13 +20,13 @@ def detector_offset(image: ChipImage) -> tuple[float, float]:
     return float(x), float(y)
 
 
-def image_rows(image: ChipImage, rows: slice) -> ChipImage:
-    """Some whole rows, which share the image's memory and know their place on the chip."""
-    x, y = detector_offset(image)
-    variance = None if image.variance is None else image.variance[rows]
-    meta = {"detector_offset": (x, y + rows.start)}
+def image_part(image: ChipImage, rows: slice, columns: slice = np.s_[0:]) -> ChipImage:
+    """Some pixels, which share the image's memory and know their place on the chip."""
+    (x, y), part = detector_offset(image), (rows, columns)
+    variance = None if image.variance is None else image.variance[part]
+    meta = {"detector_offset": (x + columns.start, y + rows.start)}
     return replace(
-        image, data=image.data[rows], mask=image.mask[rows], variance=variance, meta=meta
+        image, data=image.data[part], mask=image.mask[part], variance=variance, meta=meta
     )
 
 

@@ -18,7 +18,7 @@ from epsfastrom.measuring.stamps import (
     cut_ragged,
     detector_offset,
     good_pixels,
-    image_rows,
+    image_part,
     measure_sky,
     nearest_pixel,
 )
@@ -109,7 +109,7 @@ def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> S
     row, ny, psf = nearest_pixel(view.y[rows]), len(image.data), view.psf
     low = int(np.clip(row.min(initial=ny) - margin, 0, ny - 1))
     high = int(np.clip(row.max(initial=0) + margin + 1, low + 1, ny))
-    residual = Residual(image_rows(image, slice(low, high)), psf, pixel_noise(image))
+    residual = Residual(image_part(image, slice(low, high)), psf, pixel_noise(image))
     near = np.flatnonzero(np.abs(view.y - (low + high) / 2) < (high - low) / 2 + psf.radii[-1] + 1)
     if 8 * len(rows) < len(near):
         wanted = np.isin(near, rows, kind="table")
@@ -152,7 +152,7 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
     if view.sky is not None:
         given = np.isfinite(view.sky[rows])
         sky[given], sky_variance[given] = view.sky[rows][given], 0
-    band = image if whole else image_rows(image, slice(low, low + len(pixels)))
+    band = image if whole else image_part(image, slice(low, low + len(pixels)))
     values, variances, saturated = cut_ragged(
         band, pixels, column, row - low, sky, half, psf.outer, scale * view.inflation
     )

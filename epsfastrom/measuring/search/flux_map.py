@@ -18,6 +18,12 @@ _BOX = 10
 _CHANCE_EXCESS = 1.25
 
 
+def box_spacing(sigma: float) -> tuple[int, int]:
+    """The cells between samples, and the samples between boxes, which overlap by half."""
+    stride = max(1, round(1.5 * sigma))
+    return stride, max(2, round(_BOX * SIGMA_TO_FWHM * sigma / stride / 2))
+
+
 @dataclass(frozen=True)
 class FluxMap:
     """The flux of a star that would explain the leftovers at each cell."""
@@ -57,14 +63,8 @@ class FluxMap:
 
     def on_cells(self, boxes: Floats) -> Floats:
         """A map through a value for each box."""
-        rows, columns = (np.arange(n) * np.prod(self._spacing) for n in boxes.shape)
+        rows, columns = (np.arange(n) * np.prod(box_spacing(self.sigma)) for n in boxes.shape)
         return expand(boxes, rows, columns, self.flux.shape)
-
-    @property
-    def _spacing(self) -> tuple[int, int]:
-        """The cells between samples, and the samples between boxes, which overlap by half."""
-        stride = max(1, round(1.5 * self.sigma))
-        return stride, max(2, round(_BOX * SIGMA_TO_FWHM * self.sigma / stride / 2))
 
     @cached_property
     def _scatter(self) -> Floats:
@@ -72,7 +72,7 @@ class FluxMap:
 
     def _box_medians(self, values: Floats) -> Floats:
         """Of the sizes that are neither 0 nor infinite."""
-        stride, half = self._spacing
+        stride, half = box_spacing(self.sigma)
         samples = np.abs(values[::stride, ::stride])
         padded = np.pad(np.where(samples > 0, samples, np.inf), half, constant_values=np.inf)
         boxes = np.lib.stride_tricks.sliding_window_view(padded, (2 * half + 1,) * 2)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom import _kernels
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exposure import SATURATED
 from epsfastrom.measuring.psf import PROFILE_STEP, PSF, profile_reach
+from epsfastrom.measuring.rendering import Residual, pixel_noise
 from epsfastrom.measuring.scene import Placement, Scene
 from epsfastrom.measuring.search.mesh import expand, filled, mesh_nodes
-from epsfastrom.measuring.stamps import measure_sky
+from epsfastrom.measuring.search.sky_grid import Window
+from epsfastrom.measuring.stamps import image_part, measure_sky
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 # The share of a full well by which a bleed trail may raise the pixels beside it.
@@ -34,21 +36,33 @@ class Leftover(NamedTuple):
         return 1 / (self.noise_variance + n_exposures * self.model_variance)
 
 
-def smooth_sky(pixels: Floats, psf: PSF) -> Floats:
-    """The sky that stars would be given, on a mesh of annuli that just touch."""
-    rows, columns = (mesh_nodes(length, 2 * psf.sky_annulus[1]) for length in pixels.shape)
+def smooth_sky(pixels: Floats, psf: PSF, whole: tuple[Ints, ...] | None = None) -> Floats:
+    """The sky that stars would be given, on a mesh of annuli that just touch.
+
+    For a part of an image, ``whole`` has the `_sky_nodes` of all of it, in the part's pixels.
+    """
+    rows, columns = (
+        nodes[max(np.searchsorted(nodes, 0, "right") - 1, 0) : np.searchsorted(nodes, n - 1) + 1]
+        for nodes, n in zip(whole or _sky_nodes(pixels.shape, psf), pixels.shape, strict=True)
+    )
     x, y = (axis.ravel() for axis in np.meshgrid(columns, rows))
     sky = measure_sky(pixels, x, y, psf.sky_annulus)[0].reshape(len(rows), len(columns))
     return expand(filled(sky), rows, columns, pixels.shape)
 
 
-def leftover(scene: Scene, k: int, *, sky: bool = True) -> Leftover:
-    """That of one of the scene's images. With ``sky`` false, the sky is left in the light."""
-    stars, psf = scene.place(k), scene.psfs[k]
-    residual = replace(scene, images=replace(scene.images, structure={})).residual(k, stars)
-    image, light = residual.image, residual.pixels
-    unit = float(np.sqrt(image.base_variance))
-    level = smooth_sky(light, psf)
+def _sky_nodes(shape: tuple[int, ...], psf: PSF) -> tuple[Ints, ...]:
+    return tuple(mesh_nodes(length, 2 * psf.sky_annulus[1]) for length in shape)
+
+
+def leftover(scene: Scene, k: int, *, sky: bool = True, window: Window | None = None) -> Leftover:
+    """That of one of the scene's images, or of a window. With ``sky`` false, the sky is left in."""
+    whole, psf, stars = replace(scene.images, structure={})[k], scene.psfs[k], scene.place(k)
+    down, across = window or np.s_[0:, 0:]
+    image = image_part(whole, down, across)
+    stars = stars._replace(x=stars.x - across.start, y=stars.y - down.start)
+    light = Residual(image, psf, pixel_noise(whole)).subtract(stars.x, stars.y, stars.flux).pixels
+    unit, (rows, columns) = float(np.sqrt(image.base_variance)), _sky_nodes(whole.data.shape, psf)
+    level = smooth_sky(light, psf, (rows - down.start, columns - across.start))
     light -= level
     with np.errstate(invalid="ignore", over="ignore"):
         variance: Floats

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.exposure import SATURATED
 from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.measuring.catalog import StarCatalog
@@ -19,7 +19,8 @@ from epsfastrom.measuring.noise import shift_by
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.flux_map import FluxMap
 from epsfastrom.measuring.search.leftover import leftover
-from epsfastrom.measuring.search.stack import ResidualStack, pixel_cells, smooth
+from epsfastrom.measuring.search.sky_grid import SkyGrid
+from epsfastrom.measuring.search.stack import ResidualStack, smooth
 from epsfastrom.model.conventions import SIGMA_TO_FWHM, table_offsets
 
 # The smoothing's variance is twice a star's. It then takes this share of an error in a flux, and
@@ -34,13 +35,13 @@ _WORTH_SUBTRACTING = 0.02
 _BLENDING = 6
 
 
-def subtract_nebula(scene: Scene, stack: ResidualStack) -> Scene:
-    """The scene with the structure of each image's sky measured anew."""
+def subtract_nebula(scene: Scene, grid: SkyGrid, nebula: Bools) -> Scene:
+    """The scene with the structure of each image's sky measured anew, in these cells."""
 
     def structure(k: int) -> Floats:
-        left, sigma = leftover(scene, k, sky=False), np.sqrt(2) * stack.sigma * stack.step
+        left, sigma = leftover(scene, k, sky=False), np.sqrt(2) * grid.sigma * grid.step
         good = np.isfinite(left.noise_variance).astype(np.float32)
-        wanted = stack.nebula[pixel_cells(scene, k, stack.origin, stack.step)]
+        wanted = nebula[grid.pixel_cells(k)]
         # A saturated star is measured by its wings, which are as smooth as a nebula.
         reach = 2 * int(np.ceil(scene.psfs[k].sky_annulus[1])) + 1
         wanted &= scipy.ndimage.maximum_filter(scene.images[k].mask & SATURATED, reach) == 0
@@ -50,7 +51,7 @@ def subtract_nebula(scene: Scene, stack: ResidualStack) -> Scene:
         # What is much broader than the annulus stays, so that there is no step at the edge.
         return (fine - broad) * share * np.float32(left.unit)
 
-    maps = scene.map(structure) if stack.nebula.mean() > _WORTH_SUBTRACTING else {}
+    maps = scene.map(structure) if nebula.mean() > _WORTH_SUBTRACTING else {}
     return replace(scene, images=replace(scene.images, structure=maps))
 
 

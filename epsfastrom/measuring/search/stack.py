@@ -13,11 +13,8 @@ from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.flux_map import FluxMap
 from epsfastrom.measuring.search.leftover import laplacian, leftover
-from epsfastrom.measuring.search.mesh import expand, mesh_nodes
-from epsfastrom.model.conventions import SIGMA_TO_FWHM, table_offsets
-
-# Cells across the filter's FWHM: a star then loses under 3 % of its S/N between two of them.
-_CELLS_PER_FWHM = 3.3
+from epsfastrom.measuring.search.sky_grid import SkyGrid, cell_size, filter_sigma
+from epsfastrom.model.conventions import table_offsets
 
 # Unresolved stars give the sharp map about the variance that they give the matched one. A sky whose
 # power falls as the cube of the frequency gives it a fiftieth.
@@ -42,26 +39,16 @@ class ResidualStack:
     psf: PSF
 
     @classmethod
-    def of(cls, scene: Scene) -> "ResidualStack":
+    def of(cls, scene: Scene, grid: SkyGrid) -> "ResidualStack":
         """Each pixel goes to the cell that holds its centre."""
-        psf = sorted((scene.psfs[k] for k in scene.exposures), key=lambda p: p.fwhm)[
-            len(scene.exposures) // 2
-        ]
-        step, unit = (
-            max(psf.fwhm, 1.5) / _CELLS_PER_FWHM,
-            np.sqrt(scene.images[scene.exposures[0]].base_variance),
-        )
-        corners = np.hstack(
-            [_mesh_in_reference(scene, k)[2].reshape(2, -1) for k in scene.exposures]
-        )
-        origin = corners.min(axis=1) - step
-        nx, ny = (np.ptp(corners, axis=1) / step).astype(int) + 4
+        psf, unit, n_exposures = grid.psf, grid.unit, len(scene.exposures)
+        windows = {k: window for k in scene.exposures if (window := grid.window(k))}
 
         def terms(k: int) -> tuple[Ints, Ints, tuple[Floats, ...]]:
-            left, (j, i) = leftover(scene, k), pixel_cells(scene, k, origin, step)
+            left, (j, i) = leftover(scene, k, window=windows[k]), grid.pixel_cells(k, windows[k])
             # An image counts by how much a star of the catalogue's unit flux shows in it.
             response = float(scene.flux_scale(k) * _response(scene.psfs[k], psf) * unit / left.unit)
-            weight = left.weight(len(scene.exposures)) * np.float32(
+            weight = left.weight(n_exposures) * np.float32(
                 response / scene.frames.flux_scatter.excess[k] ** 2
             )
             # A Laplacian cancels a smooth sky only under even weights, and with no pixel missing.
@@ -76,16 +63,16 @@ class ResidualStack:
             )
             return j, i, parts
 
-        weight, light, even_weight, curvature = sums = np.zeros((4, ny, nx), np.float32)
-        for j, i, parts in thread_map(terms, scene.exposures, scene.n_threads):
+        weight, light, even_weight, curvature = sums = np.zeros((4, *grid.shape), np.float32)
+        for j, i, parts in thread_map(terms, windows, scene.n_threads):
             for total, part in zip(sums, parts, strict=True):
                 _kernels.add_to_cells(total, j, i, part.astype(np.float32, copy=False))
-        return cls(weight, light, even_weight, curvature, origin, step, float(unit), psf)
+        return cls(weight, light, even_weight, curvature, grid.origin, grid.step, unit, psf)
 
     @property
     def sigma(self) -> float:
         """That of the Gaussian filter, in cells."""
-        return _filter_sigma(self.psf) / self.step
+        return filter_sigma(self.psf) / self.step
 
     def cells(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
         """The row and column nearest to each reference position."""
@@ -144,23 +131,6 @@ class ResidualStack:
         return self.diffuse & (self.matched.excess > 1 / np.divide(*_curvature_response(self.psf)))
 
 
-def pixel_cells(scene: Scene, k: int, origin: Floats, step: float) -> tuple[Ints, Ints]:
-    """The row and column of the cell that holds each pixel of an image."""
-    rows, columns, places = _mesh_in_reference(scene, k)
-    cells = (places - origin[:, None, None]) / step + 0.5
-    i, j = (expand(axis, rows, columns, scene.shapes[k]).astype(np.intc) for axis in cells)
-    return j, i
-
-
-def _mesh_in_reference(scene: Scene, k: int) -> tuple[Ints, Ints, Floats]:
-    """Rows and columns of an image, and the reference x and y where they cross."""
-    rows, columns = (mesh_nodes(length, 32) for length in scene.shapes[k])
-    x, y = (axis.ravel().astype(float) for axis in np.meshgrid(columns, rows))
-    # Charge loss shifts the stars that are sought as it does the faintest that are known.
-    flux = np.full(len(x), np.quantile(scene.catalog.flux, 0.1) * scene.flux_scale(k))
-    return rows, columns, np.reshape(scene.frames.to_reference(k, x, y, flux), (2, len(rows), -1))
-
-
 def smooth(image: Floats, sigma: float) -> Floats:
     """By a Gaussian, with zeros beyond the edges, in single precision."""
     half = int(3 * sigma + 0.5)
@@ -169,17 +139,12 @@ def smooth(image: Floats, sigma: float) -> Floats:
     return _kernels.correlate(pixels, (weights / weights.sum()).astype(np.float32))
 
 
-def _filter_sigma(psf: PSF) -> float:
-    """No narrower than a pixel's own width, so that it reaches between the pixels of one image."""
-    return max(psf.fwhm, 1.2) / SIGMA_TO_FWHM
-
-
 def _filter(psf: PSF, width_of: PSF) -> Floats:
     kernel = np.exp(
         -0.5
         * (
             np.hypot(*table_offsets(psf.table.shape, psf.epsf.oversampling))
-            / _filter_sigma(width_of)
+            / filter_sigma(width_of)
         )
         ** 2
     )
@@ -204,7 +169,7 @@ def _curvature_response(psf: PSF) -> tuple[float, float]:
     kernel = np.pad(_filter(psf, psf), margin)
     sharp = _curvature(kernel, psf, oversampling)
     # Both the pixels and the star are rounded to a cell.
-    blur = max(psf.fwhm, 1.5) / _CELLS_PER_FWHM / np.sqrt(6) * oversampling
+    blur = cell_size(psf) / np.sqrt(6) * oversampling
     star = smooth(np.pad(psf.table, margin), blur)
     return float(np.sum(sharp * star) / _response(psf, psf)), float(
         np.sqrt(np.sum(sharp**2) / np.sum(kernel**2))

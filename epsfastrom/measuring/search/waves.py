@@ -16,7 +16,9 @@ from epsfastrom.measuring.search.peaks import exceeds_noise, find_stars
 from epsfastrom.measuring.search.pruning import prune
 from epsfastrom.measuring.search.saturated import find_saturated
 from epsfastrom.measuring.search.sky import subtract_nebula, with_sky_errors
+from epsfastrom.measuring.search.sky_grid import SkyGrid
 from epsfastrom.measuring.search.stack import ResidualStack
+from epsfastrom.measuring.search.tiles import revise, tiles
 from epsfastrom.measuring.search.wings import learn_wings
 
 _SEARCHING = Precision(2e-3, 0.1, 2)
@@ -33,8 +35,8 @@ _FEW = 0.01
 
 def hides_stars(scene: Scene) -> bool:
     """Whether a search can change anything: a star is saturated, or more than noise is left."""
-    return bool(scene.observations.has(StarFlag.SATURATED).any()) or exceeds_noise(
-        ResidualStack.of(scene)
+    return bool(scene.observations.has(StarFlag.SATURATED).any()) or any(
+        exceeds_noise(tile.stack) for tile in tiles(scene, SkyGrid.of(scene))
     )
 
 
@@ -44,20 +46,25 @@ def deepen(scene: Scene, listed: Ints) -> Scene:
     Each wave takes what stands out from the scatter around it, so bright stars come first. The
     stars with ``listed`` ids stay, whatever they turn out to be.
     """
+
+    def search(part: Scene, stack: ResidualStack) -> Scene:
+        return find_stars(prune(part, stack, listed), stack)
+
+    def review(part: Scene, stack: ResidualStack) -> Scene:
+        return prune(with_sky_errors(part, stack), stack, listed)
+
     if fresh := not scene.images.outliers:
-        scene = with_sky_errors(scene, ResidualStack.of(scene))
+        scene = revise(scene, with_sky_errors).scene
     scene = fit_catalog(find_saturated(_as_constant(scene)), _SEARCHING)
-    most = len(scene.catalog)
+    most = 0
     for wave in range(_MOST_WAVES):
         # These gain as the stars around them are found, most of which the first waves do.
         if wave in (0, 2):
             scene = learn_wings(scene)
             scene = find_saturated(mask_outliers(scene)) if fresh else scene
             scene = fit_catalog(scene, _SEARCHING)
-        stack = ResidualStack.of(scene)
-        scene = prune(scene, stack, listed)
-        most = min(most, len(scene.catalog)) if wave == 0 else most
-        scene = subtract_nebula(find_stars(scene, stack), stack)
+        known, scene = scene.catalog.id, subtract_nebula(*revise(scene, search))
+        most = int(scene.catalog.among(known).sum()) if wave == 0 else most
         scene = prune(fit_catalog(scene, _SEARCHING), None, listed)
         if (cleaned := remove_artifacts(scene, listed)) is not scene:
             scene = fit_catalog(cleaned, _SEARCHING)
@@ -65,9 +72,7 @@ def deepen(scene: Scene, listed: Ints) -> Scene:
         if settled and len(scene.catalog) <= (1 + _FEW) * most:
             break
         most = max(most, len(scene.catalog))
-    scene = fit_catalog(scene, _FINAL)
-    stack = ResidualStack.of(scene)
-    scene = prune(with_sky_errors(scene, stack), stack, listed)
+    scene = revise(fit_catalog(scene, _FINAL), review).scene
     forced = _needs_all_exposures(scene)
     return replace(scene, catalog=scene.catalog.flagged(StarFlag.FORCED, forced))
 
