@@ -16,7 +16,7 @@ _BORDER = 14
 _NEIGHBORS = 200
 
 # Ranges of flux, and how many stars each gets. Saturated ones need far more room.
-_SAMPLES = {(8, 7000): 3000, (9000, 300_000): 100}
+_SAMPLES = {(8, 7000): 5000, (9000, 300_000): 100}
 
 
 def artificial(options):

@@ -85,7 +85,7 @@ def plot_residuals(
 
     rows, columns = window
     extent = np.array([columns.start, columns.stop, rows.start, rows.stop]) - 0.5
-    axes = panels(figure, 1, 3, gaps=(0.08, 0), span=(-0.015, 0.92))[0]
+    axes = panels(figure, 1, 3, gaps=(0.25, 0), span=(-0.015, 0.92))[0]
     planes = {"Data": data, "Model": model + sky, "Residuals": residual}
     for ax, (title, plane) in zip(axes, planes.items(), strict=True):
         shown = ax.imshow(

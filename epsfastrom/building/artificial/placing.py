@@ -55,7 +55,7 @@ def random_places(scene: Scene, n: int, rng: np.random.Generator) -> tuple[Float
 def room_needed(scene: Scene, flux: Floats) -> Floats:
     """The distance, in the reference frame, that each star keeps from the others.
 
-    Its core stays out of their sky annuli, and its wings under the noise in their apertures.
+    It lies beyond their sky annuli, and its light stays under the noise in their apertures.
     """
     room = np.zeros(len(flux))
     for k in scene.exposures:
@@ -63,8 +63,8 @@ def room_needed(scene: Scene, flux: Floats) -> Floats:
         assert transform is not None
         own = flux[:, scene.frames.bands[k]] * transform.flux_scale
         noise = pixel_noise(scene.images[k]) or np.sqrt(scene.images[k].base_variance)
-        reach = np.maximum(profile_reach(psf.profile, own, noise), psf.sky_annulus[1])
-        room = np.maximum(room, (reach + psf.outer) * transform.scale)
+        reach = np.maximum(profile_reach(psf.profile, own, noise), psf.outer) + psf.outer
+        room = np.maximum(room, np.maximum(reach, psf.sky_annulus[1]) * transform.scale)
     return room
 
 
