@@ -14,6 +14,9 @@ from epsfastrom.measuring.model_images import less_model
 
 PRODUCTS = ("model", "residual")
 
+# In pixels: no more than the accuracy of the distortion that such a WCS holds.
+_SIP_ERROR = 0.01
+
 
 def write_product(product: str, model: Any, image: ChipImage, path: Path) -> None:
     """Write one of `PRODUCTS` in single precision, with the image's unit and WCS."""
@@ -23,6 +26,11 @@ def write_product(product: str, model: Any, image: ChipImage, path: Path) -> Non
     wcs, corner = unsliced(image.wcs)
     if isinstance(wcs, WCS) and not corner.any():
         hdus = wcs.to_fits(relax=True)
+    elif hasattr(wcs, "to_fits_sip") and not corner.any():
+        # A gWCS has no exact FITS form.
+        box = tuple((-0.5, n - 0.5) for n in image.data.shape[::-1])
+        header = wcs.to_fits_sip(box, max_pix_error=_SIP_ERROR, max_inv_pix_error=None)
+        hdus = fits.HDUList([fits.PrimaryHDU(header=header)])
     else:
         hdus = fits.HDUList([fits.PrimaryHDU()])
         if wcs is not None:

@@ -10,6 +10,8 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 
 from epsfastrom.datasets import simulate_exposures
+from epsfastrom.io.model_files import write_product
+from epsfastrom.reading import load_image
 
 pytestmark = pytest.mark.usefixtures("without_matplotlib")
 
@@ -73,3 +75,12 @@ def test_the_search_allows_for_an_unlisted_neighbour(command, sim, epsf_file):
         assert len(fitted) == len(listed)
         errors.append(abs(fitted["x_fit"][row] - true))
     assert errors[1] < errors[0] / 2
+
+
+def test_a_gwcs_is_written_as_a_polynomial(real_data, tmp_path):
+    pytest.importorskip("gwcs")
+    image = load_image(real_data / "layouts/nircam_ngc346_f444w_cal_cutout.fits", name="a")
+    write_product("model", np.zeros(image.data.shape), image, tmp_path / "model.fits")
+    written = WCS(fits.getheader(tmp_path / "model.fits"), fix=False)
+    back = written.all_world2pix(*image.wcs.pixel_to_world_values(3, 70), 0)
+    assert_allclose(back, (3, 70), atol=0.01)
