@@ -13,6 +13,7 @@ from epsfastrom.building.samplings import Samplings
 from epsfastrom.frames import same_star_radius
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.neighbors import close_pairs, separations
+from epsfastrom.measuring.noise import NoiseModel
 from epsfastrom.measuring.observations import LOWEST_SNR, Observations
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.stamps import on_image
@@ -106,11 +107,15 @@ def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Flo
     """Those of x, y and each filter's flux.
 
     A forced fit knows nothing of the error of the positions, which the fit to all pixels does.
-    What neighbours, the sky and the pixel phase add is the same in every exposure.
+    What the ePSF, the neighbours, the sky and the pixel phase add is the same in every exposure.
     """
     stars, rows, frames = scene.catalog, scene.observations, scene.frames
-    confusion = scene.confusion
-    confusion[2] /= np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
+    confusion, images = scene.confusion, range(len(scene.images))
+    model_error = np.array([scene.noise.get(k, NoiseModel()).model_error for k in images])
+    confusion[2] = np.hypot(confusion[2], model_error[rows.image] * rows.flux)
+    confusion[2] /= np.array([scene.flux_scale(k) for k in images])[rows.image]
+    # Where each exposure has its own ePSF it has its own error, which the means allow for.
+    confusion[:, np.isin(rows.image, [*scene.psfs.perturbed]) & ~rows.has(StarFlag.SATURATED)] = 0
     shared = np.nan_to_num([scene.star_mean(each, rows.used) for each in confusion])
     shared = np.hypot(shared, stars.sky_err.T[[1, 2, 0]])
     x_bias, y_bias, flux_bias = _phase_errors(solution)

@@ -27,6 +27,9 @@ from epsfastrom.measuring.stamps import on_image
 
 Output = TypeVar("Output")
 
+# The errors from blends and from the sky have long tails: a change must be this many times theirs.
+_CLEAR = 3
+
 
 class Placement(NamedTuple):
     """The stars whose light falls on an image, as the catalogue and the frames put them there."""
@@ -191,7 +194,7 @@ class Scene:
             n_used=means.n_used,
         )
         # What the sky's structure does to a fit changes with the phase and the seeing.
-        flux_err, x_err, y_err = old.sky_err.T / np.sqrt(np.maximum(means.n_used, 1))
+        flux_err, x_err, y_err = _CLEAR * old.sky_err.T / np.sqrt(np.maximum(means.n_used, 1))
         moving = means.moving & ~(np.hypot(means.x_err, means.y_err) < np.hypot(x_err, y_err))
         variable = means.variable & ~(np.fmax.reduce(means.flux_err) < flux_err)
         catalog = catalog.flagged(StarFlag.MOVING, moving).flagged(StarFlag.VARIABLE, variable)

@@ -27,6 +27,9 @@ from epsfastrom.model.conventions import SIGMA_TO_FWHM, table_offsets
 # the square of that of an error in a position, so that each turn halves them at least.
 _ABSORBED = 0.5
 
+# The shares of the noise's variance that the smoothing leaves, in a flux and in its two slopes.
+_FINE_NOISE = 1 - 2 / 2 ** np.array([1, 2, 2]) + 1 / 3 ** np.array([1, 2, 2])
+
 # The share of a field that the halos of its brightest stars may make look like a nebula.
 _WORTH_SUBTRACTING = 0.02
 
@@ -71,7 +74,8 @@ def with_sky_errors(scene: Scene, stack: ResidualStack) -> Scene:
         errors *= _wider_by(scene) ** np.where(stack.diffuse[cells], 1, 0.5)
     if scene.images.structure:
         fine = replace(matched, flux=matched.flux - smooth(matched.flux, np.sqrt(2) * stack.sigma))
-        left = np.array([_nearby_rms(each)[cells] for each in _with_slopes(fine)])
+        maps = zip(_with_slopes(fine), _FINE_NOISE, strict=True)
+        left = np.array([_nearby_rms(each, noise)[cells] for each, noise in maps])
         kept = 1 - _ABSORBED ** np.array([[1], [2], [2]])
         errors = np.where(stack.nebula[cells], left * _wider_by(scene) / kept, errors)
     errors *= stack.unit
@@ -113,11 +117,16 @@ def _wider_by(scene: Scene) -> Floats:
     return np.array([np.interp(own, brightness, area / area[0]) for area in areas])[[0, 1, 1]]
 
 
-def _nearby_rms(flux_map: FluxMap) -> Floats:
+def _nearby_rms(flux_map: FluxMap, noise: float) -> Floats:
     """Beyond the noise, within about two FWHM, since a nebula's roughness changes as it does."""
     sigma, weight = 2 * SIGMA_TO_FWHM * flux_map.sigma, flux_map.formal_error**-2
-    excess = smooth(flux_map.flux**2 * weight - (weight > 0), sigma)
-    return np.sqrt(np.maximum(excess, 0) / np.maximum(smooth(weight, sigma), 1e-30))
+    # The window weighs this many independent values, of which the star's own fit has taken three.
+    n_values = (sigma / flux_map.sigma) ** 2
+    chi2 = smooth(flux_map.flux**2 * weight, sigma) / (1 - 3 / n_values)
+    excess = chi2 - noise * smooth((weight > 0).astype(np.float32), sigma)
+    # An excess that is lost in its own error, noise / sqrt(n), is on average about that large.
+    excess = (excess + np.sqrt(excess**2 + 4 * noise**2 / n_values)) / 2
+    return np.sqrt(excess / np.maximum(smooth(weight, sigma), 1e-30))
 
 
 def _with_slopes(flux_map: FluxMap) -> list[FluxMap]:
