@@ -44,11 +44,18 @@ def first_epsf(scene: Scene, stars: Bools, start: Start) -> tuple[Scene, Convent
         )
     centering = choose_centering(tables[0], oversampling)
     tables = [hold_conventions(table, oversampling, centering) for table in tables]
+    epsfs = [grids[0]._replace(tables=table[None, None]).to_epsf() for table in tables]
+    scene = replace(scene, psfs=replace(scene.psfs, epsfs=epsfs))
+    return choose_aperture(scene, start), Conventions(centering, coverage)
+
+
+def choose_aperture(scene: Scene, start: Start) -> Scene:
+    """With the aperture that suits the ePSFs, unless a setting or a prior has fixed it."""
+    if start.options.prior is not None:
+        return scene
     widest = min(start.sizes.stamp_half, start.sizes.sky_annulus[0]) - TAPER
-    wanted = max(default_aperture(table, oversampling) for table in tables)
-    psfs = replace(
-        scene.psfs,
-        epsfs=[grids[0]._replace(tables=table[None, None]).to_epsf() for table in tables],
-        aperture=start.options.aperture or min(wanted, widest),
+    wanted = max(
+        default_aperture(e.data.mean(axis=(0, 1)), e.oversampling) for e in scene.psfs.epsfs
     )
-    return replace(scene, psfs=psfs), Conventions(centering, coverage)
+    aperture = start.options.aperture or min(wanted, widest)
+    return replace(scene, psfs=replace(scene.psfs, aperture=aperture))

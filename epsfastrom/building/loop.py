@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from epsfastrom._utils.arrays import Ints
-from epsfastrom.building.first_epsf import first_epsf
+from epsfastrom.building.first_epsf import choose_aperture, first_epsf
 from epsfastrom.building.history import History, Validation, validate
 from epsfastrom.building.methods import FixedEPSF
 from epsfastrom.building.mosaic import choose_method
@@ -73,7 +73,9 @@ def iterate(start: Start, scene: Scene) -> Solution:
     # The ePSF from the stars that were detected, less some that are kept to test it.
     while history.may_explore and not history.settled:
         training = scene.catalog.among(selected, but=reserved)
-        scene, selected = remeasure(method.solve(scene, training, settled=False))
+        # The noise of the first table has made the aperture too wide.
+        scene = choose_aperture(method.solve(scene, training, settled=False), start)
+        scene, selected = remeasure(scene)
         history.record(scene, selected, method)
     validation = validate(scene, selected, reserved, start)
     if history.may_continue:

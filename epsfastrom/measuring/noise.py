@@ -40,9 +40,6 @@ _POOR_SIGMA = 3.7
 # A quartile of this many stars is good to a few per cent.
 _MOST_STARS = 600
 
-# With fewer, the error of a quartile is not Gaussian.
-_FEWEST_FOR_LIMIT = 20
-
 
 @dataclass(frozen=True)
 class NoiseModel:
@@ -57,7 +54,7 @@ class NoiseModel:
         """The variance that the model of a unit star leaves at each of ``psf.radii``."""
         core = max(self.model_error, LEAST_MODEL_ERROR) ** 2 * psf.misfit_profile
         if psf.wings is None:
-            wings = unknown_wings(psf, psf.radii)
+            wings = unknown_wings(psf, np.maximum(psf.radii, psf.epsf.radius))
         else:
             core *= psf.radii <= np.sqrt(2) * psf.epsf.radius
             wings = np.interp(psf.radii, np.arange(len(psf.wings.error)), psf.wings.error)
@@ -161,22 +158,19 @@ def measure_noise(rows: Observations, psf: PSF, poisson: float) -> NoiseModel:
     """
     rows = _by_flux(rows)
     bright = rows[: max(8, len(rows) * 15 // 100)]
-    next_brightest = rows[len(bright) : len(rows) // 2]
+    # Among stars of like fluxes the brightest rows are the blends, with up to twice the light.
+    bright = rows[rows.flux >= bright.flux.min(initial=np.inf) / 2]
     faint = rows[(poisson * rows.sensitivity < 0.5) & (rows.sharpness < TOO_SHARP)]
     faint = faint[len(faint) // 2 :]
 
-    def fit(stars: Observations, model: Callable[[float], NoiseModel], margin: float = 2) -> float:
+    def fit(stars: Observations, model: Callable[[float], NoiseModel]) -> float:
         base = model(0).expected_chi2(stars, psf, poisson)
         slope = model(1).expected_chi2(stars, psf, poisson) - base
-        return _excess(stars.reduced_chi2, base, slope, psf, margin)
+        return _excess(stars.reduced_chi2, base, slope, psf, 2)
 
     noise = NoiseModel()
     for _ in range(2):
-        with_error = partial(NoiseModel, noise.sky_scale)
-        error = fit(bright, with_error)
-        # Among stars of like fluxes the brightest are the blends, so the next set a limit.
-        if len(next_brightest) >= _FEWEST_FOR_LIMIT:
-            error = min(error, max(fit(next_brightest, with_error, -3), LEAST_MODEL_ERROR**2))
+        error = fit(bright, partial(NoiseModel, noise.sky_scale))
         noise = replace(noise, model_error=float(np.sqrt(max(error, 0))))
         scale = fit(faint, partial(NoiseModel, model_error=noise.model_error))
         noise = replace(noise, sky_scale=max(scale, 1))

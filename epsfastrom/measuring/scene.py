@@ -13,6 +13,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.threads import thread_map
+from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.series import ImageSeries
 from epsfastrom.frames import FrameSolution, Measurements, solve_frames
 from epsfastrom.measuring.bleeding import bled_fluxes
@@ -20,7 +21,7 @@ from epsfastrom.measuring.catalog import StarCatalog
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.joint_fit import Precision
 from epsfastrom.measuring.noise import NoiseModel, shift_by
-from epsfastrom.measuring.observations import Observations, measure_image
+from epsfastrom.measuring.observations import LOWEST_SNR, Observations, measure_image
 from epsfastrom.measuring.psf import PSFSet
 from epsfastrom.measuring.rendering import Residual
 from epsfastrom.measuring.stamps import on_image
@@ -137,11 +138,14 @@ class Scene:
         def measure(k: int) -> Observations:
             stars = self.place(k)
             start = np.column_stack([stars.flux, stars.x, stars.y])
-            forced = self.catalog.has(StarFlag.FORCED)[stars.star]
+            image = replace(self.images, outliers={})[k]
+            forced = self.catalog.has(StarFlag.FORCED)[stars.star] | self._too_faint(
+                k, image, stars
+            )
             held = ~stars.inside[:, None] | (forced[:, None] & [False, True, True])
             bounds = np.where(held, start, -np.inf), np.where(held, start, np.inf)
             fits = measure_image(
-                replace(self.images, outliers={})[k],
+                image,
                 self.psfs[k],
                 start,
                 *bounds,
@@ -153,6 +157,13 @@ class Scene:
             ]
 
         return replace(self, observations=Observations.stack([*self.map(measure).values()]))
+
+    def _too_faint(self, k: int, image: ChipImage, stars: Placement) -> Bools:
+        """The stars of a deep catalogue that this image, by its filter or depth, hardly shows."""
+        # For a Gaussian, the sum of the squares of the pixels is half the peak.
+        error = np.sqrt(2 * image.base_variance / self.psfs[k].peak)
+        placed = np.isfinite(self.catalog.joint_err[:, 1]) & ~self.catalog.has(StarFlag.MOVING)
+        return placed[stars.star] & (stars.flux < LOWEST_SNR * error) & (len(self.exposures) > 1)
 
     def count_bled_charge(self) -> "Scene":
         """With the fluxes of the saturated observations from the sums of their pixels."""
@@ -171,8 +182,11 @@ class Scene:
         rows, old = self.observations, self.catalog
         fitted = np.isfinite(rows.flux_err) & ~rows.has(StarFlag.DUPLICATE)
         clean = fitted & ~rows.has(StarFlag.SATURATED | StarFlag.POOR_FIT)
-        # A cosmic ray spoils one measurement; a blend spoils all, and still deserves a mean.
-        usable = clean | (fitted & (self.star_mean(clean, fitted) < 0.5)[rows.star])
+        # A cosmic ray spoils one measurement; a blend spoils a filter's, and still deserves a mean.
+        source = rows.star + len(old) * self.frames.bands[rows.image]
+        usable = clean | (
+            fitted & (2 * np.bincount(source, clean) < np.bincount(source, fitted))[source]
+        )
         # The errors of a fit that is poor in every exposure follow its residuals.
         misfit = np.sqrt(np.where(clean, 1, np.fmax(rows.reduced_chi2, 1)))
         dx, dy, df = np.hypot(misfit * [rows.x_err, rows.y_err, rows.flux_err], self.confusion)

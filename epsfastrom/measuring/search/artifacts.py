@@ -35,7 +35,7 @@ def remove_artifacts(scene: Scene, listed: Ints) -> Scene:
     if gain[best] <= 2 * np.sqrt(seen[best] + expected[best]):
         return scene
     factor = _CONTRASTS[best] / 4
-    noise = {k: replace(n, glare=n.glare * factor) for k, n in scene.noise.items()}
+    noise = {k: replace(n, glare=max(n.glare, factor)) for k, n in scene.noise.items()}
     kept = (own >= _CONTRASTS[best]) | scene.catalog.among(listed)
     return replace(scene, noise=noise).keeping(kept)
 
@@ -45,7 +45,7 @@ def _contrasts(scene: Scene) -> Floats:
     stars, n = scene.catalog, len(scene.catalog)
     k = sorted(scene.exposures, key=lambda k: scene.noise[k].model_error)[len(scene.exposures) // 2]
     psf, flux = scene.psfs[k], np.maximum(stars.flux.max(axis=1), 0)
-    profile, peak = scene.noise[k].variance_profile(psf), flux * psf.peak
+    profile, peak = replace(scene.noise[k], glare=1).variance_profile(psf), flux * psf.peak
     faint = np.quantile(peak, 0.1) / _CONTRASTS[-1]
     reach = np.append(profile_reach(profile, flux**2, faint**2), np.full(len(_SHIFTS) * n, -1))
     dx, dy = np.vstack([[0, 0], _SHIFTS]).T[:, :, None] * psf.fwhm

@@ -15,6 +15,9 @@ _ANGLES = np.linspace(0, 2 * np.pi, 1600, endpoint=False)
 # Some hundred directions are independent, so noise never reaches this.
 _SPIKE_SIGMA = 5
 
+# Speckles have an exponential distribution about the halo: one in 150 is brighter than this.
+_BRIGHTEST_SPECKLE = 4
+
 
 def ring_means(values: Floats, weight: Floats, distance: Floats) -> Floats:
     """The weighted mean at each whole radius, interpolated where there is no weight."""
@@ -49,10 +52,12 @@ def denoise(mean: Floats, weight: Floats, psf: PSF, oversampling: int) -> tuple[
     width = max(1, 0.4 * psf.fwhm * oversampling)
     power = scipy.ndimage.gaussian_filter((significance / scatter) ** 2, width)
     speckles = detail * np.clip(1 - 1.6 / np.maximum(power, 1e-9), 0, 1)
+    smooth = np.interp(distance, radii, halo)
+    speckles = np.clip(speckles, -np.abs(smooth), _BRIGHTEST_SPECKLE * np.abs(smooth))
 
     # Under the core the table is not drawn, but its spline reaches there.
     inner = np.abs(offsets).max(axis=0) <= psf.epsf.radius + 0.25
-    table = np.interp(distance, radii, halo) + spikes + speckles
+    table = smooth + spikes + speckles
     return filled(np.where(inner, np.nan, table)), spikes * (distance > 1.5 * psf.fwhm)
 
 

@@ -22,6 +22,9 @@ _PEAKS_PER_TROUGH = 2
 # The least `distinctness` that is allowed for. Closer pairs leave their peak about that far out.
 _LEAST_DISTINCT = 0.4
 
+# In FWHM. Two equal stars any closer show a single peak under the filter.
+_ONE_SOURCE = 1.2
+
 
 def find_stars(scene: Scene, stack: ResidualStack) -> Scene:
     """The scene with a star at each significant peak that is no part of an extended source."""
@@ -37,8 +40,12 @@ def find_stars(scene: Scene, stack: ResidualStack) -> Scene:
         )
     )
     # The fit of a neighbour has taken the same share of a star's squared signal and of its noise.
-    share = np.maximum(distinctness(_to_nearest(scene, x, y, stack.psf.fwhm)), _LEAST_DISTINCT)
-    clear = around[4] > level * np.sqrt(share)
+    distance, host = _nearest_star(scene, x, y, stack.psf.fwhm)
+    clear = around[4] > level * np.sqrt(np.maximum(distinctness(distance), _LEAST_DISTINCT))
+    # A pair that is fitted as one star leaves a peak at each end, but needs only one more.
+    close, highest = distance < _ONE_SOURCE, np.zeros(len(stars) + 1)
+    np.maximum.at(highest, host[close], around[4][close])
+    clear &= ~close | (around[4] == highest[host])
     x, y, height = x[clear], y[clear], around[4][clear]
     flux = matched.flux[row, column][clear].astype(float) * stack.unit
     extended = _extended(scene, stack)
@@ -57,10 +64,11 @@ def distinctness(separation: Floats) -> Floats:
     return 1 - (1 + z) * np.exp(-z)
 
 
-def _to_nearest(scene: Scene, x: Floats, y: Floats, fwhm: float) -> Floats:
-    """In FWHM, from each place to a star."""
+def _nearest_star(scene: Scene, x: Floats, y: Floats, fwhm: float) -> tuple[Floats, Ints]:
+    """For each place, the distance in FWHM and the star."""
     tree = scipy.spatial.KDTree(np.column_stack([scene.catalog.x, scene.catalog.y]))
-    return tree.query(np.column_stack([x, y]), distance_upper_bound=3 * fwhm)[0] / fwhm
+    distance, star = tree.query(np.column_stack([x, y]), distance_upper_bound=3 * fwhm)
+    return distance / fwhm, star
 
 
 def _significance(stack: ResidualStack, level: float) -> Floats:
@@ -129,7 +137,7 @@ def _stand_alone(
     distance = separations(x, y, peak, other) / fwhm
     rank = np.append(significance, np.zeros(len(stars)))
     outshone = (rank[other] > rank[peak]) & (
-        (distance < 1.2) | ((distance < 2.5) & (rank[other] > 3 * rank[peak]))
+        (distance < _ONE_SOURCE) | ((distance < 2.5) & (rank[other] > 3 * rank[peak]))
     )
     galaxy = np.append(np.zeros(n), extended * stars.flux.max(axis=1))
     taken = (other >= n) & (distance < CLOSEST) | (galaxy[other] * np.exp(-distance) > flux[peak])
@@ -158,7 +166,7 @@ def _extended(scene: Scene, stack: ResidualStack) -> Bools:
     error = 1.5 * matched.error[row, column] / flux
     if (telling := error < 0.02).any():
         mean -= np.median(mean[telling])
-    wide = (mean - spread > 4 * error) & (mean - spread > (mean + spread) / 4)
+    wide = (mean - spread > 4 * error) & (mean - spread > (mean + spread) / 2)
 
     # Two companions with a tenth of the light, within 1.5 FWHM, would look the same.
     reach = 20 * stack.psf.fwhm

@@ -147,7 +147,10 @@ def _measure(scene: Scene, exposures: list[int], bright: Ints, old: Wings) -> di
     on = (spikes != 0) & outside
     spikes *= _spike_error(values[:, on] - table[on], sums[1][:, on], spikes[on])
     spikes = scipy.ndimage.maximum_filter(spikes, 3)
-    floor = _LEAST_ERROR * ring_means(np.abs(table), outside, distance)
+    light = ring_means(np.abs(table), outside, distance)
+    floor = _LEAST_ERROR * light
+    # The scatter at the rim is the sky's, and no star's wings are wrong by more than they hold.
+    error = np.minimum(np.sqrt(error**2 - error[-1] ** 2), light)
     # Speckles that the table cannot tell from its own noise are missing from it.
     unseen = np.minimum((ring_means(weight, outside, distance) + 1e-30) ** -0.5, 10 * floor)
     shared = Wings(
@@ -255,7 +258,7 @@ def _combine(values: Floats, weight: Floats, distance: Floats) -> tuple[Floats, 
     ordered = np.sort(np.where(weight[leaders] > 0, values[leaders], np.inf), axis=0)
     count = np.isfinite(ordered).sum(axis=0)
     mean = np.where(count > 0, np.take_along_axis(ordered, count[None] // 2, 0)[0], 0)
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", over="ignore"):
         noise, variance = 1 / weight, 3 / np.maximum(capped[leaders].sum(axis=0), 1e-30)
     ring = np.rint(distance).astype(np.intp)
     for _ in range(2):

@@ -1,0 +1,144 @@
+"""What the search must find and must not invent, on Gaussian stars from their formula."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import KDTree
+
+from epsfastrom import InputError, IterativeEPSFBuilder, StarFitter, StarFlag, measure_exposures
+from epsfastrom.measuring.search.peaks import distinctness
+
+from ..measuring.gaussians import NOISE, as_starts, expose, light, spread_out, true_epsf, values
+
+DITHERS = np.c_[np.zeros(6), np.random.default_rng(2).uniform(-3, 3, (6, 2))]
+DITHERS[0] = 0
+
+
+def series(stars, shape, fwhm):
+    return [expose(stars + step, shape, fwhm, seed) for seed, step in enumerate(DITHERS)]
+
+
+def misses(stars, table):
+    """From each star to the nearest row."""
+    suffix = "_fit" if "x_fit" in table.colnames else ""
+    return KDTree(np.c_[table[f"x{suffix}"], table[f"y{suffix}"]]).query(stars[:, 1:])[0]
+
+
+def with_companions(fwhm, ratio, separation, seed=0):
+    stars, shape = spread_out(8, 5e4, step=round(9 * fwhm), seed=seed)
+    angle = np.random.default_rng(seed).uniform(0, 2 * np.pi, 16)
+    offsets = separation * fwhm * np.c_[0 * angle, np.cos(angle), np.sin(angle)]
+    return stars, stars[::4] * [ratio, 1, 1] + offsets, shape
+
+
+@settings(max_examples=8)
+@given(st.floats(1.5, 4), st.floats(0.1, 1), st.floats(0.8, 2), st.integers(0, 99))
+def test_companions_are_found_and_nothing_else(fwhm, ratio, separation, seed):
+    stars, companions, shape = with_companions(fwhm, ratio, separation, seed)
+    every = np.vstack([stars, companions])
+    found = StarFitter(true_epsf(fwhm), **NOISE)(expose(every, shape, fwhm, seed))
+    assert misses(every, found).max() < 0.1 * fwhm
+    assert len(found) <= len(every) + 1
+
+
+def test_a_list_keeps_its_rows_while_unlisted_neighbours_are_allowed_for():
+    stars, companions, shape = with_companions(2, 0.3, 1)
+    image = expose(np.vstack([stars, companions]), shape, 2)
+    plain, searched = (
+        StarFitter(true_epsf(2), search=search, **NOISE)(image, as_starts(stars))
+        for search in (None, True)
+    )
+    assert np.abs(values(plain) - stars)[::4, 1:].max() > 0.1
+    assert np.abs((values(searched) - stars) / values(searched, "err")).max() < 4
+
+
+def test_stars_that_no_single_exposure_shows_are_found_in_all():
+    stars, shape = spread_out(8, 2e4)
+    # The flux of one is known to 26 electrons in an exposure, and to 11 in all six.
+    faint = stars[::2] * [0, 1, 1] + [85, 9, 9]
+    images = series(np.vstack([stars, faint]), shape, 2)
+    deep, shallow = (
+        measure_exposures(true_epsf(2), images, search=search, **NOISE).catalog
+        for search in (None, False)
+    )
+    assert np.mean(misses(faint, shallow) < 1) < 0.2
+    assert np.mean(misses(faint, deep) < 1) > 0.95
+    assert len(deep) <= len(stars) + len(faint) + 1
+
+
+def test_cosmic_rays_do_not_become_stars_and_a_variable_stays_free():
+    stars, companions, shape = with_companions(2, 0.2, 1.2)
+    every, rng = np.vstack([stars, companions]), np.random.default_rng(0)
+    images = series(every, shape, 2)
+    for image in images:
+        image[rng.integers(0, shape[0], 40), rng.integers(0, shape[1], 40)] += 3000
+    change = np.array([0, 0.5, 1, 0.2, 0.8, 0.4])
+    for image, step, share in zip(images, DITHERS, change, strict=True):
+        image += share * light(stars[[9]] + step, shape, 2)
+    result = measure_exposures(true_epsf(2), images, **NOISE)
+    assert len(result.catalog) == len(every)
+    (variable,) = result.catalog[result.catalog["flags"] & StarFlag.VARIABLE != 0]
+    flux = result.measurements["flux_fit"][result.measurements["id"] == variable["id"]]
+    assert list(flux / 5e4) == pytest.approx(1 + change, abs=0.03)
+
+
+def test_pairs_that_outshine_all_single_stars_are_resolved():
+    stars, companions, shape = with_companions(2.5, 0.9, 1.1)
+    every = np.vstack([stars, companions])
+    result = measure_exposures(true_epsf(2.5), series(every, shape, 2.5), **NOISE)
+    assert misses(every, result.catalog).max() < 0.05
+
+
+def test_a_flaw_of_the_epsf_does_not_give_every_star_a_companion():
+    stars, shape = spread_out(9, np.geomspace(2e4, 2e5, 81))
+    coma = stars[stars[:, 1] > 0.6 * shape[1]] * [0.015, 1, 1] + [0, 2.5, 0]
+    images = series(np.vstack([stars, coma]), shape, 2)
+    catalog = measure_exposures(true_epsf(2), images, **NOISE).catalog
+    rows = KDTree(np.c_[catalog["x"], catalog["y"]])
+    assert (rows.query_ball_point(stars[:, 1:], 5, return_length=True) == 1).all()
+
+
+def test_a_star_beyond_the_edge_leaves_no_row():
+    stars, shape = spread_out(6, 2e4)
+    beyond = np.c_[np.full(6, 1e5), np.linspace(-3.2, -1.6, 6), 18 * np.arange(1, 7)]
+    found = StarFitter(true_epsf(2), **NOISE)(expose(np.vstack([stars, beyond]), shape, 2))
+    assert len(found) == len(stars)
+
+
+@pytest.mark.parametrize("flux", [1e6, 1e8])
+def test_a_lone_star_has_one_row_however_saturated(flux):
+    stars, shape = spread_out(8, 1e4)
+    stars[27, 0] = flux
+    images = np.minimum(series(stars, shape, 2.5), 2e4)
+    catalog = measure_exposures(true_epsf(2.5), list(images), saturation=2e4, **NOISE).catalog
+    (row,) = catalog[np.hypot(catalog["x"] - stars[27, 1], catalog["y"] - stars[27, 2]) < 10]
+    assert row["flags"] & StarFlag.SATURATED
+    assert abs(row["x"] - stars[27, 1]) < 4 * row["x_err"] + 0.01
+    assert abs(row["flux"] / flux - 1) < 4 * row["flux_err"] / flux + 0.03
+
+
+def test_a_star_of_one_filter_is_found_and_has_no_flux_in_the_other():
+    stars, shape = spread_out(8, 2e4)
+    red = stars[::4] * [0.1, 1, 1] + [0, 2.2, 0]
+    images = series(stars, shape, 2)[:3] + series(np.vstack([stars, red]), shape, 2)[3:]
+    result = measure_exposures(true_epsf(2), images, filters=[*"VVVIII"], **NOISE)
+    rows = result.catalog[
+        KDTree(np.c_[result.catalog["x"], result.catalog["y"]]).query(red[:, 1:])[1]
+    ]
+    assert np.abs((rows["flux_I"] - red[:, 0]) / rows["flux_I_err"]).max() < 4
+    assert np.abs(rows["flux_V"] / rows["flux_V_err"]).max() < 4
+
+
+@pytest.mark.parametrize("separation", [0.4, 0.8, 1.5])
+def test_distinctness_is_what_a_linear_fit_leaves(separation):
+    z = np.linspace(-6, 6, 601) * np.sqrt(8 * np.log(2))
+    host, other = np.exp(-(z**2) / 2), np.exp(-((z - separation * z[-1] / 6) ** 2) / 2)
+    left = np.linalg.lstsq(np.c_[host, z * host], other)[1][0]
+    assert distinctness(np.array(separation)) == pytest.approx(left / np.sum(other**2))
+
+
+def test_the_setting_is_checked():
+    for make in (IterativeEPSFBuilder, lambda **kw: StarFitter(true_epsf(2), **kw)):
+        with pytest.raises(InputError, match="search"):
+            make(search="no")
