@@ -184,9 +184,9 @@ class Scene:
         clean = fitted & ~rows.has(StarFlag.SATURATED | StarFlag.POOR_FIT)
         # A cosmic ray spoils one measurement; a blend spoils a filter's, and still deserves a mean.
         source = rows.star + len(old) * self.frames.bands[rows.image]
-        usable = clean | (
-            fitted & (2 * np.bincount(source, clean) < np.bincount(source, fitted))[source]
-        )
+        n_clean, n_fitted = (np.bincount(source, each)[source] for each in (clean, fitted))
+        blended = (self.star_mean(clean, fitted) < 0.5)[rows.star] | (2 * n_clean + 1 < n_fitted)
+        usable = clean | (fitted & blended)
         # The errors of a fit that is poor in every exposure follow its residuals.
         misfit = np.sqrt(np.where(clean, 1, np.fmax(rows.reduced_chi2, 1)))
         dx, dy, df = np.hypot(misfit * [rows.x_err, rows.y_err, rows.flux_err], self.confusion)

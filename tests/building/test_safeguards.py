@@ -158,7 +158,10 @@ def test_a_thousand_bright_stars_get_a_finer_grid_that_helps(build):
     sim = simulate_exposures(stars=stars, shape=(450, 450), dithers=9, cosmic_rays=0)
     result = build(sim)
     assert result.epsf.data.shape[:2] == (5, 5)
-    assert np.median(result.measurements["reduced_chi2"]) == pytest.approx(1, abs=0.1)
+    rows = result.measurements[result.measurements["selected"]]
+    assert np.median(rows["reduced_chi2"]) == pytest.approx(1, abs=0.1)
+    # On a lattice the wings cannot be learnt, and their errors must still breed few false stars.
+    assert len(result.catalog) < 1.01 * len(stars)
 
 
 def test_blends_and_crowded_stars_do_not_shape_the_epsf(build, nearest):

@@ -30,7 +30,9 @@ def find_stars(scene: Scene, stack: ResidualStack) -> Scene:
     """The scene with a star at each significant peak that is no part of an extended source."""
     stars, matched = scene.catalog, stack.matched
     level = threshold(stack, len(stars))
-    row, column, around = _peaks(_significance(stack, level), level * np.sqrt(_LEAST_DISTINCT))
+    significance = _significance(stack, level)
+    level = _above_troughs(significance, level)
+    row, column, around = _peaks(significance, level * np.sqrt(_LEAST_DISTINCT))
     x, y = (
         origin
         + stack.step * (cell + (high - low) / np.maximum(4 * around[4] - 2 * (low + high), 1e-9))
@@ -91,6 +93,20 @@ def _significance(stack: ResidualStack, level: float) -> Floats:
     if stack.nebula.any():
         significance[stack.nebula] = stack.significance_on_nebula(stack.nebula)
     return significance
+
+
+def _above_troughs(significance: Floats, level: float) -> float:
+    """The level, raised by up to a half while troughs clearly outnumber peaks.
+
+    No star makes a trough, so they show errors of the model that its variance does not hold.
+    """
+    levels = level * np.linspace(1, 1.5, 6)
+    peaks, troughs = (
+        np.count_nonzero(_peaks(sign * significance, level)[2][4, :, None] > levels, axis=0)
+        for sign in (1, -1)
+    )
+    sound = troughs <= _PEAKS_PER_TROUGH * peaks + 3 * np.sqrt(peaks + troughs)
+    return float(levels[sound.argmax() if sound.any() else -1])
 
 
 def threshold(stack: ResidualStack, n_stars: int) -> float:
