@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from epsfastrom._utils.progress import reporting
 from epsfastrom._utils.threads import single_threaded_blas
 from epsfastrom.building import tables
+from epsfastrom.building.checkpoints import prepare_folder
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.loop import Solution, iterate
 from epsfastrom.building.messages import build_notes, build_warnings, light_notes
@@ -27,7 +29,9 @@ from epsfastrom.model import EPSFGrid
 
 def build(inputs: Inputs, options: Options) -> BuildResult:
     """Build, and return the warnings within the result rather than issue them."""
-    with single_threaded_blas():
+    if options.checkpoint is not None:
+        prepare_folder(options.checkpoint)
+    with single_threaded_blas(), reporting(options.progress_bar):
         return _result(iterate(*first_scene(inputs, options)))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import astropy.units as u
 from astropy.table import Table
 
+from epsfastrom._utils.files import PathLike
 from epsfastrom.building.assembly import build
 from epsfastrom.building.inputs import (
     as_list,
@@ -83,7 +84,11 @@ class IterativeEPSFBuilder(Options):
     executor : `concurrent.futures.Executor`, optional
         Runs the work on each exposure, or each chip of `build_chips`. Workers read their own files.
     progress_bar : bool, optional
-        By default, slow steps show one on a terminal if tqdm is installed.
+        Whether to show the stage and its progress; by default once a build proves slow. A terminal
+        gets one changing line if tqdm is installed, and a file gets plain lines.
+    checkpoint : path, optional
+        A folder in which to save the build after each stage. The same call then goes on from there
+        after an interruption; see :ref:`long-builds`.
 
     Examples
     --------
@@ -258,6 +263,7 @@ def measure_exposures(
     n_threads: int | None = None,
     executor: Executor | None = None,
     progress_bar: bool | None = None,
+    checkpoint: PathLike | None = None,
 ) -> BuildResult:
     """Measure and average the stars of a set of exposures with a fixed ePSF, and so test it.
 
@@ -269,7 +275,7 @@ def measure_exposures(
         As when `IterativeEPSFBuilder` is called. The one ePSF serves every filter.
     gain, read_noise, saturation, finder, search, aperture, sky_annulus
         As for `IterativeEPSFBuilder`.
-    n_threads, executor, progress_bar
+    n_threads, executor, progress_bar, checkpoint
         As for `IterativeEPSFBuilder`.
     distortion : `~epsfastrom.Distortion`, optional
         As for `IterativeEPSFBuilder`.
@@ -302,6 +308,7 @@ def measure_exposures(
         n_threads=n_threads,
         executor=executor,
         progress_bar=progress_bar,
+        checkpoint=checkpoint,
     )
     inputs = gather_inputs(images, options, catalogs, filters, chip, mask, error)
     return _announced(build(inputs, options))

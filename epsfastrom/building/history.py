@@ -9,7 +9,6 @@ from astropy.table import QTable
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.building.methods import FixedEPSF
 from epsfastrom.building.start import Start
-from epsfastrom.building.workers import progress_bar
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.pixel_phase.error import PixelPhaseError, Residuals, pixel_phase_error
@@ -82,7 +81,6 @@ class History:
         self.start, self.rows = start, list[dict[str, Any]]()
         self.change, self.natural_tolerance = np.nan, _LEAST_TOLERANCE
         self._previous: tuple[Ints, Floats] = np.empty(0, int), np.empty((2, 0))
-        self._bar = progress_bar("iterating", None, start.options.progress_bar)
         self.record(scene, selected)
 
     def record(self, scene: Scene, selected: Ints, method: FixedEPSF | None = None) -> None:
@@ -109,7 +107,6 @@ class History:
             earlier = [row["change"] for row in self.rows[-2:]]
             if all(self.change > 0.95 * change for change in earlier):
                 self.natural_tolerance *= _STALLED
-            self._bar.update()
         self._previous = keys, positions
         self.rows.append(
             {
@@ -155,10 +152,6 @@ class History:
     def may_explore(self) -> bool:
         """Whether another is allowed that still leaves one for all the stars."""
         return len(self.rows) <= min(_MOST_EXPLORING, self.start.options.maxiters - 1)
-
-    def close(self) -> None:
-        """Take the progress bar away."""
-        self._bar.close()
 
     def table(self) -> QTable:
         """A row per iteration."""

@@ -1,8 +1,11 @@
 """The paper's flow chart (its figure 8): solve the ePSF, fit the stars, average the frames."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from epsfastrom._utils.arrays import Ints
+from epsfastrom._utils.arrays import Bools, Ints
+from epsfastrom._utils.progress import announce
+from epsfastrom.building.checkpoints import Checkpoint
 from epsfastrom.building.first_epsf import choose_aperture, first_epsf
 from epsfastrom.building.history import History, Validation, validate
 from epsfastrom.building.methods import FixedEPSF
@@ -54,60 +57,119 @@ def measure_finally(scene: Scene) -> Scene:
     return remove_spurious(flag_poor_fits(scene).average())
 
 
-def iterate(start: Start, scene: Scene) -> Solution:
-    """Run the three stages until the stars stop moving. Stars are named by their ids."""
-    selected = select_stars(scene, start)
-    reserved = reserve_stars(scene, selected, start)
-    history = History(start, scene, selected)
+class _Build:
+    """A build between two pieces of work. Stars are named by their ids.
 
-    scene, conventions = first_epsf(scene, scene.catalog.among(selected, but=reserved), start)
-    method = choose_method(start, conventions)
+    Each stage yields the name of a piece before doing it. The build may be saved then, and the
+    stage be started anew, so all that a stage must remember is kept here.
+    """
 
-    def remeasure(scene: Scene) -> tuple[Scene, Ints]:
-        scene = estimate_gain(fit_and_average(scene))
-        return scene, select_stars(scene, start, conventions.coverage)
+    method: FixedEPSF
+    validation: Validation
 
-    scene, selected = remeasure(scene)
-    history.record(scene, selected)
+    def __init__(self, start: Start, scene: Scene) -> None:
+        self.start, self.scene, self.selected = start, scene, select_stars(scene, start)
+        self.reserved = reserve_stars(scene, self.selected, start)
+        self.history = History(start, scene, self.selected)
+        self.stages_done, self.searches_left, self.steps_left = 0, 0, 0
 
-    # The ePSF from the stars that were detected, less some that are kept to test it.
-    while history.may_explore and not history.settled:
-        training = scene.catalog.among(selected, but=reserved)
-        # The noise of the first table has made the aperture too wide.
-        scene = choose_aperture(method.solve(scene, training, settled=False), start)
-        scene, selected = remeasure(scene)
-        history.record(scene, selected, method)
-    validation = validate(scene, selected, reserved, start)
-    if history.may_continue:
-        training = scene.catalog.among(selected, but=reserved)
-        tested = scene.catalog.among(validation.reserved)
-        scene = method.perturb(check_gain(scene), training, tested)
-    if scene.psfs.perturbed:
-        scene, selected = remeasure(scene)
+    @property
+    def training(self) -> Bools:
+        return self.scene.catalog.among(self.selected, but=self.reserved)
 
-    # Hidden stars spoil the ePSF, and a better ePSF shows more of them.
-    if start.searches and hides_stars(scene):
-        # Unknown wings have raised the sky around every star, and so lowered the ePSF.
-        if (scene := learn_wings(scene)).psfs.wings and history.remaining > 1:
-            training = scene.catalog.among(selected)
-            scene, selected = remeasure(method.solve(scene, training, settled=False))
-            history.record(scene, selected, method)
-        for remaining in reversed(range(_MOST_SEARCHES)):
-            known = len(scene.catalog)
-            scene, selected = remeasure(deepen(scene, start.listed))
-            if not remaining or len(scene.catalog) < (1 + _FEW_NEW) * known:
+    @property
+    def iteration(self) -> str:
+        return f"iteration {len(self.history.rows)}"
+
+    def remeasure(self, scene: Scene) -> None:
+        self.scene = estimate_gain(fit_and_average(scene))
+        self.selected = select_stars(self.scene, self.start, self.method.conventions.coverage)
+
+    def begin(self) -> Iterator[str]:
+        yield self.iteration
+        scene, conventions = first_epsf(self.scene, self.training, self.start)
+        self.method = choose_method(self.start, conventions)
+        self.remeasure(scene)
+        self.history.record(self.scene, self.selected)
+
+    def explore(self) -> Iterator[str]:
+        """The ePSF from the stars that were detected, less some that are kept to test it."""
+        while self.history.may_explore and not self.history.settled:
+            yield self.iteration
+            solved = self.method.solve(self.scene, self.training, settled=False)
+            # The noise of the first table has made the aperture too wide.
+            self.remeasure(choose_aperture(solved, self.start))
+            self.history.record(self.scene, self.selected, self.method)
+
+    def test(self) -> Iterator[str]:
+        yield "testing the ePSF"
+        self.validation = validate(self.scene, self.selected, self.reserved, self.start)
+        if self.history.may_continue:
+            tested = self.scene.catalog.among(self.validation.reserved)
+            self.scene = self.method.perturb(check_gain(self.scene), self.training, tested)
+        if self.scene.psfs.perturbed:
+            self.remeasure(self.scene)
+
+    def prepare_search(self) -> Iterator[str]:
+        if not self.start.searches:
+            return
+        yield "looking at the residuals"
+        if hides_stars(self.scene):
+            self.scene, self.searches_left = learn_wings(self.scene), _MOST_SEARCHES
+            # Unknown wings have raised the sky around every star, and so lowered the ePSF.
+            self.steps_left = 1 if self.scene.psfs.wings else 0
+
+    def search(self) -> Iterator[str]:
+        """Hidden stars spoil the ePSF, and a better ePSF shows more of them."""
+        while self.searches_left:
+            while self.steps_left and self.history.remaining > 1:
+                yield self.iteration
+                stars = self.scene.catalog.among(self.selected)
+                self.remeasure(self.method.solve(self.scene, stars, settled=False))
+                self.history.record(self.scene, self.selected, self.method)
+                self.steps_left -= 1
+            yield "searching the residuals"
+            known = len(self.scene.catalog)
+            self.remeasure(deepen(self.scene, self.start.listed))
+            grew = len(self.scene.catalog) >= (1 + _FEW_NEW) * known
+            self.searches_left = self.searches_left - 1 if grew else 0
+            self.steps_left = _STEPS_BETWEEN_SEARCHES
+
+    def converge(self) -> Iterator[str]:
+        """The same stars from here on, so that the iterations can converge."""
+        while self.history.may_continue:
+            yield self.iteration
+            settled, stars = self.history.settled, self.scene.catalog.among(self.selected)
+            self.scene = self.method.solve(self.scene, stars, settled=settled)
+            self.scene = fit_and_average(self.scene, calibrate=not settled)
+            self.history.record(self.scene, self.selected, self.method)
+            if self.history.converged:
                 break
-            for _ in range(min(_STEPS_BETWEEN_SEARCHES, history.remaining - 1)):
-                training = scene.catalog.among(selected)
-                scene, selected = remeasure(method.solve(scene, training, settled=False))
-                history.record(scene, selected, method)
 
-    # The same stars from here on, so that the iterations can converge.
-    while history.may_continue:
-        scene = method.solve(scene, scene.catalog.among(selected), settled=history.settled)
-        scene = fit_and_average(scene, calibrate=not history.settled)
-        history.record(scene, selected, method)
-        if history.converged:
-            break
-    history.close()
-    return Solution(start, measure_finally(scene), method, selected, history, validation)
+    def finish(self) -> Iterator[str]:
+        yield "the final measurement"
+        self.scene = measure_finally(self.scene)
+
+    def report(self) -> Iterator[str]:
+        yield "making the tables"
+
+    def pieces(self) -> Iterator[str]:
+        stages = self.begin, self.explore, self.test, self.prepare_search, self.search
+        for stage in (*stages, self.converge, self.finish, self.report)[self.stages_done :]:
+            yield from stage()
+            self.stages_done += 1
+
+
+def iterate(start: Start, scene: Scene) -> Solution:
+    """Run the three stages until the stars stop moving."""
+    folder = start.options.checkpoint
+    checkpoint = None if folder is None else Checkpoint(folder, start, scene)
+    build = (checkpoint and checkpoint.load(_Build)) or _Build(start, scene)
+    build.scene = replace(build.scene, n_threads=scene.n_threads)
+    for name in build.pieces():
+        if checkpoint is not None:
+            checkpoint.save(build)
+        announce(name)
+    return Solution(
+        start, build.scene, build.method, build.selected, build.history, build.validation
+    )

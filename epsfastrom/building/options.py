@@ -1,5 +1,6 @@
 """What the user sets, checked once, and the sizes that follow from it and from the data."""
 
+import os
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from epsfastrom._utils import limits
 from epsfastrom._utils.checks import check_integer, check_number, check_switch
+from epsfastrom._utils.files import PathLike
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import check_noise_settings
@@ -56,6 +58,7 @@ class Options:
     n_threads: int | None = None
     executor: Executor | None = None
     progress_bar: bool | None = None
+    checkpoint: PathLike | None = None
 
     def __post_init__(self) -> None:
         check_noise_settings(self.gain, self.read_noise)
@@ -73,6 +76,8 @@ class Options:
             raise InputError(
                 f"executor must be a concurrent.futures.Executor, not {self.executor!r}"
             )
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint must be the path of a folder, not {self.checkpoint!r}")
         if self.method == "anderson_king" and (self.prior is not None or self.per_exposure):
             raise InputError('prior and per_exposure need method="least_squares"')
         self._check_table()

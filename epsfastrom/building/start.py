@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Ints
+from epsfastrom._utils.progress import announce
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.building.detections import (
     Detections,
@@ -110,6 +111,7 @@ def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
     assumed: list[Any] = [None] * len(images)
     for _ in range(2):
         found = detect_all(images, inputs, listed, assumed, options)
+        announce("matching the exposures")
         matching = _match(found, inputs)
         kept = [k for k, transform in enumerate(matching.transforms) if transform]
         _check_kept(found, matching, inputs, kept)

@@ -1,14 +1,11 @@
-"""Where the per-exposure work runs, and how its progress shows."""
+"""Where the per-exposure work runs."""
 
-import importlib.util
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any, TypeVar
 
-from epsfastrom._utils.optional import require
+from epsfastrom._utils.progress import announce, counted
 from epsfastrom._utils.threads import thread_count, thread_map
 from epsfastrom.building.options import Options
 from epsfastrom.exposure import ChipImage
@@ -48,15 +45,5 @@ def map_exposures(
         # A user's finder may keep state.
         n_threads = thread_count(options.n_threads) if options.finder is None else 1
         outcomes = thread_map(lambda call: work(*call), calls, n_threads)
-    with closing(progress_bar(label, len(calls), options.progress_bar)) as bar:
-        return [(outcome, bar.update())[0] for outcome in outcomes]
-
-
-def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
-    """It has ``update`` and ``close``. By default it appears on a terminal, once a step is slow."""
-    if show is False or (show is None and importlib.util.find_spec("tqdm") is None):
-        return SimpleNamespace(update=lambda: None, close=lambda: None)
-    tqdm = require("tqdm", extra="progress", purpose="progress_bar=True").tqdm
-    return tqdm(
-        desc=label, total=total, leave=False, **({} if show else {"delay": 2, "disable": None})
-    )
+    announce(label)
+    return list(counted(outcomes, len(calls), "images"))

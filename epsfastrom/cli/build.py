@@ -27,7 +27,7 @@ from epsfastrom.reading.fits_image.chips import Headers, read_headers
 
 _SETTINGS = (
     *("method", "grid_shape", "oversampling", "radius", "per_exposure", "maxiters", "tolerance"),
-    "n_threads",
+    *("n_threads", "checkpoint"),
 )
 
 
@@ -36,6 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE... -o DIR [options]"
     options.add_file_arguments(parser, formats=("ecsv", "fits", "csv"))
     parser.add_argument("--mosaic", action="store_true", help="one catalogue for all the chips")
+    parser.add_argument(
+        "--checkpoint",
+        type=lambda text: options.path(text).absolute(),
+        metavar="DIR",
+        help="save each stage here, and go on from there after an interruption",
+    )
     add = parser.add_argument_group("the ePSF (defaults follow the data)").add_argument
     add("--method", choices=METHODS, help=f"default: {METHODS[0]}")
     add(

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom._utils.progress import counted
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.series import ImageSeries
@@ -72,7 +73,7 @@ class Scene:
 
     def each(self, work: Callable[[int], Output], images: Sequence[int]) -> Iterator[Output]:
         """Run ``work`` on some images, of which few are in memory at a time."""
-        return thread_map(work, images, self.n_threads)
+        return counted(thread_map(work, images, self.n_threads), len(images), "images")
 
     def rows(self, k: int) -> slice:
         """The observations of an image."""

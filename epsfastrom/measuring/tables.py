@@ -79,7 +79,7 @@ def provenance(inputs: list[str], settings: Any) -> dict[str, Any]:
     """For a table's ``meta``: the version, the inputs' names, and the settings that were given."""
     given = {field.name: getattr(settings, field.name) for field in fields(settings)}
     # These change where the work runs, and not what it gives.
-    for name in ("n_threads", "executor", "progress_bar"):
+    for name in ("n_threads", "executor", "progress_bar", "checkpoint"):
         given.pop(name, None)
     plain = {name: _plain(value) for name, value in given.items() if value is not None}
     return {"version": package_version(), "inputs": inputs, "settings": plain}

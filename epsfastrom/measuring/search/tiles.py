@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools
+from epsfastrom._utils.progress import counted
 from epsfastrom.measuring.catalog import StarCatalog
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.flux_map import box_spacing
@@ -49,7 +50,8 @@ def tiles(scene: Scene, grid: SkyGrid) -> Iterator[Tile]:
     # The boxes of all tiles are then those that the whole would have.
     box = int(np.prod(box_spacing(grid.sigma)))
     margin, light = _MARGIN * box, max(scene.psfs[k].radii[-1] for k in scene.exposures)
-    for down, across in product(*(_cuts(length, box) for length in grid.shape)):
+    middles = list(product(*(_cuts(length, box) for length in grid.shape)))
+    for down, across in counted(middles, len(middles), "tiles"):
         middle = down, across
         part = grid.part(*(slice(max(cut.start - margin, 0), cut.stop + margin) for cut in middle))
         if max(grid.shape) <= _SIDE:

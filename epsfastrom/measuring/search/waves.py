@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Ints
+from epsfastrom._utils.progress import announce
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.joint_fit import CLOSEST, Precision
 from epsfastrom.measuring.neighbors import nearest_neighbor
@@ -58,6 +59,7 @@ def deepen(scene: Scene, listed: Ints) -> Scene:
     scene = fit_catalog(find_saturated(_as_constant(scene)), _SEARCHING)
     most = 0
     for wave in range(_MOST_WAVES):
+        announce(f"searching the residuals, wave {wave + 1}, with {len(scene.catalog)} stars")
         # These gain as the stars around them are found, most of which the first waves do.
         if wave in (0, 2):
             scene = learn_wings(scene)

@@ -1,0 +1,99 @@
+"""Saving a build between its stages, so that it can go on after an interruption."""
+
+import hashlib
+import json
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from epsfastrom._utils.files import PathLike, atomic_path
+from epsfastrom._utils.snapshots import Codec
+from epsfastrom.building.grids import Grid
+from epsfastrom.building.start import Start
+from epsfastrom.exceptions import InputError
+from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.tables import provenance
+from epsfastrom.model import EPSFGrid
+
+State = TypeVar("State")
+
+_VERSION = 1
+
+
+class Checkpoint:
+    """One file in a folder, named for all that decides the build, so that no other can use it."""
+
+    def __init__(self, folder: PathLike, start: Start, first: Scene) -> None:
+        images, prior = first.images, start.options.prior
+        given = [start, *start.parts, images.loaders, images._kept, images._stated]
+        given += [] if prior is None else [prior, prior._wings]
+        special: Any = {
+            EPSFGrid: (Grid.from_epsf, lambda *parts: Grid(*parts).to_epsf()),
+            csr_array: (lambda m: ((m.data, m.indices, m.indptr), m.shape), _sparse_matrix),
+        }
+        self.codec = Codec(given, special)
+        digest = hashlib.sha256()
+        for fact in self._facts(start, first):
+            nodes, arrays = Codec([], {}).encode(fact)
+            digest.update(json.dumps(nodes).encode())
+            for array in arrays:
+                digest.update(np.ascontiguousarray(array).data)
+        self.path = Path(folder).expanduser() / f"build-{digest.hexdigest()[:32]}.npz"
+
+    def _facts(self, start: Start, first: Scene) -> Iterator[Any]:
+        """The code, the settings, the pixels, and the first scene, which has the rest."""
+        # Objects are saved as they are laid out, which any change to the code may alter.
+        package = Path(__file__).parents[1]
+        yield [np.fromfile(source, np.uint8) for source in sorted(package.rglob("*.py"))]
+        yield repr(provenance([], start.options)), start.searches, start.inputs.kinds
+        yield first.observations, first.catalog, dict(first.unlisted)
+        yield [transform and transform.to_arrays() for transform in first.frames.transforms]
+        if (prior := start.options.prior) is not None:
+            yield Grid.from_epsf(prior), prior._wings, repr(prior.meta)
+        for k in range(len(first.images)):
+            image = first.images[k]
+            yield image.data, image.mask, image.variance, image.base_variance, image.poisson
+
+    def save(self, state: Any) -> None:
+        """In place of the last state."""
+        nodes, arrays = self.codec.encode(state)
+        outline = json.dumps({"version": _VERSION, "nodes": nodes}).encode()
+        with atomic_path(self.path, overwrite=True) as draft:
+            np.savez(draft, *arrays, outline=np.frombuffer(outline, np.uint8))
+
+    def load(self, kind: type[State]) -> State | None:
+        """The saved state, if there is one."""
+        if not self.path.exists():
+            return None
+        try:
+            with self.path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+                outline = json.loads(file["outline"].tobytes())
+                arrays = [file[f"arr_{index}"] for index in range(len(file) - 1)]
+            if outline["version"] != _VERSION:
+                raise ValueError(f"it has version {outline['version']}")
+            state = self.codec.decode(outline["nodes"], arrays)
+            if not isinstance(state, kind):
+                raise ValueError("it holds no build")
+        except (ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self.path} is a damaged checkpoint ({error}); delete it to start anew"
+            ) from None
+        return state
+
+
+def _sparse_matrix(arrays: Any, shape: tuple[int, int]) -> csr_array:
+    matrix = csr_array(arrays, shape)
+    matrix.check_format()
+    return matrix
+
+
+def prepare_folder(folder: PathLike) -> None:
+    """Make it, before any work is done."""
+    try:
+        Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"checkpoint must be a folder: {folder}: {error.strerror}") from None
