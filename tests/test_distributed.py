@@ -128,6 +128,26 @@ def test_a_build_survives_the_loss_of_a_worker(client, paths, local, lost_worker
     assert lost_worker.exists()
 
 
+def test_a_deep_mosaic_survives_the_loss_of_a_worker(client, lost_worker, tmp_path):
+    dithers = [(0, 0), (30.5, 1.3), (-28.7, 2.6)]
+    sim = simulate_exposures(n_stars=150, n_faint=300, shape=(100, 210), dithers=dithers)
+    exposures = [[tmp_path / f"{k}_{chip}.fits" for chip in (1, 2)] for k in range(3)]
+    for (left, right), image in zip(exposures, sim.images, strict=True):
+        fits.writeto(left, image[:, :100])
+        fits.writeto(right, image[:, 110:])
+
+    def mosaic(**settings):
+        builder = IterativeEPSFBuilder(gain=7, read_noise=5, maxiters=2, radius=2.5, **settings)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", EPSFWarning)
+            return builder.build_mosaic(exposures)
+
+    result = mosaic(executor=client.get_executor(), n_threads=2)
+    assert lost_worker.exists()
+    assert_same(result, mosaic(n_threads=1))
+    assert len(result.catalog) > len(mosaic(n_threads=1, search=False).catalog)
+
+
 @pytest.mark.parametrize("chips", ["1", "1,2"])
 def test_the_command_builds_on_a_scheduler(command, client, local, tmp_path, chips, monkeypatch):
     monkeypatch.setattr("epsfastrom.building.inputs.load_image", None)  # Only workers may.
