@@ -31,6 +31,14 @@ def test_the_lowest_versions_declared_are_those_that_tox_tests():
         assert re.search(rf"oldestdeps: {pin}(\.0)*$", tox["testenv"]["deps"], re.MULTILINE)
 
 
+def test_the_citation_and_the_changelog_have_the_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    patterns = {"CITATION.cff": "^version: (.+)", "docs/changelog.rst": r"^(\d.+)\n-"}
+    for name, pattern in patterns.items():
+        text = (ROOT / name).read_text(encoding="utf-8")
+        assert re.search(pattern, text, re.MULTILINE)[1] == project["version"]
+
+
 def test_the_readme_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
