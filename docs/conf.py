@@ -78,6 +78,11 @@ def _drop_private_bases(app, name, obj, options, bases):
     bases[:] = [base for base in bases if base not in private] or [object]
 
 
+def _drop_private_arguments(app, what, name, obj, options, signature, returns):
+    """Users are given objects of such a class, and do not make them."""
+    return ("", returns) if what == "class" and re.search(r"[( ]_\w", signature or "") else None
+
+
 def _write_mathml(translator, node):
     """Browsers draw MathML themselves, whereas MathJax would need the network."""
     is_block = isinstance(node, nodes.math_block)
@@ -89,5 +94,6 @@ def _write_mathml(translator, node):
 def setup(app):
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.connect("missing-reference", _resolve_at_top_level)
+    app.connect("autodoc-process-signature", _drop_private_arguments)
     app.connect("autodoc-process-bases", _drop_private_bases)
     app.connect("autodoc-process-docstring", _drop_format_table, priority=100)

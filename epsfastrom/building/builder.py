@@ -90,6 +90,16 @@ class IterativeEPSFBuilder(Options):
         A folder in which to save the build after each stage. The same call then goes on from there
         after an interruption; see :ref:`long-builds`.
 
+    Notes
+    -----
+    An ePSF and the positions that it gives can be wrong together, and dithers tell them apart [1]_.
+    Without any, the builder relies on true pixel phases being uniform, and warns. Once the ePSF
+    has settled, the residuals are searched for more stars. :doc:`/method` has the mathematics.
+
+    References
+    ----------
+    .. [1] Anderson, J. & King, I. R. 2000, PASP 112, 1360, https://doi.org/10.1086/316632
+
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder
@@ -154,7 +164,7 @@ class IterativeEPSFBuilder(Options):
 
     def build_mosaic(
         self,
-        paths: Any,
+        images: Any,
         *,
         chips: Sequence[int] | None = None,
         catalogs: Mapping[int, Sequence[Table]] | None = None,
@@ -167,7 +177,7 @@ class IterativeEPSFBuilder(Options):
 
         Parameters
         ----------
-        paths : sequence
+        images : sequence
             For each exposure, a file that holds its chips, or a list with a file or an image for
             each chip. The chips of a list are numbered from 1.
         chips : sequence of int, optional
@@ -195,7 +205,7 @@ class IterativeEPSFBuilder(Options):
         ([1, 2], '160')
         """
         options = self._options()
-        return _announced(build(gather_mosaic(paths, options, chips, catalogs, filters), options))
+        return _announced(build(gather_mosaic(images, options, chips, catalogs, filters), options))
 
     def build_chips(
         self,

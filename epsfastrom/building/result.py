@@ -25,6 +25,11 @@ class BuildResult:
 
     :ref:`conventions` lists the columns of the tables.
 
+    Notes
+    -----
+    It holds no images, so its residuals and `~epsfastrom.measure_completeness` need them again.
+    :doc:`/verdict` explains each line that it prints.
+
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder
@@ -120,7 +125,7 @@ class BuildResult:
         """
         write_registered(self, path, "epsfastrom", overwrite=overwrite)
 
-    def make_model_image(self, exposure: int) -> Any:
+    def make_model_image(self, exposure: int = 0) -> Any:
         """The catalogue as an exposure shows it: with its frame, flux scale, ePSF and wings.
 
         There is no sky. A star that is flagged as moving or variable is drawn as it was measured
@@ -128,7 +133,7 @@ class BuildResult:
 
         Parameters
         ----------
-        exposure : int
+        exposure : int, optional
             The row of ``exposures``, from 0. In a mosaic that is one chip of one exposure.
 
         Returns
@@ -139,7 +144,7 @@ class BuildResult:
         return with_unit(draw_catalog(self, exposure), self.catalog["flux"].unit)
 
     def make_residual_image(
-        self, image: Any, exposure: int, *, chip: int | None = None, mask: Any = None
+        self, image: Any, exposure: int = 0, *, chip: int | None = None, mask: Any = None
     ) -> Any:
         """An exposure less its model. The sky stays; masked and saturated pixels are NaN.
 
@@ -147,7 +152,7 @@ class BuildResult:
         ----------
         image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
             That exposure. One that shows other stars gives a warning.
-        exposure : int
+        exposure : int, optional
             Its row of ``exposures``, from 0.
         chip : int, optional
             Which chip of a file to read; by default the one that the result names.

@@ -44,6 +44,10 @@ class Simulation:
     saturation : float or None
         The DN above which charge bleeds, if it does.
 
+    Notes
+    -----
+    The truth shares no interpolation code with `~epsfastrom.EPSFGrid`, so that it can test it.
+
     Examples
     --------
     >>> from epsfastrom.datasets import simulate_exposures

@@ -80,7 +80,7 @@ def _map(ax: Any, completeness: "Completeness") -> None:
     sides = np.array([high - low, right - left])
     counts = sides * np.sqrt(len(stars) / _STARS_PER_REGION / sides.prod())
     ny, nx = np.clip(counts, 1, _MOST_REGIONS).astype(int).tolist()
-    table, shares = completeness.table([0, np.inf], (ny, nx)), np.full((ny, nx), np.nan)
+    table, shares = completeness.table([0, np.inf], regions=(ny, nx)), np.full((ny, nx), np.nan)
     rows = np.rint((table["y_min"] - low) / sides[0] * ny).astype(int)
     columns = np.rint((table["x_min"] - left) / sides[1] * nx).astype(int)
     shares[rows, columns] = table["completeness"]

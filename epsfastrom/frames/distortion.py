@@ -42,6 +42,11 @@ class Distortion:
     notes : tuple of str
         Which terms the dithers behind it could not show.
 
+    Notes
+    -----
+    Dithers cannot show the frame's scale and orientation, and shifts alone cannot show its skew;
+    see :ref:`frames`. The solution is that of :ref:`the frames' model <frame-model>`.
+
     Examples
     --------
     >>> from epsfastrom import StarFitter, measure_exposures

@@ -70,6 +70,16 @@ class StarFitter:
     n_threads : int, optional
         By default, the cores available. The result does not depend on it.
 
+    Notes
+    -----
+    For one star the fit is that of section 4.3 of [1]_, with weights from the model and not from
+    the data. Its errors allow for the neighbours, the sky, and the ePSF's error as the bright stars
+    show it. A flux is in the ePSF's normalisation; see :ref:`conventions` and :doc:`/method`.
+
+    References
+    ----------
+    .. [1] Anderson, J. & King, I. R. 2000, PASP 112, 1360, https://doi.org/10.1086/316632
+
     Examples
     --------
     >>> from epsfastrom import StarFitter
@@ -222,7 +232,9 @@ class StarFitter:
         model = model_image(psf, x[good], y[good], flux[good], offset, shape)
         return with_unit(model, stars["flux_fit"].unit)
 
-    def make_residual_image(self, image: Any, stars: Table, *, chip: int | None = None) -> Any:
+    def make_residual_image(
+        self, image: Any, stars: Table, *, chip: int | None = None, mask: Any = None
+    ) -> Any:
         """The image less the fitted stars. The sky stays, and masked pixels are NaN.
 
         Parameters
@@ -233,12 +245,14 @@ class StarFitter:
             Its fit.
         chip : int, optional
             Which chip of a file to read.
+        mask : array of bool, optional
+            True for bad pixels, besides the image's own.
 
         Returns
         -------
         residual : `~numpy.ndarray` or `~astropy.units.Quantity`
             In the unit of the image.
         """
-        exposure = self._load(image, chip)
+        exposure = self._load(image, chip, mask=mask)
         model = self.make_model_image(stars, exposure.data.shape)
         return less_model(exposure, model)

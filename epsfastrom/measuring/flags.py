@@ -8,6 +8,11 @@ __all__ = ["StarFlag"]
 class StarFlag(IntFlag):
     """What is doubtful about a measurement or a catalogue star; 0 means nothing.
 
+    Notes
+    -----
+    Not every flag is a fault: the errors allow for ``CROWDED``, ``MASKED_PIXELS`` and ``EDGE``.
+    The bits differ from photutils'.
+
     Examples
     --------
     >>> from epsfastrom import StarFlag

@@ -62,6 +62,16 @@ class EPSFGrid(Fittable2DModel):
         If the values cannot be fractions of the flux, as when an oversampled table sums to 1,
         unless ``normalization`` is "unknown".
 
+    Notes
+    -----
+    The ePSF [1]_ already includes the pixel's response, so it is evaluated, never integrated. A
+    built one may also carry wings, out to ``meta["wings_radius"]``. They are saved with it, and
+    this package's fits and model images draw them, but calling the model gives only the tables.
+
+    References
+    ----------
+    .. [1] Anderson, J. & King, I. R. 2000, PASP 112, 1360, https://doi.org/10.1086/316632
+
     Examples
     --------
     >>> import numpy as np

@@ -65,6 +65,11 @@ class SkySolution:
     distortion : `~epsfastrom.Distortion`
         That of the chips, with the terms that the dithers left free fixed by the reference stars.
 
+    Notes
+    -----
+    Positions are ICRS, at the date of the exposures. The reference stars' parallaxes are not
+    applied.
+
     Examples
     --------
     >>> from astropy.table import Table

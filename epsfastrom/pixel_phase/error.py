@@ -53,6 +53,14 @@ class PixelPhaseError:
         Whether the dithers constrain each ``[axis, harmonic]``.
     n_stars : int
         The number of stars behind these figures.
+
+    Notes
+    -----
+    Section 2.2 of [1]_ describes the error, and :ref:`the method <phase-estimate>` its estimate.
+
+    References
+    ----------
+    .. [1] Anderson, J. & King, I. R. 2000, PASP 112, 1360, https://doi.org/10.1086/316632
     """
 
     amplitude: float

@@ -179,6 +179,6 @@ def test_the_plot_shows_the_table(sparse):
     share, place, *_ = plot_completeness(sparse).axes
     assert_allclose(share.lines[0].get_ydata(), sparse.table()["completeness"])
     shown = place.images[0].get_array()
-    assert_allclose(shown.ravel(), sparse.table([0, 1e9], shown.shape)["completeness"])
+    assert_allclose(shown.ravel(), sparse.table([0, 1e9], regions=shown.shape)["completeness"])
     none = replace(sparse, stars=sparse.stars[~sparse.stars["recovered"]])
     assert "too few" in plot_completeness(none).axes[2].texts[0].get_text()

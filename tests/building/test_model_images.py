@@ -64,7 +64,7 @@ def test_a_star_that_moves_or_varies_is_drawn_as_it_was(small):
         table["flux"][varying] *= 1 - 0.1 * k
     sim = simulate_exposures(stars=stars, shape=small.shape, dithers="2x2", cosmic_rays=0)
     result = measure_exposures(sim.true_epsf(), sim.images, **NOISE)
-    residual = result.make_residual_image(sim.images[0], 0) - sim.sky
+    residual = result.make_residual_image(sim.images[0]) - sim.sky
     catalog = result.catalog.copy()
     catalog["flags"] &= ~int(StarFlag.MOVING | StarFlag.VARIABLE)
     as_mean = replace(result, catalog=catalog).make_residual_image(sim.images[0], 0) - sim.sky

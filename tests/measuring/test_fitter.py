@@ -175,3 +175,5 @@ def test_model_and_residual_images(field):
     residual = field.fit.make_residual_image(field.image, fits)
     assert_allclose(residual, field.image - model)
     assert robust_rms(residual - 3) < 1.1
+    masked = field.fit.make_residual_image(field.image, fits, mask=x < 5)
+    assert_allclose(masked, np.where(x < 5, np.nan, residual))

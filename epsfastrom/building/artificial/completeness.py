@@ -25,12 +25,18 @@ _STATISTICS = ("flux_bias", "flux_scatter", "x_bias", "y_bias", "position_scatte
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Completeness:
-    """The outcome of `~epsfastrom.measure_completeness`. Print it for its `table`."""
+    """The outcome of `~epsfastrom.measure_completeness`. Print it for its `table`.
+
+    Notes
+    -----
+    The table counts the rows of ``stars`` that are ``recovered``, so clear that column to test a
+    cut. ``completeness_err`` is half of Wilson's one-sigma interval.
+    """
 
     stars: QTable
     """A row per artificial star; :ref:`artificial-stars` lists the columns."""
 
-    def table(self, flux_bins: Any = None, regions: tuple[int, int] = (1, 1)) -> QTable:
+    def table(self, flux_bins: Any = None, *, regions: tuple[int, int] = (1, 1)) -> QTable:
         """Completeness, bias and scatter against flux and place.
 
         Parameters
