@@ -18,7 +18,6 @@ from epsfastrom.building.options import FIXED, Options
 from epsfastrom.building.result import BuildResult
 from epsfastrom.building.samplings import take_samplings
 from epsfastrom.building.selection import MOST_CROWDING
-from epsfastrom.building.start import first_scene
 from epsfastrom.frames import reference_wcs
 from epsfastrom.frames.distortion import Distortion, detector_name
 from epsfastrom.measuring.calibration import tolerance
@@ -32,7 +31,7 @@ def build(inputs: Inputs, options: Options) -> BuildResult:
     if options.checkpoint is not None:
         prepare_folder(options.checkpoint)
     with single_threaded_blas(), reporting(options.progress_bar):
-        return _result(iterate(*first_scene(inputs, options)))
+        return _result(iterate(inputs, options))
 
 
 def _result(solution: Solution) -> BuildResult:

@@ -8,11 +8,13 @@ from epsfastrom._utils.progress import announce
 from epsfastrom.building.checkpoints import Checkpoint
 from epsfastrom.building.first_epsf import choose_aperture, first_epsf
 from epsfastrom.building.history import History, Validation, validate
+from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.methods import FixedEPSF
 from epsfastrom.building.mosaic import choose_method
+from epsfastrom.building.options import Options
 from epsfastrom.building.recurrence import remove_spurious
 from epsfastrom.building.selection import reserve_stars, select_stars
-from epsfastrom.building.start import Start
+from epsfastrom.building.start import Start, first_scene
 from epsfastrom.measuring.calibration import (
     calibrate_noise,
     check_gain,
@@ -160,12 +162,13 @@ class _Build:
             self.stages_done += 1
 
 
-def iterate(start: Start, scene: Scene) -> Solution:
+def iterate(inputs: Inputs, options: Options) -> Solution:
     """Run the three stages until the stars stop moving."""
-    folder = start.options.checkpoint
+    (start, scene), folder = first_scene(inputs, options), options.checkpoint
     checkpoint = None if folder is None else Checkpoint(folder, start, scene)
     build = (checkpoint and checkpoint.load(_Build)) or _Build(start, scene)
     build.scene = replace(build.scene, n_threads=scene.n_threads)
+    del scene  # Or its table of measurements would stay in memory to the end.
     for name in build.pieces():
         if checkpoint is not None:
             checkpoint.save(build)
