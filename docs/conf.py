@@ -1,6 +1,7 @@
 """The manual's settings. It builds offline; on Read the Docs it also links to other manuals."""
 
 import builtins
+import doctest
 import os
 import re
 
@@ -41,6 +42,8 @@ autodoc_typehints = "none"
 automodapi_inheritance_diagram = False
 automodsumm_inherited_members = False
 
+# The plots run examples that carry this option of pytest-doctestplus.
+doctest.register_optionflag("FLOAT_CMP")
 plot_formats = [("png", 130)]
 plot_html_show_formats = False
 plot_html_show_source_link = False
