@@ -184,6 +184,7 @@ class LeastSquares(FixedEPSF):
             scene,
             sizes.width,
             self.conventions.centering,
+            place_fiducials(self.start.bounds(on_chip=True), (2, 2)),
             tapered=self.start.options.prior is not None,
         )
         trial.step(scene, take_samplings(scene, some_stars(scene, training), sizes.stamp_half))

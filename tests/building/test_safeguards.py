@@ -23,7 +23,7 @@ from epsfastrom.building.start import first_scene
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.measuring.calibration import calibrate_noise
 
-from ..measuring.gaussians import NOISE, READ_NOISE, SKY, light, spread_out
+from ..measuring.gaussians import NOISE, READ_NOISE, SKY, light, share, spread_out
 
 DITHERS = np.array([(0, 0, 0), (0, 1.33, 2.67), (0, 2.67, 1.33)])
 
@@ -110,7 +110,7 @@ def test_what_the_exposures_share_does_not_pile_up_in_their_corrections(contrast
     scene, shared = contrasts.scene, []
     samplings = take_samplings(scene, contrasts.kind == 0, 3)
     wrong = replace(samplings, light=samplings.light + 0.1 * np.roll(samplings.light, 1, axis=1))
-    corrections = Perturbations(scene, 21, np.eye(2) / 2, tapered=True)
+    corrections = Perturbations(scene, 21, np.eye(2) / 2, (np.array([0, 200]),) * 2, tapered=True)
     for _ in range(2):
         corrections.step(scene, wrong)
         shared.append(np.mean(list(corrections.amplitudes.values()), axis=0))
@@ -175,6 +175,27 @@ def test_blends_and_crowded_stars_do_not_shape_the_epsf(build, nearest):
     assert not selected[3::20].any()
     assert not selected[7::20].any()
     assert selected.mean() > 0.8
+
+
+def test_an_exposures_blur_may_change_across_the_chip(build):
+    stars, shape = spread_out(12, 5e4)
+    tilts, rng = [0.06, -0.06, 0.05, -0.05], np.random.default_rng(0)
+    steps = [(0, 0, 0), (0, 0.5, 0), (0, 0, 0.5), (0, 0.5, 0.5)]
+
+    def width(tilt, x):
+        return 2.5 * (1 + tilt * (2 * x / shape[1] - 1))
+
+    clean = [
+        sum(light([star + step], shape, width(tilt, star[1])) for star in stars)
+        for tilt, step in zip(tilts, steps, strict=True)
+    ]
+    result = build([rng.normal(rng.poisson(SKY + each), READ_NOISE) for each in clean], **NOISE)
+    rows = result.measurements
+    assert np.quantile(rows["reduced_chi2"], 0.75) < 1.5
+    for k, tilt in enumerate(tilts):
+        left, right = (result.exposure_epsfs[k].evaluate(x, 100, 1, x, 100) for x in (20, 220))
+        expected = (share(0, width(tilt, 20)) / share(0, width(tilt, 220))) ** 2
+        assert left / right == pytest.approx(expected, rel=0.03)
 
 
 def test_an_exposure_that_misjudges_the_width_is_searched_again():

@@ -29,10 +29,19 @@ _CONVINCING = 3.0
 
 
 class Perturbations:
-    """The amplitudes of each exposure's perturbation, which is the same all over the chip."""
+    """The amplitudes of each exposure's perturbation, then the slopes of its blurs on the chip."""
 
-    def __init__(self, scene: Scene, width: int, centering: Floats, *, tapered: bool) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        width: int,
+        centering: Floats,
+        corners: tuple[Floats, Floats],
+        *,
+        tapered: bool,
+    ) -> None:
         """A ``tapered`` perturbation leaves no step in an ePSF that extends beyond ``width``."""
+        self.corners = corners
         oversampling = scene.psfs.epsfs[0].oversampling
         self.oversampling, self.width = oversampling, width
         table = self._shared_table(scene, 0)
@@ -48,13 +57,19 @@ class Perturbations:
         self.basis = gauge + replace(
             shapes, tables=shapes.tables - np.tensordot(implied, movers, 1)
         )
-        mode = self.basis.kind == Kind.MODE
+        # A tilt of the focal plane, or the air, blurs one side of the chip more than the other.
+        self.sloped = np.flatnonzero(self.basis.kind != Kind.MODE)
+        self.shape = np.concatenate([np.arange(len(self.basis)), self.sloped, self.sloped])
+        self.term = np.repeat([0, 1, 2], [len(self.basis), *[len(self.sloped)] * 2])
+        self.kind = self.basis.kind[self.shape]
+        mode, blur = self.kind == Kind.MODE, self.kind == Kind.BLUR
         self.prior = Prior.from_terms(
             [
-                (self.basis.kind == Kind.GAUGE, -5, 0.01),
-                (self.basis.kind == Kind.BLUR, -9, 4),
+                (self.kind == Kind.GAUGE, -5, 0.01),
+                (blur & (self.term == 0), -9, 4),
+                (blur & (self.term > 0), -14, 4),
                 (mode, -10, 4),
-                (mode * self.basis.depth / 10, 0, 2),
+                (mode * self.basis.depth[self.shape] / 10, 0, 2),
             ]
         )
         self.hyperparameters = self.prior.expected
@@ -69,16 +84,23 @@ class Perturbations:
     def _shared_table(self, scene: Scene, kind: int) -> Floats:
         return Grid.from_epsf(scene.psfs.epsfs[kind]).resized(self.width).mean_table()
 
+    def _terms(self, x: Floats, y: Floats) -> Floats:
+        """Along a last axis: 1, then x and y from -1 to 1 over the chip."""
+        u, v = (
+            np.interp(a, ends[[0, -1]], [-1, 1])
+            for a, ends in zip((x, y), self.corners, strict=True)
+        )
+        return np.stack([np.ones_like(u), u, v], axis=-1)
+
     def applied(self, scene: Scene, *, alike: bool = False) -> Scene:
         """The scene with each exposure's perturbation added, or if ``alike`` their mean."""
         perturbed = {}
         for k, amplitudes in self.amplitudes.items():
             shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]])
             amplitudes = self.first_common[scene.psfs.kind[k]] if alike else amplitudes
-            table = np.tensordot(amplitudes, self.basis.tables, 1)[None, None]
-            perturbed[k] = shared.plus(
-                Grid(table, shared.x[:1], shared.y[:1], self.oversampling)
-            ).to_epsf()
+            at_corners = self._terms(*np.meshgrid(*self.corners))[..., self.term] * amplitudes
+            tables = np.tensordot(at_corners, self.basis.tables[self.shape], 1)
+            perturbed[k] = shared.plus(Grid(tables, *self.corners, self.oversampling)).to_epsf()
         return replace(scene, psfs=replace(scene.psfs, perturbed=perturbed))
 
     def step(self, scene: Scene, samplings: Samplings) -> None:
@@ -98,9 +120,7 @@ class Perturbations:
         )[0]
         sigma = self.prior.sigma(self.hyperparameters)
         for k, (matrix, side) in systems.items():
-            self.amplitudes[k] = Posterior(matrix, sigma).solve(side) * (
-                self.basis.kind != Kind.GAUGE
-            )
+            self.amplitudes[k] = Posterior(matrix, sigma).solve(side) * (self.kind != Kind.GAUGE)
         # What all share belongs to the ePSF itself, whose solve lets the stars move and knows what
         # the dithers cannot see. Here it would grow unchecked, so it stays as it first was.
         for kind in np.unique(samplings.kind).tolist():
@@ -112,21 +132,27 @@ class Perturbations:
     def _system(self, exposure: int, s: Samplings, table: Floats, spline: Spline) -> System:
         residual, weight = s.weigh(s.render_with(spline)[:, 0], self.radius)
         flux, shape = s.flux[:, None, None], (self.width, self.oversampling)
-        current = self.amplitudes.get(exposure, np.zeros(len(self.basis)))
+        current = self.amplitudes.get(exposure, np.zeros(len(self.shape)))
         # The transformation takes up a shift or scaling of this exposure's own ePSF. With those of
         # the shared one, a much sharper exposure would overshoot.
-        own = table + np.tensordot(current, self.basis.tables, 1)
+        own = table + np.tensordot(current[self.term == 0], self.basis.tables, 1)
         coefficients = self.basis.coefficients.copy()
         coefficients[:, self.basis.kind == Kind.GAUGE] = gauge_basis(
             own, self.oversampling
         ).coefficients
-        bands = gather_bands(weight * flux**2, s.dx, s.dy, np.ones((len(s), 1)), *shape)
-        matrix = in_basis(bands[0], coefficients, coefficients)
-        target = np.zeros(len(s), np.intp)
-        gradient = _kernels.spread(
-            (weight * residual * flux)[:, None], s.dx, s.dy, target, 1, *shape
-        )
-        return matrix, gradient.ravel() @ coefficients + matrix @ current
+        terms, pairs = self._terms(s.x, s.y), np.triu_indices(3)
+        layers = terms[:, pairs[0]] * terms[:, pairs[1]]
+        bands = gather_bands(weight * flux**2, s.dx, s.dy, layers, *shape)
+        columns = [coefficients, *[coefficients[:, self.sloped].copy()] * 2]
+        matrix = np.empty((len(current),) * 2)
+        for layer, a, b in zip(bands, *pairs, strict=True):
+            block = in_basis(layer, columns[a], columns[b])
+            matrix[np.ix_(self.term == a, self.term == b)] = block
+            matrix[np.ix_(self.term == b, self.term == a)] = block.T
+        pulls = (weight * residual * flux)[:, None] * terms[:, :, None, None]
+        (spread,) = _kernels.spread(pulls, s.dx, s.dy, np.zeros(len(s), np.intp), 1, *shape)
+        gradient = np.concatenate([g.ravel() @ c for g, c in zip(spread, columns, strict=True)])
+        return matrix, gradient + matrix @ current
 
     def helps(self, scene: Scene, reserved: Samplings) -> bool:
         """Whether their differences clearly lower the chi-square of these star images."""
