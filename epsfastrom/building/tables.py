@@ -13,7 +13,7 @@ from epsfastrom.building.samplings import Samplings
 from epsfastrom.frames import same_star_radius
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.neighbors import close_pairs, separations
-from epsfastrom.measuring.noise import NoiseModel
+from epsfastrom.measuring.noise import TOO_SHARP, NoiseModel
 from epsfastrom.measuring.observations import LOWEST_SNR, Observations
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.stamps import on_image
@@ -66,7 +66,11 @@ def reported(scene: Scene, listed: Ints) -> Bools:
         ~rows[r].from_beyond(shape) & (np.isfinite(rows.x[r]) | on_image(x[r], y[r], shape, -2))
         for r, shape in ((scene.rows(k), scene.shapes[k]) for k in scene.exposures)
     ]
-    return measured & (np.bincount(rows.star, np.concatenate(seen), len(stars)) > 0)
+    # With no second exposure to contradict it, a cosmic ray is known only by its shape.
+    lone = (np.bincount(rows.star) == 1)[rows.star] & np.isfinite(stars.joint_err[rows.star, 0])
+    ray = lone & rows.has(StarFlag.POOR_FIT) & (rows.sharpness > TOO_SHARP)
+    ray &= ~rows.has(StarFlag.SATURATED)
+    return measured & (np.bincount(rows.star, np.concatenate(seen) & ~ray, len(stars)) > 0)
 
 
 def _phase_errors(solution: Solution) -> tuple[float, float, float]:

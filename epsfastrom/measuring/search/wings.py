@@ -253,7 +253,8 @@ def _cut_out(scene: Scene, k: int, bright: Ints, old: Wings) -> list[_Cutout]:
 def _combine(values: Floats, weight: Floats, distance: Floats) -> tuple[Floats, Floats, Floats]:
     """A robust mean over the stars, its variance, and by radius the stars' scatter beyond noise."""
     overall = weight.mean(axis=(1, 2))
-    caps = np.minimum(1, np.sort(overall)[-_FEWEST_STARS] / np.maximum(overall, 1e-30))
+    limit = np.sort(overall)[-_FEWEST_STARS] + 1e-30
+    caps = limit / np.maximum(overall, limit)
     capped, leaders = weight * caps[:, None, None], np.argsort(-overall)[: 2 * _FEWEST_STARS]
     ordered = np.sort(np.where(weight[leaders] > 0, values[leaders], np.inf), axis=0)
     count = np.isfinite(ordered).sum(axis=0)
