@@ -18,9 +18,13 @@ from epsfastrom.measuring.observations import LOWEST_SNR, Observations
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.stamps import on_image
 from epsfastrom.measuring.tables import fit_columns, quality_columns, with_unit
+from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 # The rms change of a star's light with its phase, which spans +/- 1.5 % in the paper.
 _UNEVEN_PIXELS = 0.007
+
+# A relative error of the ePSF shifts a star by this many of its sigma; from simulated coma.
+_MISFIT_SHIFT = 0.4
 
 _OF_THE_STAR = np.int32(StarFlag.MOVING | StarFlag.VARIABLE | StarFlag.EXTENDED)
 
@@ -116,7 +120,9 @@ def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Flo
     stars, rows, frames = scene.catalog, scene.observations, scene.frames
     confusion, images = scene.confusion, range(len(scene.images))
     model_error = np.array([scene.noise.get(k, NoiseModel()).model_error for k in images])
-    confusion[2] = np.hypot(confusion[2], model_error[rows.image] * rows.flux)
+    sigma = scene.psfs[scene.exposures[0]].fwhm / SIGMA_TO_FWHM
+    own = np.array([*[np.full(len(rows), _MISFIT_SHIFT * sigma)] * 2, rows.flux])
+    confusion = np.hypot(confusion, model_error[rows.image] * own)
     confusion[2] /= np.array([scene.flux_scale(k) for k in images])[rows.image]
     # Where each exposure has its own ePSF it has its own error, which the means allow for.
     confusion[:, np.isin(rows.image, [*scene.psfs.perturbed]) & ~rows.has(StarFlag.SATURATED)] = 0
