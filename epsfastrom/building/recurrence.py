@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Ints
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.building.detections import Detections
 from epsfastrom.frames import Matching, same_star_radius
 from epsfastrom.measuring.detection import duplicates
 from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.observations import LOWEST_SNR
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.stamps import nearest_pixel, on_image
 
@@ -72,4 +73,24 @@ def remove_spurious(scene: Scene) -> Scene:
         scene.star_mean(rows.has(StarFlag.POOR_FIT), lit) > 0.5
     )
     repeated = scene.star_mean(rows.has(StarFlag.DUPLICATE), np.ones(len(rows), bool)) > 0.5
-    return scene.keeping(~(transient | repeated))
+    return scene.keeping(~(transient | repeated | _only_in_poor_fits(scene)))
+
+
+def _only_in_poor_fits(scene: Scene) -> Bools:
+    """The entries whose light the good fits of each filter deny, however few those are."""
+    rows, (n, n_bands) = scene.observations, scene.catalog.flux.shape
+    scale = np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
+    source, fitted = rows.star * n_bands + scene.frames.bands[rows.image], rows.flux_err > 0
+    # A forced fit to a trail may look good, but it disagrees with the others.
+    poor = rows.has(StarFlag.POOR_FIT) | (rows.has(StarFlag.FORCED) & ~rows.used)
+
+    def mean(chosen: Bools) -> tuple[Floats, Floats]:
+        weight = (scale / rows.flux_err)[chosen] ** 2
+        total = np.bincount(source[chosen], weight, n * n_bands) + 1e-300
+        light = np.bincount(source[chosen], weight * (rows.flux / scale)[chosen], n * n_bands)
+        return light / total, total**-0.5
+
+    (good, error), (doubtful, _) = mean(fitted & ~poor), mean(fitted & poor)
+    denied = doubtful - good > 2 * LOWEST_SNR * error
+    empty = (good < (LOWEST_SNR - 1) * error) & (denied | (doubtful == 0))
+    return empty.reshape(n, n_bands).all(axis=1) & denied.reshape(n, n_bands).any(axis=1)

@@ -142,3 +142,20 @@ def test_the_setting_is_checked():
     for make in (IterativeEPSFBuilder, lambda **kw: StarFitter(true_epsf(2), **kw)):
         with pytest.raises(InputError, match="search"):
             make(search="no")
+
+
+def test_a_satellites_trail_in_one_exposure_leaves_no_rows():
+    stars, shape = spread_out(8, 2e4)
+    images, (y, x) = series(stars, shape, 2)[:4], np.indices(shape)
+    images[1] += 300 * np.exp(-(((x - 0.7 * y - 20) / 1.5) ** 2))
+    assert len(measure_exposures(true_epsf(2), images, **NOISE).catalog) <= len(stars) + 1
+
+
+def test_a_star_that_flares_in_one_exposure_keeps_its_row():
+    stars, shape = spread_out(8, 2e4)
+    images, nova = series(stars, shape, 2)[:2], np.array([[5e3, 63.2, 81.4]])
+    images[0] += light(nova, shape, 2)
+    catalog = measure_exposures(
+        true_epsf(2), images, catalogs=as_starts(np.vstack([stars, nova])), **NOISE
+    )
+    assert misses(nova, catalog.catalog) < 0.5
