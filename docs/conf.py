@@ -53,6 +53,7 @@ html_show_sourcelink = False
 html_last_updated_fmt = None
 html_math_renderer = "mathml"
 templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
 html_sidebars = {"**": ["all-pages"]}
 html_theme_options |= {"navbar_center": [], "navigation_with_keys": False}
 

@@ -107,8 +107,8 @@ class IterativeEPSFBuilder(Options):
     >>> sim = simulate_exposures(n_stars=150, shape=(250, 250), dithers="2x2")
     >>> builder = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)
     >>> result = builder(sim.images)
-    >>> bool(sim.pixel_phase_error(result.epsf).max() < 0.01)
-    True
+    >>> print(f"{sim.pixel_phase_error(result.epsf).max():.4f} px")  # doctest: +FLOAT_CMP
+    0.0021 px
     """
 
     def __post_init__(self) -> None:
@@ -301,8 +301,8 @@ def measure_exposures(
     >>> from epsfastrom.datasets import simulate_exposures
     >>> sim = simulate_exposures(n_stars=150, shape=(250, 250), dithers="2x2")
     >>> result = measure_exposures(sim.true_epsf(), sim.images, gain=7, read_noise=5)
-    >>> result.pixel_phase.amplitude < 0.005
-    True
+    >>> print(f"{result.pixel_phase.amplitude:.3f} px")
+    0.001 px
     """
     options = Options(
         method=FIXED,

@@ -8,6 +8,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
+from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.pixel_phase.residuals import Residuals, phase_of
 from epsfastrom.pixel_phase.stability import NEGLIGIBLE_SHARPNESS
 
@@ -136,7 +137,9 @@ def plot_errors(result: "BuildResult", *, figure: "Canvas | None" = None) -> Can
         low, high = np.quantile(values[valid], [0, 0.995])
         ax.set_ylim(low / 2, 2 * high)
         canvas.decimal_ticks(ax)
-    _draw_measured_scatter(axes[0], canvas.all_residuals(result).subset(used), magnitude[used])
+    # A forced position is the mean itself, and so has no scatter about it.
+    free = used & (np.asarray(table["flags"]) & StarFlag.FORCED == 0)
+    _draw_measured_scatter(axes[0], canvas.all_residuals(result).subset(free), magnitude[free])
     if axes[0].lines:
         axes[0].legend(fontsize=8, loc="upper left", markerscale=1.6)
     return figure

@@ -83,8 +83,8 @@ def plan_dithers(
     >>> plan = plan_dithers(15, pixel_scales=[0.0996, 0.0455])
     >>> plan.colnames
     ['dx', 'dy', 'dx_arcsec', 'dy_arcsec']
-    >>> max(plan.meta["largest_gap"]) < 0.21
-    True
+    >>> print(*(f"{gap:.2f}" for gap in plan.meta["largest_gap"]))
+    0.17 0.19
     """
     n = check_integer("n, the number of pointings,", n, high=_MAX_POINTINGS)
     scales = check_pixel_scales(pixel_scales)

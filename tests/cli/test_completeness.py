@@ -11,7 +11,7 @@ pytestmark = pytest.mark.usefixtures("without_matplotlib")
 
 def test_the_command_gives_what_the_call_does(command, mosaics):
     command("build", *mosaics, "-o", "built", "--chip", 2)
-    words = ["completeness", *mosaics, "--result", "built/result_chip2.fits", "-o", "out"]
+    words = ["completeness", *mosaics, "--result", "built", "-o", "out"]
     run = command(*words, "--n-stars", 40, "--flux-range", 100, 800, "--seed", 5)
     result = BuildResult.read("built/result_chip2.fits")
     found = measure_completeness(result, mosaics, 40, flux_range=(100, 800), seed=5)
@@ -21,6 +21,9 @@ def test_the_command_gives_what_the_call_does(command, mosaics):
     for name in ("completeness", "completeness_by_place"):
         assert QTable.read(f"out/{name}.ecsv")["n_added"].sum() == 40
     assert "--overwrite" in command(*words).error
+    Path("built/result_chip1.fits").touch()
+    assert "--chip" in command(*words).error
+    assert "--overwrite" in command(*words, "--chip", 2).error
 
 
 def test_listed_stars_and_images_in_another_order(command, images):

@@ -6,7 +6,7 @@ import pytest
 from astropy.table import Table
 from numpy.testing import assert_allclose
 
-from epsfastrom import EPSFGrid, InputError, diagnostics
+from epsfastrom import EPSFGrid, InputError, StarFlag, diagnostics
 from epsfastrom.diagnostics.canvas import binned_mean, new_canvas, region_panels
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
@@ -31,6 +31,16 @@ def test_undithered_data_show_the_density_of_phases(undithered):
     assert any("Density" in ax.get_ylabel() for ax in axes)
     assert axes[4].patches[0].get_data().values.mean() == pytest.approx(1)
     assert "no star was" in diagnostics.plot_stability(undithered).axes[-1].texts[0].get_text()
+
+
+def test_forced_positions_are_no_part_of_the_measured_scatter(dithered):
+    rows = dithered.measurements.copy()
+    faint = rows["id"] > np.median(rows["id"])
+    rows["flags"][faint] |= StarFlag.FORCED
+    rows["x_residual"][faint] = rows["y_residual"][faint] = 1e-9
+    lines = diagnostics.plot_errors(replace(dithered, measurements=rows)).axes[0].lines
+    (scatter,) = (line for line in lines if line.get_label() == "measured scatter")
+    assert scatter.get_ydata().min() > np.nanmin(rows["x_err"]) / 2
 
 
 def test_before_and_after_in_the_callers_subfigure(dithered):

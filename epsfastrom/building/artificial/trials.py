@@ -88,8 +88,8 @@ def measure_completeness(
     >>> result = measure_exposures(sim.true_epsf(), sim.images, gain=7, read_noise=5)
     >>> found = measure_completeness(result, sim.images, 80, flux_range=(1, 1000))
     >>> faint, _, bright = found.table([1, 3, 50, 1000])["completeness"]
-    >>> bool(faint < 0.1 and bright > 0.9)
-    True
+    >>> print(f"{faint:.1f} of the faintest, {bright:.2f} of the brightest")  # doctest: +FLOAT_CMP
+    0.0 of the faintest, 0.97 of the brightest
     """
     _check_searched(result)
     rng = np.random.default_rng(seed := check_integer("seed", seed, low=0))
