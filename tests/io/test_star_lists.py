@@ -57,7 +57,7 @@ def positions(table):
     [
         CSV,
         *(CSV.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         CSV.replace("\n", "\r"),
         CSV.replace("\n", ",,\r\n,,,\r\n\r\n"),
         CSV.upper(),
@@ -122,7 +122,7 @@ def test_the_origin_can_be_given(read, heading):
         (REGIONS + "polygon(1,2,3,4,5,6)", "line 7 does not mark"),
         (b"PK\x03\x04", "save the list as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither text nor"),
-        (gzip.compress(CSV.encode())[:-9], "truncated"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "truncated"),
     ],
 )
 def test_faults_are_named(read, content, message):
