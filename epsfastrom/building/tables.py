@@ -16,6 +16,7 @@ from epsfastrom.measuring.neighbors import close_pairs, separations
 from epsfastrom.measuring.noise import TOO_SHARP, NoiseModel
 from epsfastrom.measuring.observations import LOWEST_SNR, Observations
 from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.search.spikes import on_spikes
 from epsfastrom.measuring.stamps import on_image
 from epsfastrom.measuring.tables import fit_columns, quality_columns, with_unit
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
@@ -59,12 +60,14 @@ def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
 
 
 def reported(scene: Scene, listed: Ints) -> Bools:
-    """The measured stars of the user's list or, without one, all that lie on the images."""
+    """The measured stars of the user's list or, without one, all that seem real and on an image."""
     stars, rows = scene.catalog, scene.observations
     bright = stars.flux.max(axis=1) > LOWEST_SNR * stars.joint_err[:, 0]
     measured = (stars.n_used > 0) | bright
     if listed.size:
         return measured & stars.among(listed)
+    fwhm = scene.psfs[scene.exposures[0]].fwhm
+    measured &= ~on_spikes(stars.x, stars.y, stars.flux.max(axis=1), fwhm)
     x, y, *_ = scene.expected
     seen = [
         ~rows[r].from_beyond(shape) & (np.isfinite(rows.x[r]) | on_image(x[r], y[r], shape, -2))

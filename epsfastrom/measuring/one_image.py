@@ -29,6 +29,7 @@ from epsfastrom.measuring.psf import PSF, PSFSet
 from epsfastrom.measuring.rendering import Residual
 from epsfastrom.measuring.saturation import with_bleeding_masked
 from epsfastrom.measuring.scene import Scene
+from epsfastrom.measuring.search.spikes import on_spikes
 from epsfastrom.measuring.search.waves import deepen, hides_stars
 from epsfastrom.measuring.stamps import measure_sky, nearest_pixel
 from epsfastrom.measuring.starts import Starts, constrained
@@ -139,6 +140,8 @@ class ImageFit:
         usual = max(shared_sharpness(self.image, self.psf, rows), 0)
         sharp = rows.sharpness > 1.25 * usual + TOO_SHARP
         spurious = poor & sharp | rows.from_beyond(self.image.data.shape)
+        whole = rows if self.found is None else _with_unfittable(rows, self.found)
+        spurious |= on_spikes(whole.x, whole.y, whole.flux, self.psf.fwhm)
         return ~spurious & ~rows.has(StarFlag.LOW_SNR | StarFlag.DUPLICATE)
 
     def judged(self) -> tuple[Observations, list[str]]:

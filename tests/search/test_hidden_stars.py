@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from epsfastrom import InputError, IterativeEPSFBuilder, StarFitter, StarFlag, measure_exposures
 from epsfastrom.measuring.search.peaks import distinctness
+from epsfastrom.measuring.search.spikes import on_spikes
 
 from ..measuring.gaussians import NOISE, as_starts, expose, light, spread_out, true_epsf, values
 
@@ -159,3 +160,22 @@ def test_a_star_that_flares_in_one_exposure_keeps_its_row():
         true_epsf(2), images, catalogs=as_starts(np.vstack([stars, nova])), **NOISE
     )
     assert misses(nova, catalog.catalog) < 0.5
+
+
+def test_the_spikes_of_a_lone_bright_star_leave_no_chain():
+    rng, shape = np.random.default_rng(0), (200, 200)
+    stars = np.c_[rng.uniform(1e3, 1e4, 60), rng.uniform(8, 192, (60, 2))]
+    stars[:2] = [(5e6, 100.2, 99.7), (3e4, 100.2 + 50 * np.cos(0.5), 99.7 + 50 * np.sin(0.5))]
+    radius = np.arange(6, 90, 0.5)
+    z = 100.2 + 99.7j + np.outer(np.exp(0.5j) * np.array([1, 1j, -1, -1j]), radius).ravel()
+    spikes = np.c_[np.tile(1e5 / radius**2, 4), z.real, z.imag]
+    found = StarFitter(true_epsf(2), **NOISE)(expose(np.vstack([stars, spikes]), shape, 2))
+    assert misses(stars[:2], found).max() < 0.1
+    assert np.count_nonzero(KDTree(stars[:, 1:]).query(values(found)[:, 1:])[0] > 1) <= 2
+
+
+@given(st.integers(0, 2**32), st.integers(0, 3000))
+def test_stars_at_random_lie_on_no_spike(seed, n):
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(0, 60, (2, n))
+    assert not on_spikes(x, y, 10 / rng.random(n) ** 2, 1.5).any()

@@ -16,6 +16,7 @@ from epsfastrom.measuring.psf import PROFILE_STEP, PSF
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.halo import denoise, ring_means
 from epsfastrom.measuring.search.leftover import leftover
+from epsfastrom.measuring.search.spikes import BRIGHTEST_SPIKES
 from epsfastrom.model.conventions import table_offsets
 from epsfastrom.model.wings import Wings
 
@@ -36,9 +37,6 @@ _COHERENT = 2
 
 # No table of wings is better than this share of itself.
 _LEAST_ERROR = 0.05
-
-# Times (FWHM / r)**2 of the peak. Those of WFPC2 reach about half of this.
-_BRIGHTEST_SPIKES = 0.06
 
 # Spikes are beaded by interference, in a way that changes with colour and over the field.
 _LEAST_SPIKE_ERROR = 0.1
@@ -196,7 +194,7 @@ def _may_be_spikes(scene: Scene, psf: PSF) -> Bools:
     """
     stars, radii = scene.catalog, np.arange(0, np.sqrt(2) * _WIDEST, PROFILE_STEP)
     flux = stars.flux.max(axis=1)
-    envelope = np.append(_BRIGHTEST_SPIKES / (1 + (radii / psf.fwhm) ** 2), 0)
+    envelope = np.append(BRIGHTEST_SPIKES / (1 + (radii / psf.fwhm) ** 2), 0)
     bright = flux >= np.sort(flux)[-min(_MOST_STARS, len(flux))]
     (light,) = sum_neighbors(stars.x, stars.y, np.where(bright, _WIDEST, -1), (flux, envelope))
     return flux < light
