@@ -91,14 +91,13 @@ def _about_subarrays(images: Sequence[Detections]) -> Iterator[str]:
 
 def _differing(solution: Solution, consequence: str) -> Iterator[str]:
     stability = solution.validation.stability
-    for k in np.flatnonzero(stability["differs"]).tolist():
-        shape = (
-            "sharper"
-            if stability["sharpness"][k] > np.nanmedian(stability["sharpness"])
-            else "broader"
-        )
-        name = solution.start.found[k].name
-        yield f"the PSF of {name} is {shape} than the others', {consequence}"
+    if not (differing := np.flatnonzero(stability["differs"])).size:
+        return
+    sharper = stability["sharpness"][differing] > np.nanmedian(stability["sharpness"])
+    for shape, members in (("sharper", differing[sharper]), ("broader", differing[~sharper])):
+        if members.size:
+            names = name_exposures([solution.start.found[k] for k in members])
+            yield f"the PSF of {names} is {shape} than the others', {consequence}"
 
 
 def _about_phases(solution: Solution, options: Options) -> Iterator[str]:

@@ -38,3 +38,14 @@ def test_defocused_exposure_is_named():
     assert any("exposure 2 is broader" in str(warning.message) for warning in caught)
     assert np.flatnonzero(result.exposures["differs"]).tolist() == [2]
     assert "Stability: the PSF differs in exposure 2\n" in str(result)
+
+
+def test_exposures_that_differ_alike_share_a_note():
+    widths = [1, 1, 1.12, 1, 1.12, 0.9]
+    sim = simulate_exposures(shape=(160, 160), n_faint=0, dithers=6, widths=widths)
+    builder = IterativeEPSFBuilder(gain=7, read_noise=5, per_exposure=True, search=False)
+    notes = [note.partition(" than")[0] for note in builder(sim.images).notes if "PSF of" in note]
+    assert notes == [
+        "the PSF of exposure 5 is sharper",
+        "the PSF of exposure 2, exposure 4 is broader",
+    ]
