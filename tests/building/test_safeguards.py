@@ -159,7 +159,7 @@ def test_a_thousand_bright_stars_get_a_finer_grid_that_helps(build):
     result = build(sim)
     assert result.epsf.data.shape[:2] == (5, 5)
     rows = result.measurements[result.measurements["selected"]]
-    assert np.median(rows["reduced_chi2"]) == pytest.approx(1, abs=0.1)
+    assert np.mean(rows["reduced_chi2"]) == pytest.approx(1, abs=0.1)
     # On a lattice the wings cannot be learnt, and their errors must still breed few false stars.
     assert len(result.catalog) < 1.01 * len(stars)
 
