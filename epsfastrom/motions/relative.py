@@ -15,6 +15,7 @@ from epsfastrom._utils.polynomial import apply_2x2
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.frames.distortion import Distortion, check_distortion
+from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.motions.catalogs import Stars, epsf_meta
 from epsfastrom.motions.epochs import resolve_epochs
 from epsfastrom.motions.local import transform_locally
@@ -136,8 +137,11 @@ def proper_motions(
     eligible = index[0] >= 0
     if chosen is not None:
         eligible &= chosen[catalogs[0].rows[index[0]]]
-    if np.count_nonzero(eligible & (flags == 0)) >= max(_FEW_REFERENCE_STARS, eligible.sum() / 10):
-        eligible &= flags == 0
+    # In a cluster nearly all stars have neighbours, and since 0.2 the errors allow for them.
+    allowed = all("crowding" in result.catalog.colnames for result in results)
+    clean = flags & ~(allowed * int(StarFlag.CROWDED)) == 0
+    if np.count_nonzero(eligible & clean) >= max(_FEW_REFERENCE_STARS, eligible.sum() / 10):
+        eligible &= clean
     _require_reference_stars(eligible, 0)
 
     # The transformations need the reference stars, which are told by their motions.
