@@ -18,6 +18,8 @@ MOST_POOR = 1 / 3  # Cosmic rays and blends spoil far fewer fits, except in a cl
 TELLING_SNR = 10.0  # A fainter source fits any ePSF.
 MOST_NAMES = 5  # They fill a line.
 
+_FEWEST_PER_REGION = 8
+
 
 def verdict_text(result: "BuildResult") -> str:
     """The verdict as a few lines of plain text."""
@@ -51,8 +53,9 @@ def headline(result: "BuildResult") -> str:
     if not result.converged:
         doubts.append("The solution did not converge")
     if reserved is not None and _contradicts(reserved, error):
+        amplitude = _telling(reserved, reserved)[0]
         doubts.append(
-            f"The reserved stars show a pixel-phase error of {reserved.amplitude:#.2g} px, "
+            f"The reserved stars show a pixel-phase error of {amplitude:#.2g} px, "
             "significantly more than the others"
         )
     else:
@@ -182,7 +185,7 @@ def _reserved(error: PixelPhaseError, reserved: PixelPhaseError | None) -> str:
     if reserved is None or not math.isfinite(reserved.amplitude):
         return ""
     return (
-        f"{with_uncertainty(reserved.amplitude, reserved.uncertainty)} px from "
+        f"{with_uncertainty(*_telling(reserved, reserved))} px from "
         f"{_count(reserved.n_stars, 'star')} held out, which "
         + (
             "is significantly more"
@@ -193,8 +196,20 @@ def _reserved(error: PixelPhaseError, reserved: PixelPhaseError | None) -> str:
 
 
 def _contradicts(reserved: PixelPhaseError, error: PixelPhaseError) -> bool:
-    excess = reserved.amplitude - error.amplitude
-    return excess > 2.5 * math.hypot(reserved.uncertainty, error.uncertainty)
+    (held_out, its_error), (others, their_error) = (
+        _telling(e, reserved) for e in (reserved, error)
+    )
+    return held_out - others > 3 * math.hypot(its_error, their_error)
+
+
+def _telling(error: PixelPhaseError, reserved: PixelPhaseError) -> tuple[float, float]:
+    """In the worst region, or over the field if a region has too few reserved stars.
+
+    A region has eight coefficients, and one blend among so few stars can fit them all.
+    """
+    if reserved.n_stars < _FEWEST_PER_REGION * 9:
+        return error.field_amplitude, error.field_uncertainty
+    return error.amplitude, error.uncertainty
 
 
 def _dithers(error: PixelPhaseError) -> str:
@@ -222,7 +237,7 @@ def _frame(result: "BuildResult") -> str:
         return ""
     return (
         "it keeps any distortion that the headers lack; to solve for that takes offsets of a third "
-        "of the chip and a turn"
+        "of the chip and a rotation"
     )
 
 

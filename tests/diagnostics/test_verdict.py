@@ -66,3 +66,13 @@ def test_numbers_are_rounded_to_their_uncertainty():
     assert with_uncertainty(0.12345, 0.0234) == "0.123 +/- 0.023"
     assert with_uncertainty(0.00052, 0.0) == "0.0005 +/- 0.0001"
     assert with_uncertainty(0.1, np.nan) == "unknown"
+
+
+def test_a_few_reserved_stars_are_judged_over_the_whole_field(dithered):
+    wild = replace(dithered.pixel_phase, amplitude=0.2, uncertainty=0.03)
+    few, many = (
+        verdict_text(replace(dithered, reserved_pixel_phase=replace(wild, n_stars=n)))
+        for n in (40, 400)
+    )
+    assert "is not significantly more" in few
+    assert "reserved stars show a pixel-phase error of 0.20 px" in many
