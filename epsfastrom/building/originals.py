@@ -117,5 +117,6 @@ def mismatch(result: "BuildResult", k: int, image: ChipImage) -> str | None:
         return None
     return (
         f"{image.name} does not show the stars as exposure {k} of the result, "
-        f"{result.exposures['name'][k]}, did: is it another image or chip, or in another unit?"
+        f"{result.exposures['name'][k]}, did: is it another exposure (then give its "
+        "row of result.exposures), another chip, or in another unit?"
     )
