@@ -79,7 +79,7 @@ def test_without_averaging_the_bias_stays(build, rich, monkeypatch):
         return place(replace(self, catalog=every_star), k)
 
     monkeypatch.setattr(Scene, "place", unaveraged)
-    result = build(rich, method="anderson_king", maxiters=5)
+    result = build(rich, method="anderson_king", maxiters=5, search=False)
     assert rich.pixel_phase_error(result.epsf).max() > 0.02
 
 
@@ -125,7 +125,9 @@ def test_other_cameras_and_dithers_need_no_settings(build, settings, limit):
 def test_fifty_iterations_are_no_worse_than_ten(build, method):
     """The simulated PSF has coma, so its centre could drift."""
     sim = simulate_exposures(shape=(160, 160), dithers=5, seed=2)
-    ten, fifty = (build(sim, method=method, maxiters=n, tolerance=0) for n in (10, 50))
+    ten, fifty = (
+        build(sim, method=method, maxiters=n, tolerance=0, search=False) for n in (10, 50)
+    )
     assert len(fifty.history) == 51
     assert sim.pixel_phase_error(fifty.epsf).max() < 1.1 * sim.pixel_phase_error(ten.epsf).max()
     assert abs(np.median(fifty.catalog["x"][:20] - ten.catalog["x"][:20])) < 1e-3
@@ -169,7 +171,7 @@ def test_every_oversampling_gives_the_same_epsf(build, method):
     sim = simulate_exposures(stars=stars, shape=(160, 160), dithers=6, psf=3.0)
     dy, dx = np.mgrid[-3:3:0.3, -3:3:0.3] + 0.15
     models = [
-        build(sim, method=method, oversampling=n).epsf.evaluate(dx, dy, 1, 0, 0)
+        build(sim, method=method, oversampling=n, search=False).epsf.evaluate(dx, dy, 1, 0, 0)
         for n in (1, 2, 3, 4, 5)
     ]
     assert np.ptp(models, axis=0).max() < 0.04 * np.max(models)

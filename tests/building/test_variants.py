@@ -81,7 +81,7 @@ def test_a_wrong_library_is_corrected_by_thirty_stars_and_keeps_its_wings(build)
 @pytest.mark.slow
 def test_breathing_is_corrected_for_each_exposure(build):
     sim = simulate_exposures(shape=(400, 400), dithers=6, widths=[0.95, 1.05, 1, 1.05, 0.95, 1])
-    corrected, common = build(sim), build(sim, per_exposure=False)
+    corrected, common = (build(sim, per_exposure=each, search=False) for each in (None, False))
     assert mentions(corrected.notes, "its own correction")
     assert common.exposure_epsfs == {}
     for k in (0, 1):
@@ -161,7 +161,8 @@ def test_an_empty_corner_borrows_from_the_rest_or_is_pointed_out(build):
     sim = simulate_exposures(shape=(400, 400), dithers="2x2")
     corner = np.all(np.indices((400, 400)) < 150, axis=0)
     images = [np.ma.array(image, mask=corner) for image in sim.images]
-    assert sim.pixel_phase_error(build(images).epsf)[0, 0].max() < 0.003
+    assert sim.pixel_phase_error(build(images, search=False).epsf)[0, 0].max() < 0.003
     assert mentions(
-        build(images, method="anderson_king", grid_shape=(3, 3)).warnings, "1 of the 9 table(s)"
+        build(images, method="anderson_king", grid_shape=(3, 3), search=False).warnings,
+        "1 of the 9 table(s)",
     )
