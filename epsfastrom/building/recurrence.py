@@ -79,7 +79,7 @@ def remove_spurious(scene: Scene) -> Scene:
 def _only_in_poor_fits(scene: Scene) -> Bools:
     """The entries whose light the good fits of each filter deny, however few those are."""
     rows, (n, n_bands) = scene.observations, scene.catalog.flux.shape
-    scale = np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
+    scale = scene.row_scales()
     source, fitted = rows.star * n_bands + scene.frames.bands[rows.image], rows.flux_err > 0
     # A forced fit to a trail may look good, but it disagrees with the others.
     poor = rows.has(StarFlag.POOR_FIT) | (rows.has(StarFlag.FORCED) & ~rows.used)

@@ -11,7 +11,7 @@ from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.samplings import Samplings
 from epsfastrom.frames import same_star_radius
-from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.flags import OF_THE_STAR, StarFlag
 from epsfastrom.measuring.neighbors import close_pairs, separations
 from epsfastrom.measuring.noise import TOO_SHARP, NoiseModel
 from epsfastrom.measuring.observations import LOWEST_SNR, Observations
@@ -26,8 +26,6 @@ _UNEVEN_PIXELS = 0.007
 
 # A relative error of the ePSF shifts a star by this many of its sigma; from simulated coma.
 _MISFIT_SHIFT = 0.4
-
-_OF_THE_STAR = np.int32(StarFlag.MOVING | StarFlag.VARIABLE | StarFlag.EXTENDED)
 
 # Enough for a plot.
 _MOST_SAMPLINGS = 20_000
@@ -126,7 +124,7 @@ def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Flo
     sigma = scene.psfs[scene.exposures[0]].fwhm / SIGMA_TO_FWHM
     own = np.array([*[np.full(len(rows), _MISFIT_SHIFT * sigma)] * 2, rows.flux])
     confusion = np.hypot(confusion, model_error[rows.image] * own)
-    confusion[2] /= np.array([scene.flux_scale(k) for k in images])[rows.image]
+    confusion[2] /= scene.row_scales()
     # Where each exposure has its own ePSF it has its own error, which the means allow for.
     confusion[:, np.isin(rows.image, [*scene.psfs.perturbed]) & ~rows.has(StarFlag.SATURATED)] = 0
     shared = np.nan_to_num([scene.star_mean(each, rows.used) for each in confusion])
@@ -146,7 +144,7 @@ def catalog_flags(scene: Scene, snr: Floats) -> Ints:
     """A star's own, and those of at least half of its measurements: the fitted ones, if any."""
     rows = scene.observations
     fitted = np.isfinite(rows.x) | (scene.catalog.n_used == 0)[rows.star]
-    flags = scene.catalog.flags & _OF_THE_STAR | (snr < LOWEST_SNR) * np.int32(StarFlag.LOW_SNR)
+    flags = scene.catalog.flags & OF_THE_STAR | (snr < LOWEST_SNR) * np.int32(StarFlag.LOW_SNR)
     seen = np.bitwise_or.reduce(rows.flags[fitted]) & ~np.int32(StarFlag.FORCED | StarFlag.LOW_SNR)
     for flag in StarFlag(int(seen)):
         flags |= (scene.star_mean(rows.has(flag), fitted) >= 0.5) * np.int32(flag)
@@ -158,7 +156,7 @@ def _measurements(solution: Solution, scene: Scene) -> Observations:
     rows, frames, stars = scene.observations, scene.frames, scene.catalog
     x_bias, y_bias, flux_bias = _phase_errors(solution)
     forced, sky = rows.has(StarFlag.FORCED), stars.sky_err[rows.star].T[[1, 2, 0]]
-    sky[2] *= np.array([scene.flux_scale(k) for k in range(len(scene.images))])[rows.image]
+    sky[2] *= scene.row_scales()
     x_err, y_err = np.where(forced, stars.joint_err[rows.star, 1:].T, [rows.x_err, rows.y_err])
     errors = (
         np.hypot(frames.position_error(x_err, rows.image), x_bias),
@@ -166,7 +164,7 @@ def _measurements(solution: Solution, scene: Scene) -> Observations:
         np.hypot(frames.flux_error(rows.flux_err, rows.flux, rows.image), flux_bias * rows.flux),
     )
     x_err, y_err, flux_err = np.hypot(errors, np.hypot(scene.confusion, sky))
-    flags = rows.flags | stars.flags[rows.star] & _OF_THE_STAR
+    flags = rows.flags | stars.flags[rows.star] & OF_THE_STAR
     rows = replace(rows, x_err=x_err, y_err=y_err, flux_err=flux_err, flags=flags)
     return rows.flagged(StarFlag.OUTLIER, np.isfinite(rows.x) & ~rows.used)
 

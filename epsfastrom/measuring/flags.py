@@ -2,6 +2,8 @@
 
 from enum import IntFlag
 
+import numpy as np
+
 __all__ = ["StarFlag"]
 
 
@@ -79,3 +81,7 @@ class StarFlag(IntFlag):
 
     EXTENDED = 262144
     """The source is wider than a star: a galaxy, or a pair too close to be resolved."""
+
+
+OF_THE_STAR = np.int32(StarFlag.MOVING | StarFlag.VARIABLE | StarFlag.EXTENDED)
+"""The flags that describe a star itself, and not one measurement of it."""

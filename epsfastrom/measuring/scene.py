@@ -90,6 +90,11 @@ class Scene:
         transform = self.frames.transforms[k]
         return transform.flux_scale if transform else np.nan
 
+    def row_scales(self) -> Floats:
+        """`flux_scale` for each observation."""
+        scales = np.array([self.flux_scale(k) for k in range(len(self.images))])
+        return scales[self.observations.image]
+
     def predict(self, k: int, stars: Ints | slice = slice(None)) -> tuple[Floats, ...]:
         """The x, y, flux and Jacobian that the catalogue gives stars in an image."""
         flux = self.catalog.flux[stars, self.frames.bands[k]] * self.flux_scale(k)

@@ -20,7 +20,7 @@ from epsfastrom.measuring.calibration import (
     flag_poor_fits,
 )
 from epsfastrom.measuring.catalog import StarCatalog
-from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.measuring.flags import OF_THE_STAR, StarFlag
 from epsfastrom.measuring.joint_fit import QUICK
 from epsfastrom.measuring.noise import NoiseModel
 from epsfastrom.measuring.observations import Observations
@@ -63,11 +63,10 @@ def catalog_of(result: BuildResult) -> StarCatalog:
     table, rows = result.catalog, result.measurements
     flux = np.nan_to_num([column(table, name) for name in flux_names(result)]).T
     flux_err = np.fmax.reduce([column(table, f"{name}_err") for name in flux_names(result)])
-    own = np.int32(StarFlag.MOVING | StarFlag.VARIABLE | StarFlag.EXTENDED)
     stars = replace(
         StarCatalog.new(column(table, "x").copy(), column(table, "y").copy(), flux),
         joint_err=np.column_stack([flux_err, column(table, "x_err"), column(table, "y_err")]),
-        flags=np.asarray(table["flags"], np.int32) & own,
+        flags=np.asarray(table["flags"], np.int32) & OF_THE_STAR,
     )
     forced = rows["id"][np.asarray(rows["flags"]) & StarFlag.FORCED != 0]
     return stars.flagged(StarFlag.FORCED, np.isin(table["id"], forced))
