@@ -55,7 +55,11 @@ def local(paths):
 def client(tmp_path_factory):
     """Two worker processes, which start in another folder than the tests run in."""
     distributed = pytest.importorskip("distributed")
+    dask = pytest.importorskip("dask")
     with (
+        # By default the cluster gives up a worker that is absent 15 s after it was lost, even if it
+        # came back in between and the next test has just ended it again.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"}),
         distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=2,
