@@ -20,6 +20,10 @@ def table(options):
             continue
         print(f"  {CASES[name].label} (target {CASES[name].target})")
         for method in options.method:
+            if method == "photutils":
+                n_exposures = len(simulate(options, 0, **settings).images)
+                if not with_photutils.can_build(n_exposures, options.photutils_images):
+                    continue
             measure = _score_photutils if method == "photutils" else _score
             scores, remarks = zip(
                 *(measure(method, options, seed, settings) for seed in options.seed), strict=True
@@ -52,4 +56,4 @@ def _score_photutils(method, options, seed, settings):
         ).max(),
         f"{method}, StarFitter": worst_error(sim, EPSFGrid.from_photutils(epsf)),
     }
-    return scores, f"{stars.n_stars} stars"
+    return scores, f"{stars.n_all_stars} star images"

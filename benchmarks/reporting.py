@@ -43,8 +43,8 @@ def make_parser(description, figures, *, photutils_images):
         type=int,
         default=photutils_images,
         metavar="N",
-        help="most star images for photutils' slower builder, of the brightest isolated stars "
-        "(default: %(default)s)",
+        help="most star images for photutils' slower builder, of the brightest isolated stars; "
+        "0 skips it (default: %(default)s)",
     )
     return parser
 

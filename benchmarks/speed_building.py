@@ -17,6 +17,8 @@ def building(options):
     sim = simulate(options, 0)
     print_row("", "star images", "CPU seconds", "ms per image", "peak MB")
     ours = _print_build("epsfastrom", *_build_from_files(sim))
+    if not with_photutils.can_build(len(sim.images), options.photutils_images):
+        return
     # Its cutouts are made beforehand, whereas our time runs from the files to the result.
     stars = with_photutils.linked_stars(sim, options.photutils_images)
     theirs = _print_build("EPSFBuilder, a subset", *in_new_process(_time_photutils, stars))

@@ -7,12 +7,16 @@ stars, the exact WCS, distortion included, the true sky and the noise of each pi
 
 import math
 import warnings
+from importlib.metadata import version
 
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 from cases import isolated
+
+# The builder of this release supports linked stars, but its check of the input refuses them.
+_REFUSES_LINKS = version("photutils").startswith("3.0.")
 
 
 def noise_of(sim, image):
@@ -37,10 +41,20 @@ def _fwhm(sim):
     return 2 * step * np.sqrt(np.count_nonzero(table > table.max() / 2) / np.pi)
 
 
+def can_build(n_exposures, n_images):
+    """Whether ``n_images`` allow one star. Prints if not, and if the stars cannot be linked."""
+    if n_images < n_exposures:
+        print(f"  photutils skipped: one star needs --photutils-images {n_exposures}")
+        return False
+    if _REFUSES_LINKS:
+        print(f"  photutils {version('photutils')} refuses linked stars, so they are unlinked")
+    return True
+
+
 def linked_stars(sim, n_images):
-    """Cutouts of the brightest isolated stars, ``n_images`` at most, linked across exposures."""
+    """Cutouts of the brightest isolated stars, ``n_images`` at most, linked if photutils allows."""
     from photutils.centroids import centroid_com, centroid_sources
-    from photutils.psf import extract_stars
+    from photutils.psf import EPSFStars, extract_stars
 
     box = fit_width(sim)
     size = box + 6
@@ -57,7 +71,8 @@ def linked_stars(sim, n_images):
         found = centroid_sources(data, x, y, box_size=box, centroid_func=centroid_com)
         centroids.append(frame.world_to_pixel(wcs.pixel_to_world(*found)))
     catalog = Table({"skycoord": frame.pixel_to_world(*np.mean(centroids, axis=0))})
-    return extract_stars(exposures, catalog, size=size)
+    stars = extract_stars(exposures, catalog, size=size)
+    return EPSFStars(stars.all_stars) if _REFUSES_LINKS else stars
 
 
 def build_epsf(stars, oversampling=4):
