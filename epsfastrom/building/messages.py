@@ -13,6 +13,7 @@ from epsfastrom.building.loop import Solution
 from epsfastrom.building.options import FIXED, Options, default_radius
 from epsfastrom.building.samplings import Samplings
 from epsfastrom.exposure import consistency_notes
+from epsfastrom.exposure.loading import LEVEL_IS
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.noise import gain_note
 from epsfastrom.measuring.suitability import mismatches
@@ -59,17 +60,22 @@ def _about_exposures(solution: Solution, options: Options, *, per_filter: bool) 
     for k, reason in start.matching.left_out.items():
         yield f"{start.found[k].name} was left out: {reason}"
     named: dict[str, list[Detections]] = {}
+    levels: dict[str, list[float]] = {}
     for found in kept:
         foreign = [] if options.prior is None else mismatches(options.prior, found.meta)
         for note in (*found.notes, *foreign):
-            named.setdefault(note, []).append(found)
+            text, _, level = note.partition(LEVEL_IS)
+            named.setdefault(text, []).append(found)
+            if level:
+                levels.setdefault(text, []).append(float(level))
     if wrong := [k for k in images.poisson if images.stated_poisson(k)]:
         stated, shown = np.median(
             [(images.stated_poisson(k), images.poisson[k]) for k in wrong], axis=0
         )
         named[gain_note(stated, shown)] = [start.found[k] for k in wrong]
     for note, members in named.items():
-        yield f"{name_exposures(members)}: {note}"
+        level = LEVEL_IS + _span(levels[note], "g") if note in levels else ""
+        yield f"{name_exposures(members)}: {note}{level}"
     for part in start.parts:
         metas, names = [s.meta for s in part.kept], [s.name for s in part.kept]
         yield from consistency_notes(metas, names, per_filter=per_filter or bool(part.chip))
@@ -210,13 +216,13 @@ def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
     """How much light the fluxes leave out, where the wings are known."""
     if not (metas := [epsf.meta for epsf in epsfs if "total_flux" in epsf.meta]):
         return
-
-    def span(values: list[float], style: str) -> str:
-        return " to ".join(dict.fromkeys(format(end(values), style) for end in (min, max)))
-
     totals, radii = ([meta[key] for meta in metas] for key in ("total_flux", "wings_radius"))
     yield (
-        f"the fluxes hold {span([100 / total for total in totals], '.1f')} % of the light within "
-        f"{span(radii, 'g')} px; for all of it multiply them by {span(totals, '.3f')}, the ePSF's "
-        'meta["total_flux"]'
+        f"the fluxes hold {_span([100 / total for total in totals], '.1f')} % of the light within "
+        f"{_span(radii, 'g')} px; for all of it multiply them by {_span(totals, '.3f')}, the "
+        'ePSF\'s meta["total_flux"]'
     )
+
+
+def _span(values: list[float], style: str) -> str:
+    return " to ".join(dict.fromkeys(format(end(values), style) for end in (min, max)))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
@@ -55,6 +56,17 @@ def original(
             f"{result.exposures['name'][k]}, has {shape}"
         )
     return loaded
+
+
+def row_of(result: "BuildResult", image: Any, exposure: int | None, chip: int | None) -> int:
+    """The given row of the exposures, or else the first with that file's name, or else 0."""
+    if exposure is not None:
+        return exposure
+    table = result.exposures
+    named = np.asarray(table["name"]) == (Path(image).name if is_path(image) else "")
+    if result.chip_epsfs and (on_chip := named & (np.asarray(table["chip"]) == chip)).any():
+        named = on_chip
+    return int(named.argmax())
 
 
 def checked_original(

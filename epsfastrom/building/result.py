@@ -7,7 +7,7 @@ from astropy.table import QTable
 
 from epsfastrom._utils.files import PathLike
 from epsfastrom.building.drawing import draw_catalog
-from epsfastrom.building.originals import checked_original
+from epsfastrom.building.originals import checked_original, row_of
 from epsfastrom.building.verdict import summary_html, verdict_text
 from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.measuring.model_images import less_model
@@ -144,7 +144,7 @@ class BuildResult:
         return with_unit(draw_catalog(self, exposure), self.catalog["flux"].unit)
 
     def make_residual_image(
-        self, image: Any, exposure: int = 0, *, chip: int | None = None, mask: Any = None
+        self, image: Any, exposure: int | None = None, *, chip: int | None = None, mask: Any = None
     ) -> Any:
         """An exposure less its model. The sky stays; masked and saturated pixels are NaN.
 
@@ -153,7 +153,8 @@ class BuildResult:
         image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
             That exposure. One that shows other stars gives a warning.
         exposure : int, optional
-            Its row of ``exposures``, from 0.
+            Its row of ``exposures``, from 0. By default the first with the file's name (and with
+            this ``chip``, in a mosaic), or else 0.
         chip : int, optional
             Which chip of a file to read; by default the one that the result names.
         mask : array of bool, optional
@@ -164,6 +165,7 @@ class BuildResult:
         residual : `~numpy.ndarray` or `~astropy.units.Quantity`
             In the unit of the image.
         """
+        exposure = row_of(self, image, exposure, chip)
         pixels = checked_original(self, exposure, image, chip, mask)
         return less_model(pixels, draw_catalog(self, exposure, pixels))
 

@@ -41,11 +41,7 @@ def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
     catalog = QTable({"id": ids, **_catalog_columns(solution, scene, wcs)}, copy=False)
     columns = _measurement_columns(solution, scene, rows)
     measurements = QTable({"exposure": rows.image, "id": ids[rows.star], **columns}, copy=False)
-    own_light = [scene.psfs[k].aperture_profile[0] for k in scene.exposures]
-    quality = quality_columns(
-        rows, np.take(own_light, np.searchsorted(scene.exposures, rows.image))
-    )
-    for name, values in quality.items():
+    for name, values in _quality(scene, rows).items():
         measurements[name] = values
         catalog[name] = scene.star_mean(values, rows.used & np.isfinite(values))
     catalog["snr"] = np.asarray(catalog["flux"] / catalog["flux_err"])
@@ -55,6 +51,27 @@ def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
         "catalog": catalog[order],
         "measurements": measurements[np.lexsort((ids[rows.star], rows.image))],
     }
+
+
+def cut_columns(scene: Scene) -> dict[str, Any]:
+    """The catalogue's flags and quality, less the error for pixel phase that only a build knows."""
+    rows, flux = scene.observations, _fluxes(scene)
+    snr = flux / _catalog_errors(scene, flux, (0, 0, 0))[2]
+    columns = {
+        name: scene.star_mean(values, rows.used & np.isfinite(values))
+        for name, values in _quality(scene, rows).items()
+    }
+    return {"flags": _catalog_flags(scene, snr), **columns, "snr": snr[0]}
+
+
+def _quality(scene: Scene, rows: Observations) -> dict[str, Any]:
+    own_light = [scene.psfs[k].aperture_profile[0] for k in scene.exposures]
+    return quality_columns(rows, np.take(own_light, np.searchsorted(scene.exposures, rows.image)))
+
+
+def _fluxes(scene: Scene) -> Floats:
+    """A row for each filter, with NaN where it has not measured a star."""
+    return np.where(np.isfinite(scene.catalog.flux_err), scene.catalog.flux, np.nan).T
 
 
 def reported(scene: Scene, listed: Ints) -> Bools:
@@ -92,8 +109,8 @@ def _phase_errors(solution: Solution) -> tuple[float, float, float]:
 
 def _catalog_columns(solution: Solution, scene: Scene, wcs: Any) -> dict[str, Any]:
     stars, unit = scene.catalog, solution.start.found[0].unit
-    flux = np.where(np.isfinite(stars.flux_err), stars.flux, np.nan).T
-    x_err, y_err, flux_err = _catalog_errors(solution, scene, flux)
+    flux = _fluxes(scene)
+    x_err, y_err, flux_err = _catalog_errors(scene, flux, _phase_errors(solution))
     columns = {
         "x": stars.x,
         "y": stars.y,
@@ -102,7 +119,7 @@ def _catalog_columns(solution: Solution, scene: Scene, wcs: Any) -> dict[str, An
         "y_err": y_err,
         "flux_err": with_unit(flux_err[0], unit),
         "n_used": stars.n_used,
-        "flags": catalog_flags(scene, np.sqrt(np.nansum((flux / flux_err) ** 2, axis=0))),
+        "flags": _catalog_flags(scene, flux / flux_err),
     }
     for band, label in enumerate(solution.start.inputs.filters):
         columns[f"flux_{label}"] = with_unit(flux[band], unit)
@@ -112,7 +129,7 @@ def _catalog_columns(solution: Solution, scene: Scene, wcs: Any) -> dict[str, An
     return columns
 
 
-def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Floats, ...]:
+def _catalog_errors(scene: Scene, flux: Floats, phase: tuple[float, ...]) -> tuple[Floats, ...]:
     """Those of x, y and each filter's flux.
 
     A forced fit knows nothing of the error of the positions, which the fit to all pixels does.
@@ -129,7 +146,7 @@ def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Flo
     confusion[:, np.isin(rows.image, [*scene.psfs.perturbed]) & ~rows.has(StarFlag.SATURATED)] = 0
     shared = np.nan_to_num([scene.star_mean(each, rows.used) for each in confusion])
     shared = np.hypot(shared, stars.sky_err.T[[1, 2, 0]])
-    x_bias, y_bias, flux_bias = _phase_errors(solution)
+    x_bias, y_bias, flux_bias = phase
     joint = stars.joint_err.T * max(frames.position_scatter.scale, 1)
     colors = np.abs(flux) / np.maximum(np.abs(stars.flux).max(axis=1), 1e-300)
     flux_err = np.fmax(stars.flux_err.T, stars.joint_err[:, 0] * colors)
@@ -140,9 +157,9 @@ def _catalog_errors(solution: Solution, scene: Scene, flux: Floats) -> tuple[Flo
     )
 
 
-def catalog_flags(scene: Scene, snr: Floats) -> Ints:
+def _catalog_flags(scene: Scene, snr_by_filter: Floats) -> Ints:
     """A star's own, and those of at least half of its measurements: the fitted ones, if any."""
-    rows = scene.observations
+    rows, snr = scene.observations, np.sqrt(np.nansum(snr_by_filter**2, axis=0))
     fitted = np.isfinite(rows.x) | (scene.catalog.n_used == 0)[rows.star]
     flags = scene.catalog.flags & OF_THE_STAR | (snr < LOWEST_SNR) * np.int32(StarFlag.LOW_SNR)
     seen = np.bitwise_or.reduce(rows.flags[fitted]) & ~np.int32(StarFlag.FORCED | StarFlag.LOW_SNR)

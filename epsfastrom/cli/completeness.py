@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from epsfastrom.building import BuildResult, measure_completeness
+from epsfastrom.building.artificial.completeness import REGIONS
 from epsfastrom.cli import console, options
 from epsfastrom.cli.inputs import find_images
 from epsfastrom.cli.staging import staged
@@ -12,7 +13,6 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.io.star_lists import read_stars, write_stars
 
 _FIGURE = "completeness.png"
-_REGIONS = (3, 3)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
     with staged(args.output, [*names, _FIGURE], overwrite=args.overwrite) as drafts:
         found = measure_completeness(result, find_images(args.files), stars, **settings)
         console.say(str(found))
-        tables = found.stars, found.table(), found.table(regions=_REGIONS)
+        tables = found.stars, found.table(), found.table(regions=REGIONS)
         for table, name in zip(tables, names, strict=True):
             write_stars(table, drafts / name)
         try:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epsfastrom.building.artificial.completeness import REGIONS, half_limit
 from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics.canvas import (
     AXIS_COLORS,
@@ -21,9 +22,6 @@ from epsfastrom.exceptions import InputError
 if TYPE_CHECKING:
     from epsfastrom.building import Completeness
 
-# A share is then good to 0.07.
-_STARS_PER_REGION = 50
-_MOST_REGIONS = 12
 _MOST_DOTS = 4000
 
 
@@ -62,13 +60,16 @@ def plot_completeness(completeness: "Completeness", *, figure: "Canvas | None" =
     middle, unit = np.sqrt(low * high), table["flux_min"].unit
     for ax in (share, fluxes, positions):
         ax.set(xscale="log", xlim=(low[0] / 1.1, high[-1] * 1.1))
-        ax.set_xlabel("Flux added" + (f" ({unit})" if unit else ""))
+        ax.set_xlabel(f"Flux added ({unit or 'image units'})")
 
     found, error = column(table, "completeness"), column(table, "completeness_err")
     share.plot(middle, found, color=AXIS_COLORS[0], lw=1)
     error_bars(share, middle, found, error, AXIS_COLORS[0])
     share.set(ylim=(-0.03, 1.03), ylabel="Share recovered", title="Completeness")
     share.grid(axis="y", color="#e2e2e2")
+    if np.isfinite(limit := half_limit(table)):
+        share.axvline(limit, color=GRAY, ls="--", lw=1, label=f"50 % at {float(f'{limit:.2g}'):g}")
+        share.legend(loc="lower right", frameon=False)
     _map(place, completeness)
     _errors(fluxes, positions, completeness.stars, table, middle)
     return figure
@@ -77,19 +78,28 @@ def plot_completeness(completeness: "Completeness", *, figure: "Canvas | None" =
 def _map(ax: Any, completeness: "Completeness") -> None:
     stars = completeness.stars
     left, right, low, high = stars.meta["bounds"]
-    sides = np.array([high - low, right - left])
-    counts = sides * np.sqrt(len(stars) / _STARS_PER_REGION / sides.prod())
-    ny, nx = np.clip(counts, 1, _MOST_REGIONS).astype(int).tolist()
-    table, shares = completeness.table([0, np.inf], regions=(ny, nx)), np.full((ny, nx), np.nan)
-    rows = np.rint((table["y_min"] - low) / sides[0] * ny).astype(int)
-    columns = np.rint((table["x_min"] - left) / sides[1] * nx).astype(int)
+    table, shares = completeness.table([0, np.inf], regions=REGIONS), np.full(REGIONS, np.nan)
+    rows = np.rint((table["y_min"] - low) / (high - low) * REGIONS[0]).astype(int)
+    columns = np.rint((table["x_min"] - left) / (right - left) * REGIONS[1]).astype(int)
     shares[rows, columns] = table["completeness"]
-    shown = ax.imshow(shares, "Blues", origin="lower", extent=(left, right, low, high), vmax=1)
+    # A scale that followed the values would make much of their noise.
+    extent = left, right, low, high
+    shown = ax.imshow(shares, "Blues", origin="lower", extent=extent, vmin=0, vmax=1)
     ax.figure.colorbar(shown, ax.inset_axes((1.03, 0, 0.04, 1)))
+    for cell in table:
+        ax.text(
+            (cell["x_min"] + cell["x_max"]) / 2,
+            (cell["y_min"] + cell["y_max"]) / 2,
+            f"{cell['completeness']:.2f}\n± {cell['completeness_err']:.2f}",
+            ha="center",
+            va="center",
+            size="small",
+            bbox={"color": "white", "alpha": 0.85, "pad": 1},
+        )
     missed = stars[~stars["recovered"]]
     missed = missed[thin(len(missed), _MOST_DOTS)]
     ax.plot(missed["x"], missed["y"], ".", color=AXIS_COLORS[1], ms=3, mew=0)
-    ax.set(xlabel="x (px)", ylabel="y (px)", title="At all fluxes; dots were missed")
+    ax.set(xlabel="x (px)", ylabel="y (px)", title="Share at all fluxes; dots were missed")
 
 
 def _errors(fluxes: Any, positions: Any, stars: Any, table: Any, middle: Any) -> None:

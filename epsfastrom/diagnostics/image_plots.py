@@ -7,7 +7,7 @@ import scipy
 
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.building.drawing import draw_catalog, psfs_of, stars_in
-from epsfastrom.building.originals import checked_original
+from epsfastrom.building.originals import checked_original, row_of
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, Canvas, new_canvas, panels
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import SATURATED, ChipImage
@@ -25,7 +25,7 @@ _MASK_COLOR = "#E69F00"
 def plot_residuals(
     result: "BuildResult",
     image: Any,
-    exposure: int = 0,
+    exposure: int | None = None,
     *,
     region: tuple[float, float, float, float] | None = None,
     mark_stars: bool = False,
@@ -68,6 +68,7 @@ def plot_residuals(
     figure = new_canvas(figure, (11, 4))
     from matplotlib import colormaps, colors
 
+    exposure = row_of(result, image, exposure, chip)
     pixels, psf = checked_original(result, exposure, image, chip, mask), psfs_of(result)[exposure]
     x, y, _ = stars_in(result, exposure)
     window = _busiest(x, y, pixels, psf.fwhm) if region is None else _window(region, pixels)

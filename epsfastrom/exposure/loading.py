@@ -34,6 +34,9 @@ from epsfastrom.exposure.units import (
 )
 from epsfastrom.exposure.world import checked_wcs
 
+LEVEL_IS = "; the level is "
+"""Stands before the number that ends a note, so that a build can join its images' notes."""
+
 
 def check_image(
     image: Any,
@@ -238,7 +241,7 @@ def _saturated_pixels(
     where = "at the top of their range" if stated is None else "below the stated saturation level"
     notes.append(
         f"pixel values pile up {where}, so the saturation level was estimated from them and those "
-        "pixels count as saturated"
+        f"pixels count as saturated{LEVEL_IS}{meta['saturation']:.5g}"
     )
     return found[1] | (saturated is not None and saturated)
 

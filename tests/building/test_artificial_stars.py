@@ -5,9 +5,9 @@ from dataclasses import replace
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy.table import QTable, Table
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from epsfastrom import BuildResult, InputError, StarFlag, measure_completeness, measure_exposures
 from epsfastrom.building.artificial.adding import with_stars
@@ -54,6 +54,35 @@ def test_bright_ones_return_with_the_errors_of_real_stars(small, sparse):
     assert 0.7 < bright["position_scatter"] / bound < 1.5
 
 
+def test_they_have_the_columns_that_a_build_gives_the_same_stars(small, small_result, sparse):
+    stars = sparse.stars[sparse.stars["round"] == 0]
+    scene = restore_scene(small_result, originals(small_result, small.images), 1)
+    added = with_stars(scene, catalog(*stars["x", "y", "flux"].iterrows()), (1, 0))
+    images = [added.images[k].data for k in added.exposures]
+    rebuilt = measure_exposures(small_result.epsf, images, gain=7, read_noise=5).catalog
+    found = stars[stars["recovered"] & (stars["snr"] > 10)]
+    rows = rebuilt[
+        cdist(np.c_[found["x"], found["y"]], np.c_[rebuilt["x"], rebuilt["y"]]).argmin(1)
+    ]
+    assert len(found) > 20
+    assert np.median(np.abs(found["snr"] / rows["snr"] - 1)) < 0.1
+    for name in ("sharpness", "crowding"):
+        assert np.median(np.abs(found[name] - rows[name])) < 0.1 * np.std(rows[name])
+        assert np.isnan(stars[name][~stars["recovered"]]).all()
+
+
+def test_the_printout_gives_the_unit_and_the_flux_at_which_half_are_found(sparse):
+    stars = QTable(sparse.stars[np.arange(3000) % 300])
+    flux = np.geomspace(1, 3000, len(stars))
+    chance = 1 / (1 + (40 / flux) ** 3)
+    stars["flux"], stars["recovered"] = flux * u.adu, np.random.default_rng(0).random(3000) < chance
+    head, *_, last = str(replace(sparse, stars=stars)).splitlines()
+    assert "flux (adu)" in head
+    assert float(last.removesuffix(" adu.").split()[-1]) == pytest.approx(40, rel=0.15)
+    for part in (flux < 10, flux > 100):
+        assert "does not pass 50 %" in str(replace(sparse, stars=stars[part]))
+
+
 def test_they_keep_out_of_each_others_sky(small_result, sparse):
     for group in sparse.stars.group_by("round").groups:
         assert pdist(np.c_[group["x"], group["y"]]).min() > small_result.settings["sky_annulus"][1]
@@ -66,7 +95,7 @@ def test_the_table_counts_each_star_once_in_its_region(sparse):
     inside = (stars["x"] >= corner["x_min"][0]) & (stars["y"] >= corner["y_min"][0])
     assert corner["n_recovered"].sum() == stars["recovered"][inside].sum()
     assert abs(inside.sum() - 50) < 3 * np.sqrt(50)
-    assert len(str(sparse).splitlines()) == 1 + len(sparse.table())
+    assert len(str(sparse).splitlines()) == 2 + len(sparse.table())
     with pytest.raises(InputError, match="flux_bins"):
         sparse.table([5, 1])
 
@@ -179,6 +208,7 @@ def test_the_plot_shows_the_table(sparse):
     share, place, *_ = plot_completeness(sparse).axes
     assert_allclose(share.lines[0].get_ydata(), sparse.table()["completeness"])
     shown = place.images[0].get_array()
-    assert_allclose(shown.ravel(), sparse.table([0, 1e9], regions=shown.shape)["completeness"])
+    assert_allclose(shown.ravel(), sparse.table([0, 1e9], regions=(3, 3))["completeness"])
+    assert place.images[0].get_clim() == (0, 1)
     none = replace(sparse, stars=sparse.stars[~sparse.stars["recovered"]])
     assert "too few" in plot_completeness(none).axes[2].texts[0].get_text()

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from epsfastrom import BuildResult, EPSFWarning, InputError, StarFitter, StarFlag, measure_exposures
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.originals import row_of
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.io import write_stars
 
@@ -104,6 +105,20 @@ def test_the_wrong_image_or_exposure_is_named(small, small_result):
         small_result.make_residual_image(small.images[0][1:], 0)
     with pytest.warns(EPSFWarning, match="does not show the stars as exposure 0"):
         small_result.make_residual_image(small.images[1], 0)
+
+
+def test_a_file_is_known_by_its_name(small, small_result, two_by_two, tmp_path):
+    paths, exposures = small.write(tmp_path), small_result.exposures.copy()
+    exposures["name"] = [Path(path).name for path in paths]
+    result = replace(small_result, exposures=exposures)
+    expected = small.images[2] - result.make_model_image(2)
+    assert_allclose(np.asarray(result.make_residual_image(paths[2])), expected, atol=1e-3)
+    with pytest.warns(EPSFWarning, match="as exposure 0"):
+        result.make_residual_image(paths[2], 0)
+    exposures = two_by_two[1].exposures.copy()
+    exposures["name"] = [f"{k}.fits" for k in exposures["file"]]
+    mosaic = replace(two_by_two[1], exposures=exposures)
+    assert [row_of(mosaic, "visit/1.fits", None, chip) for chip in (None, 1, 2)] == [2, 2, 3]
 
 
 def test_the_fitter_draws_the_wings_that_it_has_learnt(cluster, cluster_result, tmp_path):

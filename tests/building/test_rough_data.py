@@ -6,7 +6,7 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy.spatial import KDTree
 
-from epsfastrom import InputError, StarFlag
+from epsfastrom import EPSFWarning, InputError, StarFlag, measure_exposures
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.datasets import simulate_exposures
 
@@ -98,3 +98,11 @@ def test_files_of_one_name_are_told_apart_by_their_folders(build, small, tmp_pat
         fits.writeto(path, image, fits.Header({"BUNIT": "adu" if "monday" in path.parts else "Jy"}))
     with pytest.raises(InputError, match=r"tuesday/frame\.fits has unit .* monday/frame\.fits"):
         build(paths)
+
+
+def test_one_warning_gives_the_range_of_the_estimated_saturation_levels(small):
+    images = [image.clip(max=400 + 10 * k) for k, image in enumerate(small.images)]
+    with pytest.warns(EPSFWarning):
+        result = measure_exposures(small.true_epsf(), images, gain=7, read_noise=5, search=False)
+    (warning,) = (text for text in result.warnings if "saturation level" in text)
+    assert warning.endswith("the level is 400 to 430")

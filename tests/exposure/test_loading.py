@@ -241,7 +241,8 @@ def test_clipping_is_found(sigma):
     clipped = observe(stars(150, sigma) * sigma**2).clip(max=1234.5)
     exposure = load(clipped, gain=GAIN, read_noise=READ_NOISE)
     assert_array_equal(exposure.mask == SATURATED, clipped == 1234.5)
-    assert any("saturation level was estimated" in note for note in exposure.notes)
+    (note,) = (note for note in exposure.notes if "saturation level was estimated" in note)
+    assert note.endswith("the level is 1234.5")
     assert not load(NDData(clipped, meta={"saturation": np.inf})).mask.any()
 
 

@@ -5,6 +5,7 @@ from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
+import scipy
 from astropy.table import QTable
 
 from epsfastrom._utils.arrays import Bools, Floats
@@ -19,6 +20,9 @@ _BIN_FACTOR = 2
 
 # Of fewer, a scatter is uncertain by more than half.
 _FEWEST_FOUND = 5
+
+REGIONS = (3, 3)
+"""Those of the map, and of the command's table by place."""
 
 _STATISTICS = ("flux_bias", "flux_scatter", "x_bias", "y_bias", "position_scatter")
 
@@ -108,7 +112,8 @@ class Completeness:
     def __str__(self) -> str:
         table = self.table()
         heads = "added", "recovered", "flux bias", "flux scatter", "scatter (px)"
-        lines = [f"{'flux':>22}" + "".join(f"{head:>14}" for head in heads)]
+        unit = self.stars["flux"].unit or "image units"
+        lines = [f"{f'flux ({unit})':>22}" + "".join(f"{head:>14}" for head in heads)]
         for row, low in zip(table, column(table, "flux_min"), strict=True):
             high = column(table, "flux_max")[row.index]
             cells = [
@@ -120,6 +125,10 @@ class Completeness:
             ]
             text = "".join(f"{'' if 'nan' in cell else cell:>14}" for cell in cells)
             lines.append(f"{_rounded(low):>9} to {_rounded(high):>9}{text}".rstrip())
+        if np.isfinite(limit := half_limit(table)):
+            lines.append(f"Half are recovered at a flux of about {_rounded(limit, 2)} {unit}.")
+        else:
+            lines.append("Completeness does not pass 50 % within these fluxes.")
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -137,8 +146,16 @@ def flux_values(name: str, given: Any, unit: Any) -> Floats:
         raise InputError(f"{name} must hold fluxes like the catalogue's: {error}") from None
 
 
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.3g}'):g}"
+def half_limit(table: QTable) -> float:
+    """The flux at which a rising curve through the bins passes 50 %, or NaN if it does not."""
+    middles = np.log(column(table, "flux_min") * column(table, "flux_max")) / 2
+    shares, counts = column(table, "completeness"), column(table, "n_added")
+    rising = scipy.optimize.isotonic_regression(shares, weights=counts).x
+    return float(np.exp(np.interp(0.5, rising, middles, left=np.nan, right=np.nan)))
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
 
 
 def _within(values: Floats, limits: tuple[float, float]) -> Bools:

@@ -1,7 +1,6 @@
 """The public call: add stars, search, and see which come back."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,14 +18,14 @@ from epsfastrom.building.drawing import flux_names
 from epsfastrom.building.loop import measure_finally
 from epsfastrom.building.originals import originals
 from epsfastrom.building.result import BuildResult
-from epsfastrom.building.tables import catalog_flags, reported
+from epsfastrom.building.tables import cut_columns, reported
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.measuring.catalog import StarCatalog
 from epsfastrom.measuring.columns import as_table, starting_positions
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.waves import deepen
-from epsfastrom.measuring.tables import package_version, with_unit
+from epsfastrom.measuring.tables import QUALITY_COLUMNS, package_version, with_unit
 
 __all__ = ["measure_completeness"]
 
@@ -106,17 +105,22 @@ def measure_completeness(
             rounds = placing.deal(scene, places, room)
         added = StarCatalog.new(places[0], places[1], flux)
         found = StarCatalog.new(np.nan * added.x, np.nan * added.y, np.nan * flux)
+        cuts: dict[str, Any] = {"flags": found.flags}
+        cuts |= {name: np.full(len(added), np.nan) for name in QUALITY_COLUMNS}
         for number in np.unique(rounds).tolist():
             members = np.flatnonzero(rounds == number)
-            after = _search(with_stars(scene, added[members], (seed, number)))
+            after, quality = _search(with_stars(scene, added[members], (seed, number)))
             rows = recovered_rows(added[members], _radii(scene, added[members]), before, after)
-            for name in ("x", "y", "flux", "flags"):
-                getattr(found, name)[members[rows >= 0]] = getattr(after, name)[rows[rows >= 0]]
+            members, rows = members[rows >= 0], rows[rows >= 0]
+            for name in ("x", "y", "flux"):
+                getattr(found, name)[members] = getattr(after, name)[rows]
+            for name, values in quality.items():
+                cuts[name][members] = values[rows]
     for k in scene.exposures:
         if not scene.images.noise_terms(k)[0]:
             note = "its gain is unknown, so the artificial stars have no photon noise"
             warnings.warn(f"{scene.images[k].name}: {note}", EPSFWarning, stacklevel=2)
-    table = _table(result, added, found)
+    table = _table(result, added, found, cuts)
     table["round"] = rounds
     table.meta = {
         "version": package_version(),
@@ -191,13 +195,11 @@ def _check_covered(scene: Scene, places: Floats) -> None:
         )
 
 
-def _search(scene: Scene) -> StarCatalog:
-    """The catalogue that the last steps of a build give, with its flags."""
+def _search(scene: Scene) -> tuple[StarCatalog, dict[str, Any]]:
+    """The catalogue that the last steps of a build give, and its columns to cut on."""
     scene = measure_finally(deepen(scene, _NONE_LISTED))
     scene = scene.keeping(reported(scene, _NONE_LISTED))
-    stars = scene.catalog
-    snr = np.sqrt(np.nansum((stars.flux / stars.flux_err) ** 2, axis=1))
-    return replace(stars, flags=catalog_flags(scene, snr))
+    return scene.catalog, cut_columns(scene)
 
 
 def _radii(scene: Scene, stars: StarCatalog) -> Floats:
@@ -208,7 +210,9 @@ def _radii(scene: Scene, stars: StarCatalog) -> Floats:
     return radii @ covered / covered.sum(axis=0)
 
 
-def _table(result: BuildResult, added: StarCatalog, found: StarCatalog) -> QTable:
+def _table(
+    result: BuildResult, added: StarCatalog, found: StarCatalog, cuts: dict[str, Any]
+) -> QTable:
     unit, fitted = result.catalog["flux"].unit, np.where(found.flux == 0, np.nan, found.flux)
     columns = {
         "x": added.x,
@@ -218,7 +222,7 @@ def _table(result: BuildResult, added: StarCatalog, found: StarCatalog) -> QTabl
         "x_fit": found.x,
         "y_fit": found.y,
         "flux_fit": with_unit(fitted[:, 0], unit),
-        "flags": found.flags,
+        **cuts,
     }
     for band, name in enumerate(flux_names(result)):
         columns[name] = with_unit(added.flux[:, band], unit)
