@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from epsfastrom._utils.files import PathLike, atomic_path
+from epsfastrom._utils.shelf import Shelf
 from epsfastrom._utils.snapshots import Codec
 from epsfastrom.building.grids import Grid
 from epsfastrom.building.start import Start
@@ -29,10 +30,11 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike, start: Start, first: Scene) -> None:
         images, prior = first.images, start.options.prior
-        given = [start, *start.parts, images.loaders, images._kept, images._stated]
+        given = [start, *start.parts, images.loaders, images._pixels, images._facts, images._stated]
         given += [] if prior is None else [prior, prior._wings]
         special: Any = {
             EPSFGrid: (Grid.from_epsf, lambda *parts: Grid(*parts).to_epsf()),
+            Shelf: (Shelf.items, lambda *items: Shelf(items)),
             csr_array: (lambda m: ((m.data, m.indices, m.indptr), m.shape), _sparse_matrix),
         }
         self.codec = Codec(given, special)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.shelf import Shelf
 from epsfastrom.exposure.container import BAD, ChipImage
 
-MEMORY = 2**30
-"""Bytes of pixels that are kept between uses. Images beyond that are read again each time."""
+_ARRAYS = ("data", "mask", "variance")
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,9 @@ class ImageSeries:
     """The flat indices of further pixels to mask."""
     structure: Mapping[int, Floats] = field(default_factory=dict)
     """What the sky has on scales under its annulus. It is subtracted."""
-    _kept: dict[int, ChipImage] = field(default_factory=dict, repr=False)
+    _pixels: Shelf[tuple[int, str]] = field(default_factory=Shelf, repr=False)
+    _facts: dict[int, ChipImage] = field(default_factory=dict, repr=False)
+    """The images that are on that shelf, without their arrays."""
     _stated: dict[int, tuple[float, bool]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
@@ -57,14 +59,14 @@ class ImageSeries:
         return replace(self, poisson={**self.poisson, **poisson})
 
     def _load(self, index: int) -> ChipImage:
-        if index in self._kept:
-            return self._kept[index]
+        arrays: dict[str, Any]
+        if index in self._facts:
+            arrays = {name: self._pixels.get((index, name)) for name in _ARRAYS}
+            return replace(self._facts[index], **arrays)
         image = self.loaders[index]()
         self._stated[index] = image.poisson, image.variance is not None
-        if not self._kept or sum(map(_size, [image, *self._kept.copy().values()])) <= MEMORY:
-            self._kept[index] = image
+        arrays = {name: array for name in _ARRAYS if (array := getattr(image, name)) is not None}
+        if self._pixels.put({(index, name): array for name, array in arrays.items()}):
+            arrays = dict.fromkeys(_ARRAYS)
+            self._facts[index] = replace(image, **arrays)
         return image
-
-
-def _size(image: ChipImage) -> int:
-    return sum(a.nbytes for a in (image.data, image.mask, image.variance) if a is not None)
