@@ -14,8 +14,8 @@ try:
     from epsfastrom._kernels.fit import QUALITY, Outcome, StampColumn, StampIndex, fit_groups
     from epsfastrom._kernels.gather import add_products, apply_bands, clipped_means, spread
     from epsfastrom._kernels.images import draw_profiles, draw_stars
-    from epsfastrom._kernels.maps import add_to_cells, correlate
-    from epsfastrom._kernels.neighbors import pairs_within, regroup, sum_profiles
+    from epsfastrom._kernels.maps import add_to_cells, between_rows, correlate
+    from epsfastrom._kernels.neighbors import count_above, pairs_within, regroup, sum_profiles
     from epsfastrom._kernels.pixels import annulus_mode, cut
     from epsfastrom._kernels.spline import add_stars, evaluate, render
 except ModuleNotFoundError as error:
@@ -39,8 +39,10 @@ __all__ = [
     "add_to_cells",
     "annulus_mode",
     "apply_bands",
+    "between_rows",
     "clipped_means",
     "correlate",
+    "count_above",
     "cut",
     "draw_profiles",
     "draw_stars",

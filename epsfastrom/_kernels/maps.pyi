@@ -1,4 +1,13 @@
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Floats
 
-def add_to_cells(cells: Floats, row: Ints, column: Ints, values: Floats) -> None: ...
+def add_to_cells(
+    weights: Floats,
+    sums: Floats,
+    y: Floats,
+    x: Floats,
+    weight: Floats,
+    values: Floats,
+    response: float,
+) -> None: ...
+def between_rows(values: Floats, places: Floats) -> Floats: ...
 def correlate(image: Floats, weights: Floats) -> Floats: ...

@@ -1,6 +1,6 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Summing pixels into the cells of a map, and smoothing maps, in single precision."""
+"""Summing pixels into the cells of maps, and enlarging and smoothing those, in single precision."""
 
 import numpy as np
 
@@ -8,15 +8,34 @@ from epsfastrom._kernels.lanes cimport FLOAT_LANES, Floats, at, cloned
 
 
 def add_to_cells(
-    float[:, ::1] cells, const int[:, ::1] row, const int[:, ::1] column, const float[:, ::1] values
+    float[:, ::1] weights, float[:, ::1] sums, const float[:, ::1] y, const float[:, ::1] x,
+    const float[:, :] weight, const float[:, ::1] values, float response,
 ):
-    """Add each value to the cell in its row and column, if there is such a cell."""
-    cdef Py_ssize_t i, j
+    """Add weight * response and weight * value to the cells (int(y), int(x)) that exist. Skip NaN."""
+    cdef Py_ssize_t i, j, cell, nx = sums.shape[1]
+    cdef float height = sums.shape[0], width = nx
     with nogil:
         for j in range(values.shape[0]):
             for i in range(values.shape[1]):
-                if 0 <= row[j, i] < cells.shape[0] and 0 <= column[j, i] < cells.shape[1]:
-                    cells[row[j, i], column[j, i]] += values[j, i]
+                if 0 <= y[j, i] < height and 0 <= x[j, i] < width and values[j, i] == values[j, i]:
+                    cell = <int>y[j, i] * nx + <int>x[j, i]
+                    (&weights[0, 0])[cell] += weight[j, i] * response
+                    (&sums[0, 0])[cell] += weight[j, i] * values[j, i]
+
+
+def between_rows(const float[:, ::1] values, const double[::1] places):
+    """A row for each place from 0 to the last row's index, interpolated linearly."""
+    result = np.empty((places.shape[0], values.shape[1]), np.float32)
+    cdef float[:, ::1] out = result
+    cdef Py_ssize_t i, j, below, above
+    cdef float share
+    with nogil:
+        for j in range(out.shape[0]):
+            below = <Py_ssize_t>places[j]
+            above, share = min(below + 1, values.shape[0] - 1), places[j] - below
+            for i in range(out.shape[1]):
+                out[j, i] = values[below, i] + share * (values[above, i] - values[below, i])
+    return result
 
 
 cdef cloned sum_rows(

@@ -159,6 +159,23 @@ def sum_profiles(
     return result
 
 
+def count_above(const double[::1] falling, const double[:] heights, double level):
+    """For each height, how many of the `falling` values times its size exceed a level."""
+    result = np.empty(heights.shape[0], np.intp)
+    cdef Py_ssize_t[::1] counts = result
+    cdef Py_ssize_t k, first, left
+    cdef double limit
+    with nogil:
+        for k in range(heights.shape[0]):
+            # A bisection with no branch to mispredict.
+            first, left, limit = 0, falling.shape[0], level / fabs(heights[k])
+            while left > 1:
+                first += (falling[first + left // 2 - 1] > limit) * (left // 2)
+                left -= left // 2
+            counts[k] = first + (falling[first] > limit)
+    return result
+
+
 cdef inline Py_ssize_t leader(Py_ssize_t* parent, Py_ssize_t k) noexcept nogil:
     while parent[k] != k:
         parent[k] = parent[parent[k]]

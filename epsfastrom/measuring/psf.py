@@ -189,21 +189,19 @@ class PSF:
 
     def reach(self, flux: Floats, level: float) -> Ints:
         """Pixels to each side beyond which stars stay under ``level``; at least a stamp."""
-        return np.maximum(profile_reach(self._rings[1], np.abs(flux), level), self.half)
+        return np.maximum(profile_reach(self._rings[1], flux, level), self.half)
 
     def usual_reach(self, flux: Floats, level: float) -> Ints:
         """The same for the rms of a ring of the wings, in which a lone speckle counts little."""
         _, highest, rms = self._rings
         profile = np.where(self.radii > self.epsf.radius, rms, highest)
-        return np.maximum(profile_reach(profile, np.abs(flux), level), self.half)
+        return np.maximum(profile_reach(profile, flux, level), self.half)
 
 
 def profile_reach(profile: Floats, height: Floats, level: float) -> Ints:
-    """The whole pixels in radius beyond which ``height * profile`` stays at or under ``level``."""
+    """The radius in whole pixels beyond which ``|height| * profile`` is at most ``level``."""
     envelope = np.maximum.accumulate(profile[::-1])[::-1][:: round(1 / PROFILE_STEP)]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        limit: Floats = np.where(height > 0, level / height, np.inf)
-    return np.searchsorted(-envelope, -limit)
+    return _kernels.count_above(np.array(envelope, float), np.asarray(height, float), level)
 
 
 @dataclass(frozen=True)

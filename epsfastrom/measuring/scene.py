@@ -122,16 +122,18 @@ class Scene:
         seen, transform = self.observations[self.rows(k)], self.frames.transforms[k]
         assert transform is not None
         reach = self.psfs[k].radii[-1]
-        near = np.union1d(transform.near(self.catalog.x, self.catalog.y, reach), seen.star)
+        wanted = np.zeros(len(self.catalog), bool)
+        wanted[transform.near(self.catalog.x, self.catalog.y, reach)] = wanted[seen.star] = True
+        near = np.flatnonzero(wanted)
         x, y, flux, jacobian = self.predict(k, near)
         own = seen[
             self.catalog.has(StarFlag.MOVING | StarFlag.VARIABLE)[seen.star] & (seen.flux > 0)
         ]
         moved = np.searchsorted(near, own.star)
         x[moved], y[moved], flux[moved] = own.x, own.y, own.flux
+        stars = Placement(near, x, y, flux, jacobian, on_image(x, y, self.shapes[k]))
         lit = on_image(x, y, self.shapes[k], reach)
-        inside = on_image(x[lit], y[lit], self.shapes[k])
-        return Placement(near[lit], x[lit], y[lit], flux[lit], jacobian[lit], inside)
+        return stars if lit.all() else Placement(*(each.compress(lit, axis=0) for each in stars))
 
     def residual(self, k: int, stars: Placement | None = None) -> Residual:
         """An image less the stars."""
@@ -162,7 +164,7 @@ class Scene:
                 stars.inside & listed
             ]
 
-        return replace(self, observations=Observations.stack([*self.map(measure).values()]))
+        return replace(self, observations=Observations.stack(self.each(measure, self.exposures)))
 
     def _too_faint(self, k: int, image: ChipImage, stars: Placement) -> Bools:
         """The stars of a deep catalogue that this image, by its filter or depth, hardly shows."""
@@ -231,4 +233,5 @@ class Scene:
         row_of = np.full(len(self.catalog), -1)
         row_of[order] = np.arange(len(order))
         rows = replace(self.observations, star=row_of[self.observations.star])
-        return replace(self, catalog=self.catalog[order], observations=rows[rows.star >= 0])
+        rows = rows if len(order) == len(self.catalog) else rows[rows.star >= 0]
+        return replace(self, catalog=self.catalog[order], observations=rows)

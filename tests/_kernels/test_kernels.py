@@ -271,13 +271,33 @@ def test_correlation_is_scipys(seed, ny, nx, half):
 
 
 def test_pixels_are_summed_into_the_cells_that_exist():
-    rng, cells = np.random.default_rng(0), np.zeros((4, 6), np.float32)
-    row, column = rng.integers(-2, 8, (2, 20, 30), np.intc)
-    values = rng.random(row.shape, np.float32)
-    _kernels.add_to_cells(cells, row, column, values)
-    edges = np.arange(5) - 0.5, np.arange(7) - 0.5
-    expected = np.histogram2d(row.ravel(), column.ravel(), edges, weights=values.ravel())[0]
-    assert_allclose(cells, expected, rtol=1e-5)
+    rng, sums = np.random.default_rng(0), np.zeros((2, 4, 6), np.float32)
+    y, x = rng.uniform(-2, 8, (2, 20, 30)).astype(np.float32)
+    weight, values = rng.random((2, 20, 30), np.float32)
+    values[::3, ::4] = np.nan
+    _kernels.add_to_cells(*sums, y, x, weight, values, 2.5)
+    good, edges = np.isfinite(values), (np.arange(5), np.arange(7))
+    for total, terms in zip(sums, (2.5 * weight, weight * values), strict=True):
+        expected = np.histogram2d(y[good], x[good], edges, weights=terms[good])[0]
+        assert_allclose(total, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_rows", [1, 2, 7])
+def test_rows_are_interpolated_as_by_numpy(n_rows):
+    values = np.random.default_rng(0).random((n_rows, 11), np.float32)
+    places = np.linspace(0, n_rows - 1, 23)
+    expected = [np.interp(places, np.arange(n_rows), column) for column in values.T]
+    assert_allclose(_kernels.between_rows(values, places).T, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 8, 37])
+@pytest.mark.parametrize("level", [0, 0.3])
+def test_values_above_a_level_are_counted(length, level):
+    rng = np.random.default_rng(length)
+    falling = np.sort(rng.integers(0, 9, length) / 8)[::-1].copy()
+    heights = np.append(rng.normal(0, 2, 200), [0, np.nan])
+    expected = np.count_nonzero(np.abs(heights)[:, None] * falling > level, axis=1)
+    assert _kernels.count_above(falling, heights, level).tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("n_columns", [1, 16, 37])

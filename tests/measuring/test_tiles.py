@@ -31,7 +31,7 @@ def test_tiles_change_nothing_to_speak_of(simulate, monkeypatch):
     epsf = sim.true_epsf(grid_shape=(2, 2), radius=8)
 
     def catalog(**settings):
-        settings |= {"gain": 7, "read_noise": 5, "n_threads": 1}
+        settings = {"gain": 7, "read_noise": 5, "n_threads": 1} | settings
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EPSFWarning)
             return measure_exposures(epsf, sim.images, **settings).catalog
@@ -40,8 +40,9 @@ def test_tiles_change_nothing_to_speak_of(simulate, monkeypatch):
     assert len(whole) > len(catalog(search=False))
     monkeypatch.setattr(tiles, "_SIDE", 300)
     tiled = catalog()
+    for name, column in catalog(n_threads=3).columns.items():
+        np.testing.assert_array_equal(column, tiled[name])
     distance, row = KDTree(np.c_[tiled["x"], tiled["y"]]).query(np.c_[whole["x"], whole["y"]])
-    # Each tile has its own threshold, which follows its number of stars.
     assert abs(len(tiled) - len(whole)) <= 0.01 * len(whole) + 1
     assert np.count_nonzero(distance > 0.3) <= 0.01 * len(whole) + 1
     for name in ("x", "y", "flux"):

@@ -37,12 +37,15 @@ class FluxMap:
     @cached_property
     def error(self) -> Floats:
         """The formal one or, where the map is rougher than that, its local scatter."""
-        return np.hypot(self.formal_error, self.structure) if self.is_rough else self.formal_error
+        if not self.is_rough:
+            return self.formal_error
+        with np.errstate(over="ignore"):
+            return np.sqrt(self.formal_error**2 + self.structure**2)
 
     @cached_property
     def structure(self) -> Floats:
         """The rms that the sky adds to the formal error."""
-        usual = self.on_cells(self._box_medians(self.formal_error))
+        usual = self.on_cells(self._box_medians(self._samples(self.formal_error)))
         return usual * np.sqrt(np.maximum(self.excess**2 - 1, 0))
 
     @cached_property
@@ -68,16 +71,22 @@ class FluxMap:
 
     @cached_property
     def _scatter(self) -> Floats:
-        return MAD_TO_SIGMA * self._box_medians(self.flux / self.formal_error)
+        return MAD_TO_SIGMA * self._box_medians(
+            self._samples(self.flux) / self._samples(self.formal_error)
+        )
+
+    def _samples(self, values: Floats) -> Floats:
+        stride = box_spacing(self.sigma)[0]
+        return values[::stride, ::stride]
 
     def _box_medians(self, values: Floats) -> Floats:
-        """Of the sizes that are neither 0 nor infinite."""
-        stride, half = box_spacing(self.sigma)
-        samples = np.abs(values[::stride, ::stride])
+        """Of the sizes of some `_samples` that are neither 0 nor infinite."""
+        samples, half = np.abs(values), box_spacing(self.sigma)[1]
         padded = np.pad(np.where(samples > 0, samples, np.inf), half, constant_values=np.inf)
         boxes = np.lib.stride_tricks.sliding_window_view(padded, (2 * half + 1,) * 2)
         boxes = boxes[::half, ::half]
-        ordered = np.sort(boxes.reshape(*boxes.shape[:2], -1), axis=-1)
+        ordered = boxes.copy().reshape(*boxes.shape[:2], -1)
+        ordered.sort(axis=-1)
         count = np.isfinite(ordered).sum(axis=-1)
         median = np.take_along_axis(ordered, count[..., None] // 2, axis=-1)[..., 0]
         return filled(np.where(count > half**2, median, np.nan))

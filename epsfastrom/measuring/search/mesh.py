@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
 
 
@@ -14,10 +15,7 @@ def expand(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, ...]) ->
     """The bilinear map through values at these rows and columns, constant beyond them."""
     for nodes, length in ((columns, shape[1]), (rows, shape[0])):
         place = np.interp(np.arange(length), nodes, np.arange(len(nodes)))
-        below = np.minimum(place.astype(np.intp), max(len(nodes) - 2, 0))
-        values = np.ascontiguousarray(values.T, np.float32)
-        slopes = np.diff(values, axis=0, append=values[-1:])
-        values = slopes[below] * (place - below).astype(np.float32)[:, None] + values[below]
+        values = _kernels.between_rows(np.ascontiguousarray(values.T, np.float32), place)
     return values
 
 

@@ -44,9 +44,11 @@ def mask_outliers(scene: Scene) -> Scene:
     x, y = np.hstack(places)
     owner = np.repeat(scene.exposures, [len(s.row) for s in suspects.values()])
     light = np.concatenate([s.light for s in suspects.values()])
+    thin = np.concatenate([s.thin for s in suspects.values()])
 
     def vote(k: int) -> tuple[Ints, Ints]:
         asked = _put_to(scene, k, x, y, owner)
+        asked = asked[~thin[asked]]
         return asked, _vote(scene, k, leftover_of(k), x[asked], y[asked], light[asked])
 
     # An exposure votes for a ray if it lacks that light, and against if it shows it.
@@ -75,7 +77,9 @@ def _find_suspects(scene: Scene, k: int, left: Leftover) -> _Suspects:
     psf, weight = scene.psfs[k], left.weight()
     # A ray in a hollow of the sky stands out only from what is around it.
     height = np.maximum(left.light, laplacian(left.light, _ring_radius(psf)))
-    row, column = np.nonzero((height > 0) & (height**2 * weight > _SUSPECT**2))
+    row, column = np.divmod(
+        np.flatnonzero((height > 0) & (height**2 * weight > _SUSPECT**2)), weight.shape[1]
+    )
     above = left.light[row, column] - _floor(left, row, column, psf)
     chosen = above**2 * weight[row, column] * np.sign(above) > (_SUSPECT / 2) ** 2
     row, column, light = (
@@ -91,7 +95,8 @@ def _floor(left: Leftover, row: Ints, column: Ints, psf: PSF) -> Floats:
     dy, dx = _ring_radius(psf) * np.array(
         [[1, 1, 1, 0, 0, -1, -1, -1], [1, 0, -1, 1, -1, 1, 0, -1]]
     )
-    return np.median(_around(left.light, row, column, dy, dx), axis=0)
+    ring = np.sort(np.ascontiguousarray(_around(left.light, row, column, dy, dx).T))
+    return (ring[:, 3] + ring[:, 4]) / 2
 
 
 def _ring_radius(psf: PSF) -> int:

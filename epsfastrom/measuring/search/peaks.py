@@ -29,7 +29,7 @@ _ONE_SOURCE = 1.2
 def find_stars(scene: Scene, stack: ResidualStack) -> Scene:
     """The scene with a star at each significant peak that is no part of an extended source."""
     stars, matched = scene.catalog, stack.matched
-    level = threshold(stack, len(stars))
+    level = threshold(stack)
     significance = _significance(stack, level)
     level = _above_troughs(significance, level)
     row, column, around = _peaks(significance, level * np.sqrt(_LEAST_DISTINCT))
@@ -109,28 +109,30 @@ def _above_troughs(significance: Floats, level: float) -> float:
     return float(levels[sound.argmax() if sound.any() else -1])
 
 
-def threshold(stack: ResidualStack, n_stars: int) -> float:
+def threshold(stack: ResidualStack) -> float:
     """The significance at which noise adds one false star to 400 real ones, and at least 4."""
-    return float(_LEVELS[np.argmax(_chance_peaks(stack) < n_stars / 400)])
+    return float(_LEVELS[np.argmax(_chance_peaks(stack) < stack.stars_per_cell / 400)])
 
 
 def exceeds_noise(stack: ResidualStack) -> bool:
     """Whether, above some level, the stack has more peaks than noise gives one time in 300."""
     heights = _peaks(stack.matched.flux / stack.matched.formal_error, _LEVELS[0])[2][4]
     counts = np.count_nonzero(heights[:, None] > _LEVELS, axis=0)
-    chance = scipy.special.gammainc(np.maximum(counts, 1), _chance_peaks(stack))
+    cells = np.count_nonzero(np.isfinite(stack.matched.formal_error))
+    chance = scipy.special.gammainc(np.maximum(counts, 1), cells * _chance_peaks(stack))
     return bool(np.any((counts > 0) & (chance < 1 / 300)))
 
 
 def _chance_peaks(stack: ResidualStack) -> Floats:
-    """The peaks above each of `_LEVELS` that a smooth Gaussian field has on average."""
-    cells = np.count_nonzero(np.isfinite(stack.matched.formal_error))
-    return cells * _LEVELS * np.exp(-(_LEVELS**2) / 2) / (2 * stack.sigma**2 * (2 * np.pi) ** 1.5)
+    """The peaks above each of `_LEVELS` that a smooth Gaussian field has in a cell, on average."""
+    return _LEVELS * np.exp(-(_LEVELS**2) / 2) / (2 * stack.sigma**2 * (2 * np.pi) ** 1.5)
 
 
 def _peaks(significance: Floats, level: float) -> tuple[Ints, Ints, Floats]:
     """The row and column of each peak above a level, and the nine cells there."""
-    row, column = np.nonzero(significance[1:-1, 1:-1] > level)
+    row, column = np.divmod(
+        np.flatnonzero(significance[1:-1, 1:-1] > level), len(significance.T) - 2
+    )
     row, column = row + 1, column + 1
     around = np.array([significance[row + j, column + i] for j in (-1, 0, 1) for i in (-1, 0, 1)])
     peak = around.argmax(axis=0) == 4

@@ -27,7 +27,7 @@ def prune(scene: Scene, stack: ResidualStack | None, listed: Ints) -> Scene:
     sure[stars.has(StarFlag.MOVING | StarFlag.VARIABLE)] = np.inf
     least = 4 - _HYSTERESIS
     if stack is not None:
-        least, cells = threshold(stack, len(stars)) - _HYSTERESIS, stack.cells(stars.x, stars.y)
+        least, cells = threshold(stack) - _HYSTERESIS, stack.cells(stars.x, stars.y)
         # The stack's error includes that of the neighbours' models, which the fit's does not.
         error = np.nan_to_num(stack.matched.formal_error[cells], posinf=0) * stack.unit
         sure = np.minimum(sure, np.divide(flux, error, sure.copy(), where=error > 0))

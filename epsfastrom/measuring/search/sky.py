@@ -5,12 +5,14 @@ smoothing in turn converges to a fit that gives no weight to the larger scales, 
 nearly all of its power.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.shelf import Shelf
 from epsfastrom.exposure import SATURATED
 from epsfastrom.measuring.apertures import TAPER
 from epsfastrom.measuring.catalog import StarCatalog
@@ -44,7 +46,7 @@ def subtract_nebula(scene: Scene, grid: SkyGrid, nebula: Bools) -> Scene:
     def structure(k: int) -> Floats:
         left, sigma = leftover(scene, k, sky=False), np.sqrt(2) * grid.sigma * grid.step
         good = np.isfinite(left.noise_variance).astype(np.float32)
-        wanted = nebula[grid.pixel_cells(k)]
+        wanted = nebula[tuple(axis.astype(np.intc) for axis in grid.pixel_places(k))]
         # A saturated star is measured by its wings, which are as smooth as a nebula.
         reach = 2 * int(np.ceil(scene.psfs[k].sky_annulus[1])) + 1
         wanted &= scipy.ndimage.maximum_filter(scene.images[k].mask & SATURATED, reach) == 0
@@ -54,7 +56,8 @@ def subtract_nebula(scene: Scene, grid: SkyGrid, nebula: Bools) -> Scene:
         # What is much broader than the annulus stays, so that there is no step at the edge.
         return (fine - broad) * share * np.float32(left.unit)
 
-    maps = scene.map(structure) if nebula.mean() > _WORTH_SUBTRACTING else {}
+    images = scene.exposures if nebula.mean() > _WORTH_SUBTRACTING else []
+    maps = Shelf(zip(images, scene.each(structure, images), strict=True))
     return replace(scene, images=replace(scene.images, structure=maps))
 
 
@@ -129,8 +132,9 @@ def _nearby_rms(flux_map: FluxMap, noise: float) -> Floats:
     return np.sqrt(excess / np.maximum(smooth(weight, sigma), 1e-30))
 
 
-def _with_slopes(flux_map: FluxMap) -> list[FluxMap]:
+def _with_slopes(flux_map: FluxMap) -> Iterator[FluxMap]:
     """The map, then its slopes along x and y, which move a star as the map changes its flux."""
     width = np.float32(np.sqrt(2) * flux_map.sigma)
-    slopes = reversed(np.gradient(flux_map.flux))
-    return [flux_map, *(replace(flux_map, flux=slope * width) for slope in slopes)]
+    yield flux_map
+    for axis in (1, 0):
+        yield replace(flux_map, flux=np.gradient(flux_map.flux, axis=axis) * width)

@@ -50,6 +50,8 @@ class SkyGrid:
     unit: float
     """Of the order of a pixel's noise."""
     meshes: Mapping[int, _Mesh]
+    stars_per_cell: float
+    """Over all the images, so that every `part` has the same."""
 
     @classmethod
     def of(cls, scene: Scene) -> "SkyGrid":
@@ -62,7 +64,8 @@ class SkyGrid:
         places = np.hstack([mesh.places.reshape(2, -1) for mesh in meshes.values()])
         nx, ny = (np.ptp(places, axis=1) / cell_size(psf)).astype(int) + 4
         unit = float(np.sqrt(scene.images[scene.exposures[0]].base_variance))
-        return cls(places.min(axis=1) - cell_size(psf), (ny, nx), psf, unit, meshes)
+        density = len(scene.catalog) * cell_size(psf) ** 2 / _area(scene)
+        return cls(places.min(axis=1) - cell_size(psf), (ny, nx), psf, unit, meshes, density)
 
     @property
     def step(self) -> float:
@@ -95,14 +98,26 @@ class SkyGrid:
             return None
         return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
-    def pixel_cells(self, k: int, window: Window | None = None) -> tuple[Ints, Ints]:
-        """The row and column of the cell that holds the centre of each pixel of an image."""
+    def pixel_places(self, k: int, window: Window | None = None) -> tuple[Floats, Floats]:
+        """The y and x of each pixel of an image. The whole parts are its cell's row and column."""
         rows, columns, places, _ = self.meshes[k]
         down, across = window or (slice(0, rows[-1] + 1), slice(0, columns[-1] + 1))
         shape = down.stop - down.start, across.stop - across.start
         cells = (places - self.origin[:, None, None]) / self.step + 0.5
-        i, j = (expand(axis, rows - down.start, columns - across.start, shape) for axis in cells)
-        return np.floor(j).astype(np.intc), np.floor(i).astype(np.intc)
+        x, y = (expand(axis, rows - down.start, columns - across.start, shape) for axis in cells)
+        return y, x
+
+
+def _area(scene: Scene) -> float:
+    """That of all the images, in reference pixels. Their stars tell how much they overlap."""
+    star = scene.observations.star
+    share = 1 / np.maximum(np.bincount(star), 1)
+    area = 0.0
+    for k, transform in enumerate(scene.frames.transforms):
+        if transform is not None:
+            own = share[star[scene.rows(k)]]
+            area += np.prod(scene.shapes[k]) * transform.scale**2 * (own.mean() if own.size else 1)
+    return area
 
 
 def _mesh(scene: Scene, k: int, flux: float) -> _Mesh:

@@ -37,6 +37,7 @@ class ResidualStack:
     step: float
     unit: float
     psf: PSF
+    stars_per_cell: float
 
     @classmethod
     def of(cls, scene: Scene, grid: SkyGrid) -> "ResidualStack":
@@ -44,30 +45,26 @@ class ResidualStack:
         psf, unit, n_exposures = grid.psf, grid.unit, len(scene.exposures)
         windows = {k: window for k in scene.exposures if (window := grid.window(k))}
 
-        def terms(k: int) -> tuple[Ints, Ints, tuple[Floats, ...]]:
-            left, (j, i) = leftover(scene, k, window=windows[k]), grid.pixel_cells(k, windows[k])
+        def terms(k: int) -> list[tuple[Any, ...]]:
+            left, places = leftover(scene, k, window=windows[k]), grid.pixel_places(k, windows[k])
             # An image counts by how much a star of the catalogue's unit flux shows in it.
             response = float(scene.flux_scale(k) * _response(scene.psfs[k], psf) * unit / left.unit)
-            weight = left.weight(n_exposures) * np.float32(
-                response / scene.frames.flux_scatter.excess[k] ** 2
-            )
+            weight = left.weight(n_exposures)
+            weight *= np.float32(response / scene.frames.flux_scatter.excess[k] ** 2)
             # A Laplacian cancels a smooth sky only under even weights, and with no pixel missing.
-            light = np.where(weight > 0, left.light, np.nan)
-            curvature = _curvature(light, psf)
-            even = np.isfinite(curvature) * np.quantile(weight[::4, ::4], 0.9)
-            parts = (
-                weight * response,
-                weight * left.light,
-                even * response,
-                even * np.nan_to_num(curvature),
-            )
-            return j, i, parts
+            light = left.light
+            light[~(weight > 0)] = np.nan
+            even = np.broadcast_to(np.float32(np.quantile(weight[::4, ::4], 0.9)), weight.shape)
+            parts = (weight, light), (even, _curvature(light, psf))
+            return [(*places, *part, response) for part in parts]
 
-        weight, light, even_weight, curvature = sums = np.zeros((4, *grid.shape), np.float32)
-        for j, i, parts in thread_map(terms, windows, scene.n_threads):
-            for total, part in zip(sums, parts, strict=True):
-                _kernels.add_to_cells(total, j, i, part.astype(np.float32, copy=False))
-        return cls(weight, light, even_weight, curvature, grid.origin, grid.step, unit, psf)
+        sums = np.zeros((2, 2, *grid.shape), np.float32)
+        for parts in thread_map(terms, windows, scene.n_threads):
+            for totals, part in zip(sums, parts, strict=True):
+                _kernels.add_to_cells(*totals, *part)
+        (weight, light), (even_weight, curvature) = sums
+        place = grid.origin, grid.step
+        return cls(weight, light, even_weight, curvature, *place, unit, psf, grid.stars_per_cell)
 
     @property
     def sigma(self) -> float:
@@ -81,7 +78,8 @@ class ResidualStack:
 
     def _mean(self, light: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """The weighted mean under the filter, and its error."""
-        total = np.maximum(smooth(weight, self.sigma), 1e-12 * weight.max() + 1e-30)
+        total = smooth(weight, self.sigma)
+        np.maximum(total, 1e-12 * weight.max() + 1e-30, out=total)
         # The filter's square is a Gaussian narrower by sqrt(2), over 4 pi sigma**2.
         inner = smooth(weight, self.sigma / np.sqrt(2))
         error = np.sqrt(inner / np.float32(4 * np.pi * self.sigma**2)) / total

@@ -6,20 +6,23 @@ Each tile is stacked with a margin, and decides only for the stars in its middle
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools
+from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.progress import counted
+from epsfastrom._utils.threads import thread_map
 from epsfastrom.measuring.catalog import StarCatalog
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.flux_map import box_spacing
 from epsfastrom.measuring.search.sky_grid import SkyGrid, Window
 from epsfastrom.measuring.search.stack import ResidualStack
 
-# Cells along a side. A stack and the maps that follow from it then take about 400 MB.
-_SIDE = 2048
+Outcome = TypeVar("Outcome")
+
+# Cells along a side. A stack and the maps that follow from it then take about 100 MB.
+_SIDE = 1024
 
 # In boxes of a `FluxMap`: its broadest measure takes in three to each side, and is interpolated.
 _MARGIN = 4
@@ -45,39 +48,49 @@ class Revision(NamedTuple):
     """`ResidualStack.nebula` for the whole grid."""
 
 
-def tiles(scene: Scene, grid: SkyGrid) -> Iterator[Tile]:
-    """Those that an image may fall on, each made when it is asked for."""
+def each_tile(scene: Scene, grid: SkyGrid, work: Callable[[Tile], Outcome]) -> Iterator[Outcome]:
+    """Run ``work`` on those that an image may fall on, of which each thread holds one at a time."""
     # The boxes of all tiles are then those that the whole would have.
     box = int(np.prod(box_spacing(grid.sigma)))
     margin, light = _MARGIN * box, max(scene.psfs[k].radii[-1] for k in scene.exposures)
-    middles = list(product(*(_cuts(length, box) for length in grid.shape)))
-    for down, across in counted(middles, len(middles), "tiles"):
-        middle = down, across
-        part = grid.part(*(slice(max(cut.start - margin, 0), cut.stop + margin) for cut in middle))
-        if max(grid.shape) <= _SIDE:
-            yield Tile(scene, ResidualStack.of(scene, grid), middle, middle)
-        elif any(map(part.window, scene.exposures)):
-            lit = _around(scene, part, light)
-            rows, columns = (
-                slice(min(cut.start, margin), min(cut.start, margin) + cut.stop - cut.start)
-                for cut in middle
-            )
-            yield Tile(_around(lit, part, 0), ResidualStack.of(lit, part), middle, (rows, columns))
+    parts = [
+        (
+            middle,
+            grid.part(*(slice(max(cut.start - margin, 0), cut.stop + margin) for cut in middle)),
+        )
+        for middle in product(*(_cuts(length, box) for length in grid.shape))
+    ]
+    parts = [(middle, part) for middle, part in parts if any(map(part.window, scene.exposures))]
+    n_threads = min(scene.n_threads, len(parts))
+    scene = replace(scene, n_threads=scene.n_threads // n_threads)
+
+    def run(tile: tuple[tuple[slice, ...], SkyGrid]) -> Outcome:
+        (down, across), part = tile
+        rows, columns = (
+            slice(min(cut.start, margin), min(cut.start, margin) + cut.stop - cut.start)
+            for cut in (down, across)
+        )
+        lit = scene if part.shape == grid.shape else _around(scene, part, light)
+        inner = scene if part.shape == grid.shape else _around(lit, part, 0)
+        return work(Tile(inner, ResidualStack.of(lit, part), (down, across), (rows, columns)))
+
+    return counted(thread_map(run, parts, n_threads), len(parts), "tiles")
 
 
 def revise(scene: Scene, work: Callable[[Scene, ResidualStack], Scene]) -> Revision:
     """Let ``work`` change, remove and add the stars of each tile. It may change nothing else."""
     grid, old = SkyGrid.of(scene), scene.catalog
-    nebula, kept, found, judged = np.zeros(grid.shape, bool), [], [], []
-    for tile in tiles(scene, grid):
+    nebula = np.zeros(grid.shape, bool)
+
+    def judge(tile: Tile) -> tuple[Ints, StarCatalog, StarCatalog]:
         stars, before = work(tile.scene, tile.stack).catalog, tile.scene.catalog
         if tile.stack.nebula.any():
             nebula[tile.middle] = tile.stack.nebula[tile.own]
-        judged.append(before.id[_within(grid, tile.middle, before)])
-        kept.append(stars[stars.among(judged[-1])])
-        found.append(stars[(stars.id >= old.next_id) & _within(grid, tile.middle, stars)])
-        del tile  # Before the next is made.
+        ids = before.id[_within(grid, tile.middle, before)]
+        new = (stars.id >= old.next_id) & _within(grid, tile.middle, stars)
+        return ids, stars[stars.among(ids)], stars[new]
 
+    judged, kept, found = map(list, zip(*each_tile(scene, grid, judge), strict=True))
     # Stars in a tile that no image falls on stay as they are.
     kept.append(old[~old.among(np.concatenate(judged))])
     seen, new = StarCatalog.stack(kept), StarCatalog.stack(found)

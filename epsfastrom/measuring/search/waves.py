@@ -19,7 +19,7 @@ from epsfastrom.measuring.search.saturated import find_saturated
 from epsfastrom.measuring.search.sky import subtract_nebula, with_sky_errors
 from epsfastrom.measuring.search.sky_grid import SkyGrid
 from epsfastrom.measuring.search.stack import ResidualStack
-from epsfastrom.measuring.search.tiles import revise, tiles
+from epsfastrom.measuring.search.tiles import each_tile, revise
 from epsfastrom.measuring.search.wings import learn_wings
 
 _SEARCHING = Precision(2e-3, 0.1, 2)
@@ -37,7 +37,7 @@ _FEW = 0.01
 def hides_stars(scene: Scene) -> bool:
     """Whether a search can change anything: a star is saturated, or more than noise is left."""
     return bool(scene.observations.has(StarFlag.SATURATED).any()) or any(
-        exceeds_noise(tile.stack) for tile in tiles(scene, SkyGrid.of(scene))
+        each_tile(scene, SkyGrid.of(scene), lambda tile: exceeds_noise(tile.stack))
     )
 
 
