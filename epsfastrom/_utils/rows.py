@@ -1,6 +1,6 @@
 """Tables as dataclasses of arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -19,11 +19,19 @@ class Rows:
         return len(getattr(self, fields(self)[0].name))
 
     def __getitem__(self, rows: Any) -> Self:
-        return replace(self, **{name: column[rows] for name, column in self._columns().items()})
+        columns = self._columns().items()
+        if isinstance(rows, slice):
+            return replace(self, **{name: column[rows] for name, column in columns})
+        # Taking is several times quicker than indexing, above all by a mask.
+        rows = np.asarray(rows)
+        index = np.arange(len(self))[rows] if rows.dtype == bool else rows
+        return replace(self, **{name: column.take(index, axis=0) for name, column in columns})
 
     @classmethod
-    def stack(cls, parts: Sequence[Self]) -> Self:
-        """The rows of all the parts, in order."""
-        columns = [part._columns() for part in parts]
-        joined = {name: np.concatenate([c[name] for c in columns]) for name in columns[0]}
-        return replace(parts[0], **joined)
+    def stack(cls, parts: Iterable[Self]) -> Self:
+        """The rows of all the parts, in order. Those that nothing else holds are freed early."""
+        values = [{f.name: getattr(part, f.name) for f in fields(part)} for part in parts]
+        first = values[0]
+        for name in [name for name, value in first.items() if isinstance(value, np.ndarray)]:
+            first[name] = np.concatenate([each.pop(name) for each in values])
+        return cls(**first)

@@ -98,7 +98,7 @@ class _Build:
         """The ePSF from the stars that were detected, less some that are kept to test it."""
         while self.history.may_explore and not self.history.settled:
             yield self.iteration
-            solved = self.method.solve(self.scene, self.training, settled=False)
+            solved = self.method.solve(self.scene, self.training, settled=False, rough=True)
             # The noise of the first table has made the aperture too wide.
             self.remeasure(choose_aperture(solved, self.start))
             self.history.record(self.scene, self.selected, self.method)
@@ -127,7 +127,7 @@ class _Build:
             while self.steps_left and self.history.remaining > 1:
                 yield self.iteration
                 stars = self.scene.catalog.among(self.selected)
-                self.remeasure(self.method.solve(self.scene, stars, settled=False))
+                self.remeasure(self.method.solve(self.scene, stars, settled=False, rough=True))
                 self.history.record(self.scene, self.selected, self.method)
                 self.steps_left -= 1
             yield "searching the residuals"

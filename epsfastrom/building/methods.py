@@ -22,6 +22,9 @@ from epsfastrom.pixel_phase.error import Residuals, noise_in_harmonics
 # A grid of side n may be refined given this many times n**3 stars: 1100 for 3x3, 5000 for 5x5.
 _STARS_TO_REFINE = 40
 
+# So many star images give an ePSF far better than the 1 % that selection and the search allow for.
+_ROUGH_IMAGES = 12_000
+
 # If a typical star's chi-square is below this, a finer grid could only add noise.
 _MISFIT_TO_REFINE = 1.1
 
@@ -39,8 +42,11 @@ class FixedEPSF:
         """The method of one of the ``start.parts``."""
         return self
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool) -> Scene:
-        """The scene with better ePSFs. ``settled`` says that little changed last time."""
+    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
+        """The scene with better ePSFs.
+
+        ``settled`` says that little changed last time, and ``rough`` that more steps will follow.
+        """
         return scene
 
     def unseen_bias(self, scene: Scene, residuals: Residuals) -> Floats | None:
@@ -66,7 +72,7 @@ class AndersonKing(FixedEPSF):
 
     fiducials: tuple[Floats, Floats] | None = None
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool) -> Scene:
+    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
         """Adjust each table by the mean residuals of the stars around it."""
         samplings = take_samplings(scene, stars, self.start.sizes.stamp_half)
         self.fiducials = self.fiducials or self._fiducials(
@@ -100,15 +106,18 @@ class LeastSquares(FixedEPSF):
     n_stars = 0
     """Those behind the normal matrix, which is kept while they and the ePSF hardly change."""
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool) -> Scene:
+    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
         """One step on the shared ePSFs, then one on any perturbations."""
         start, waves, sizes = self.start, self.conventions.coverage.waves, self.start.sizes
         side = solver.default_grid_side(int(stars.sum()))
-        # The first step is far from the solution, so a part of the stars will do.
-        samplings = take_samplings(
-            scene, stars if self.amplitudes else some_stars(scene, stars), sizes.stamp_half
-        )
         refine = self._needs_finer_grid(scene, stars)
+        if self.amplitudes is None:
+            # The first step is far from the solution, so a part of the stars will do.
+            stars = some_stars(scene, stars)
+        elif rough:
+            fewest = _STARS_TO_REFINE * max(side, len(self.amplitudes.layout.x) + 2 * refine) ** 3
+            stars = some_stars(scene, stars, fewest, _ROUGH_IMAGES * len(scene.psfs.epsfs))
+        samplings = take_samplings(scene, stars, sizes.stamp_half)
         # Even stars that have settled may show that the grid is too coarse.
         fresh = refine or not settled or samplings.n_stars > 1.02 * self.n_stars
         if self.amplitudes is None:

@@ -29,10 +29,13 @@ class EachChip(FixedEPSF):
         """The method of one chip."""
         return self.methods[index]
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool) -> Scene:
+    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
         """The scene with better ePSFs."""
         scene = self._each(
-            scene, lambda method, view, seen: method.solve(view, stars & seen, settled=settled)
+            scene,
+            lambda method, view, seen: method.solve(
+                view, stars & seen, settled=settled, rough=rough
+            ),
         )
         self.flux_bias = max(method.flux_bias for method in self.methods)
         return scene

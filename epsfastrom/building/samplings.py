@@ -107,10 +107,12 @@ def splines_of(scene: Scene) -> dict[int, Spline]:
     return {k: scene.psfs[k].epsf._spline for k in scene.exposures}
 
 
-def some_stars(scene: Scene, stars: Bools) -> Bools:
-    """Every so many of the stars, which leaves at least 400 of them and 6000 of their images."""
+def some_stars(scene: Scene, stars: Bools, fewest: int = 400, images: int = 6000) -> Bools:
+    """Every so many of the stars, which leaves at least the ``fewest`` and so many ``images``."""
     index = np.flatnonzero(stars)
-    step = max(1, min(len(index) // 400, np.count_nonzero(stars[scene.observations.star]) // 6000))
+    step = max(
+        1, min(len(index) // fewest, np.count_nonzero(stars[scene.observations.star]) // images)
+    )
     chosen = np.zeros_like(stars)
     chosen[index[::step]] = True
     return chosen
@@ -120,10 +122,12 @@ def take_samplings(scene: Scene, stars: Bools, half: int) -> Samplings:
     """The images of some stars that agree with their means, ``half`` pixels to each side."""
     rows = scene.observations
     chosen = rows.used & stars[rows.star] & ~rows.has(StarFlag.SATURATED)
-    parts = scene.map(
-        lambda k: _sample(scene, k, rows.star[scene.rows(k)][chosen[scene.rows(k)]], half)
+    samplings = Samplings.stack(
+        scene.each(
+            lambda k: _sample(scene, k, rows.star[scene.rows(k)][chosen[scene.rows(k)]], half),
+            scene.exposures,
+        )
     )
-    samplings = Samplings.stack([*parts.values()])
     return samplings[np.argsort(samplings.star, kind="stable")]
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.progress import announce
-from epsfastrom._utils.threads import thread_count
+from epsfastrom._utils.threads import thread_count, thread_map
 from epsfastrom.building.detections import (
     Detections,
     Positions,
@@ -137,7 +137,9 @@ def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
         _first_psfs(start),
         FrameSolution.start(matching.transforms, inputs.bands, **inputs.layout),
         catalog,
-        Observations.stack([_centroids(start, images, k) for k in kept]),
+        Observations.stack(
+            thread_map(partial(_centroids, start, images), kept, thread_count(options.n_threads))
+        ),
         dict.fromkeys(kept, NoiseModel()),
         thread_count(options.n_threads),
         {k: np.setdiff1d(catalog.id, matching.star[k]) for k in kept if len(inputs.lists) > 1},

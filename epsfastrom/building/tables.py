@@ -33,12 +33,10 @@ _MOST_SAMPLINGS = 20_000
 
 def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
     """The catalogue and the measurements of the stars that were measured, from 1 by brightness."""
-    scene = solution.scene.keeping(reported(solution.scene, solution.start.listed))
-    order = np.argsort(-scene.catalog.flux[:, 0], kind="stable")
-    ids = np.empty(len(order), np.int64)
-    ids[order] = np.arange(1, len(order) + 1)
-    rows = _measurements(solution, scene)
+    scene = _by_brightness(solution.scene, reported(solution.scene, solution.start.listed))
+    ids = np.arange(1, len(scene.catalog) + 1, dtype=np.int64)
     catalog = QTable({"id": ids, **_catalog_columns(solution, scene, wcs)}, copy=False)
+    rows = _measurements(solution, scene)
     columns = _measurement_columns(solution, scene, rows)
     measurements = QTable({"exposure": rows.image, "id": ids[rows.star], **columns}, copy=False)
     for name, values in _quality(scene, rows).items():
@@ -47,10 +45,15 @@ def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
     catalog["snr"] = np.asarray(catalog["flux"] / catalog["flux_err"])
     if (given := _input_ids(solution, scene)) is not None:
         catalog["input_id"], measurements["input_id"] = given, given[rows.star]
-    return {
-        "catalog": catalog[order],
-        "measurements": measurements[np.lexsort((ids[rows.star], rows.image))],
-    }
+    return {"catalog": catalog, "measurements": measurements}
+
+
+def _by_brightness(scene: Scene, stars: Bools) -> Scene:
+    """These stars, and each image's rows, in the tables' order, so that those need no copies."""
+    index = np.flatnonzero(stars)
+    scene = scene.reordered(index[np.argsort(-scene.catalog.flux[index, 0], kind="stable")])
+    rows = scene.observations
+    return replace(scene, observations=rows[np.lexsort((rows.star, rows.image))])
 
 
 def cut_columns(scene: Scene) -> dict[str, Any]:
