@@ -98,8 +98,8 @@ def _map(ax: Any, completeness: "Completeness") -> None:
         )
     missed = stars[~stars["recovered"]]
     missed = missed[thin(len(missed), _MOST_DOTS)]
-    ax.plot(missed["x"], missed["y"], ".", color=AXIS_COLORS[1], ms=3, mew=0)
-    ax.set(xlabel="x (px)", ylabel="y (px)", title="Share at all fluxes; dots were missed")
+    ax.plot(missed["x"], missed["y"], ".", color=AXIS_COLORS[1], ms=5, mec="white", mew=0.4)
+    ax.set(xlabel="x (px)", ylabel="y (px)", title="At all fluxes; dots were missed")
 
 
 def _errors(fluxes: Any, positions: Any, stars: Any, table: Any, middle: Any) -> None:

@@ -32,8 +32,9 @@ __all__ = ["measure_completeness"]
 _MOST_STARS = 10_000_000
 _NONE_LISTED = np.empty(0, np.intp)
 
-# In units of the faintest stars' errors: half of the search's threshold, where none is found.
-_FAINTEST = 2
+# In units of the faintest stars' errors: well under the search's threshold, also where their own
+# photons make up much of those errors.
+_FAINTEST = 1
 
 
 def measure_completeness(
