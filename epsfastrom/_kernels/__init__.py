@@ -17,6 +17,7 @@ try:
     from epsfastrom._kernels.maps import add_to_cells, between_rows, correlate
     from epsfastrom._kernels.neighbors import count_above, pairs_within, regroup, sum_profiles
     from epsfastrom._kernels.pixels import annulus_mode, cut
+    from epsfastrom._kernels.repeats import chi2_from_medians, medians, order_rows, weigh_repeats
     from epsfastrom._kernels.spline import add_stars, evaluate, render
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith(__name__):
@@ -40,6 +41,7 @@ __all__ = [
     "annulus_mode",
     "apply_bands",
     "between_rows",
+    "chi2_from_medians",
     "clipped_means",
     "correlate",
     "count_above",
@@ -49,6 +51,8 @@ __all__ = [
     "evaluate",
     "fit_groups",
     "make_spline",
+    "medians",
+    "order_rows",
     "pack",
     "pairs_within",
     "regroup",
@@ -56,4 +60,5 @@ __all__ = [
     "spread",
     "sum_profiles",
     "to_coefficients",
+    "weigh_repeats",
 ]

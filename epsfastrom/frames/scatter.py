@@ -30,7 +30,7 @@ class Scatter(NamedTuple):
     floor: float = 0.0
     excess: Floats = np.ones(1)
 
-    def variance(self, formal: Floats, unit: Floats) -> Floats:
+    def variance(self, formal: Floats, unit: Floats | float) -> Floats:
         """The true variance."""
         return self.scale**2 * formal + self.floor**2 * unit
 

@@ -112,10 +112,10 @@ def _tie_rows(
     patterns: list[StarPattern], stars: dict[int, Ints], ties: Bools, error: float
 ) -> PositionRows:
     rows = {k: np.flatnonzero(ties[star]) for k, star in stars.items()}
-    exposure = np.repeat(np.arange(len(rows)), [own.size for own in rows.values()])
+    edges = np.cumsum([0, *(own.size for own in rows.values())])
     star = (np.cumsum(ties) - 1)[np.concatenate([stars[k][own] for k, own in rows.items()])]
     raw = np.hstack([to_real(patterns[k].raw[own]) for k, own in rows.items()])
-    groups = StarGroups(exposure, star, len(rows), int(ties.sum()))
+    groups = StarGroups(edges, star, int(ties.sum()))
     return PositionRows(groups, raw, np.full(raw.shape, error), np.ones(star.size))
 
 

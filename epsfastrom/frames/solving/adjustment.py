@@ -4,9 +4,8 @@ Each kind of term has a Gaussian prior whose width maximises the marginal likeli
 Kinds that add too little evidence are left out, so that nothing is invented.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
@@ -14,46 +13,15 @@ import scipy
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.priors import Posterior, Prior, maximize_evidence
 from epsfastrom.frames.solving.degeneracies import Degeneracies
-from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom.frames.solving.normal import NormalEquations, Offsets
 from epsfastrom.frames.solving.terms import FrameModel, FrameTerms, Term
 
 _LEAST_EVIDENCE = 15.0
 """The log of the Bayes factor that a kind must add. For pure noise 5 would do, but blends and
 changing seeing give up to 10. What is left out at this level adds some 30 to the chi-square."""
 
-_BLOCK = 500
-"""Stars that are eliminated together: enough for the matrix products to run at full speed."""
-
 _PROBES = 1000
 """Stars at which the frame's error is found: a few to the shortest wave of the distortion."""
-
-
-class Offsets(NamedTuple):
-    """Per row: its offset (2, rows) from its star's mean, in the reference frame, and weight.
-
-    ``points`` are where the mean ``positions`` fall on the chip. At the measured points the terms
-    would share the offsets' noise, and the fit would gain by shrinking the frame.
-    """
-
-    groups: StarGroups
-    values: Floats
-    weight: Floats
-    points: Floats
-    positions: Floats
-    flux: Floats
-
-    def designs(
-        self, model: FrameModel, images: Ints, wanted: Bools
-    ) -> Iterator[tuple[slice, Ints, Floats, Floats]]:
-        """Per image: its rows, its terms among the wanted, their design, and their gradient."""
-        place = np.cumsum(wanted) - 1
-        for image in images:
-            rows = self.groups.slices[image]
-            columns, design = model.design(
-                image, self.points[:, rows], self.positions[:, rows], self.flux[rows], wanted
-            )
-            gradient = -np.tensordot(design, self.weight[rows] * self.values[:, rows])
-            yield rows, place[columns], design, gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +56,8 @@ class Adjustment:
         """The model that fits best, and the chi-square of the change."""
         old = model.amplitudes[self.active]
         side = self.matrix @ old
-        for _, columns, _, gradient in offsets.designs(model, self.images, self.active):
-            side[columns] += gradient
+        for _, design, gradient in offsets.designs(model, self.images, self.active):
+            side[design.columns] += gradient
         amplitudes = model.amplitudes.copy()
         new = self.projection @ self.posterior.solve(self.projection.T @ side)
         amplitudes[self.active] = new
@@ -103,28 +71,17 @@ def adjust(
 
     The ``odd`` exposures have priors of their own.
     """
-    terms, groups = model.terms, offsets.groups
+    terms = model.terms
     images = np.flatnonzero(joint[terms.planes.exposure])
     offered = tried & np.r_[joint, True][terms.owner]
-    size, total = np.count_nonzero(offered), groups.sum(offsets.weight)
-    direct, side = np.zeros((size, size)), np.zeros(size)
-    shares: list[tuple[Ints, Ints, Floats]] = []
-    for rows, columns, design, gradient in offsets.designs(model, images, offered):
-        weight, star = offsets.weight[rows], groups.star[rows]
-        weighted = (design * np.sqrt(weight)).reshape(len(design), 2 * star.size)
-        direct[np.ix_(columns, columns)] += weighted @ weighted.T
-        side[columns] += gradient
-        shares.append((star, columns, (design * (weight / np.where(weight > 0, total[star], 1))).T))
-    # The addition outweighs the rounding of the difference, which could be negative.
-    matrix = direct + np.diag(1e-12 * np.diag(direct))
+    size, normal = np.count_nonzero(offered), NormalEquations(model, offsets, images, offered)
     # Stars that lie together are in the same few exposures, however long a drift or wide a mosaic.
-    stars = np.flatnonzero(total > 0)
+    stars = np.flatnonzero(normal.total > 0)
     stars = stars[np.argsort(means[np.ptp(means[:, stars], axis=1).argmax(), stars], kind="stable")]
-    for near in np.array_split(stars, stars.size // _BLOCK + 1):
-        columns, response = _response(shares, near, groups.n_stars)
-        weighted = (response * np.sqrt(total[near])[:, None, None]).reshape(-1, columns.size)
-        matrix[np.ix_(columns, columns)] -= weighted.T @ weighted
-    side += matrix @ model.amplitudes[offered]
+    # The addition outweighs the rounding of the difference, which could be negative.
+    direct = normal.direct
+    matrix = direct + np.diag(1e-12 * np.diag(direct)) - normal.absorbed(stars)
+    side = normal.side + matrix @ model.amplitudes[offered]
 
     kind = terms.kind[offered]
     degeneracies = Degeneracies(terms, offered, direct, matrix)
@@ -150,9 +107,7 @@ def adjust(
     amplitudes = np.where(offered | (widths[terms.kind] == 0), 0, model.amplitudes)
     amplitudes[active] = projection @ posterior.solve(projection.T @ side[kept])
     stars = stars[:: stars.size // _PROBES + 1]
-    columns, response = _response(shares, stars, groups.n_stars)
-    moves = response[..., kept[columns]].reshape(2 * stars.size, -1)
-    moves = moves @ projection[(np.cumsum(kept) - 1)[columns[kept[columns]]]]
+    moves = normal.response(stars, kept).reshape(-1, 2 * stars.size).T @ projection
     variance = _frame_variance(moves, means[:, stars], posterior)
     learned = 1 - np.diag(posterior.covariance())
     n_fitted = float(learned @ np.where(terms.owner[active] < 0, 1, 1 / joint.mean())) / 2
@@ -169,24 +124,6 @@ def adjust(
         variance,
         n_fitted,
     )
-
-
-def _response(
-    shares: list[tuple[Ints, Ints, Floats]], stars: Ints, n_stars: int
-) -> tuple[Ints, Floats]:
-    """The terms that move the means of some stars, and by how much: shape (stars, 2, terms).
-
-    ``shares`` has each image's stars, its terms, and its part in that.
-    """
-    slot = np.full(n_stars, -1)
-    slot[stars] = np.arange(stars.size)
-    shares = [(slot[star], own, moves) for star, own, moves in shares if (slot[star] >= 0).any()]
-    columns = np.unique(np.concatenate([own for _, own, _ in shares]))
-    response = np.zeros((columns.size, stars.size, 2))
-    for at, own, moves in shares:
-        block = np.ix_(np.searchsorted(columns, own), at[at >= 0])
-        response[block] += moves[at >= 0].transpose(2, 0, 1)
-    return columns, response.transpose(1, 2, 0)
 
 
 def _choose_priors(
@@ -210,18 +147,21 @@ def _choose_priors(
         widths[:-2] += np.log((members @ amplitudes**2 + 1e-6) / (np.abs(learned) + 1e-6))
     sigma = prior.sigma(maximize_evidence([(matrix, side)], prior, widths)[0])
 
-    amplitudes, covariance = _in_prior_units(matrix, side, sigma)
+    amplitudes, lower = _in_prior_units(matrix, side, sigma)
+    covariance = lower.T + lower
+    np.fill_diagonal(covariance, np.diag(lower))
     rival = kind == Term.BLENDING
     remaining = [np.flatnonzero(own) for own in members[~(members @ rival)]]
     while remaining:
-        gains = [_log_bayes_factor(amplitudes[i], covariance[np.ix_(i, i)]) for i in remaining]
+        gains = [_log_bayes_factor(amplitudes[i], covariance[i].take(i, 1)) for i in remaining]
         if min(gains) > _LEAST_EVIDENCE:
             break
         # Two kinds may stand in for each other, so the others are refitted without the weakest.
         weakest = remaining.pop(int(np.argmin(gains)))
-        shares = np.linalg.solve(covariance[np.ix_(weakest, weakest)], covariance[weakest])
+        rows = covariance[weakest]
+        shares = np.linalg.solve(rows[:, weakest], rows)
         amplitudes -= amplitudes[weakest] @ shares
-        covariance -= covariance[:, weakest] @ shares
+        covariance -= rows.T @ shares
         sigma[weakest] = 0
     # Waves that the stars fix to less than this would cost time, and change nothing.
     sigma[(wavenumber > 0) & (np.diag(covariance) > 0.95)] = 0
@@ -230,25 +170,25 @@ def _choose_priors(
 
 
 def _in_prior_units(matrix: Floats, side: Floats, sigma: Floats) -> tuple[Floats, Floats]:
+    """The amplitudes, and the lower triangle of their covariance."""
     posterior = Posterior(matrix, sigma)
-    lower = posterior.covariance()
-    return posterior.solve(side) / sigma, lower + np.tril(lower, -1).T
+    return posterior.solve(side) / sigma, posterior.covariance()
 
 
 def _log_bayes_factor(amplitudes: Floats, covariance: Floats) -> float:
     """Of having these terms: the prior's density at zero over the posterior's (Savage-Dickey)."""
-    chi2 = amplitudes @ np.linalg.solve(covariance, amplitudes)
-    return float(chi2 + np.linalg.slogdet(covariance)[1]) / 2
+    factor, _, solution, _ = scipy.linalg.lapack.dgesv(covariance.T, amplitudes)
+    return float(amplitudes @ solution + np.log(np.abs(np.diag(factor))).sum()) / 2
 
 
 def _frame_variance(moves: Floats, means: Floats, posterior: Posterior) -> Floats:
     """The variance (2, stars) that the terms give the means, beyond a shift, turn and scale."""
     x, y = means - means.mean(axis=1, keepdims=True)
-    similarity = np.array([[x**0, 0 * x], [0 * x, x**0], [x, y], [-y, x]]).T.reshape(-1, 4)
+    similarity = np.array([[x**0, 0 * x], [0 * x, x**0], [x, y], [-y, x]]).reshape(4, -1).T
     moves = moves * posterior.sigma
     moves -= similarity @ (np.linalg.pinv(similarity) @ moves)
     whitened = scipy.linalg.solve_triangular(posterior.factor, moves.T, lower=True)
-    return np.sum(whitened**2, axis=0).reshape(-1, 2).T
+    return np.sum(whitened**2, axis=0).reshape(2, -1)
 
 
 def follow(model: FrameModel, offsets: Offsets, exposures: Ints, sigma: Floats) -> FrameModel:
@@ -258,12 +198,10 @@ def follow(model: FrameModel, offsets: Offsets, exposures: Ints, sigma: Floats) 
     for exposure in exposures:
         own = (terms.owner == exposure) & (widths > 0)
         matrix, side = np.zeros((own.sum(), own.sum())), np.zeros(own.sum())
-        for rows, columns, design, gradient in offsets.designs(
-            model, terms.planes.members[exposure], own
-        ):
-            matrix[np.ix_(columns, columns)] += np.tensordot(
-                design * offsets.weight[rows], design, ((1, 2), (1, 2))
-            )
+        for rows, design, gradient in offsets.designs(model, terms.planes.members[exposure], own):
+            columns, mixing, functions = design
+            moved = mixing @ ((functions * offsets.weight[rows]) @ functions.T)
+            matrix[np.ix_(columns, columns)] += np.einsum("taf,uaf->tu", moved, mixing)
             side[columns] += gradient
         amplitudes[own] = Posterior(matrix, widths[own]).solve(side + matrix @ amplitudes[own])
     return model.with_amplitudes(amplitudes)

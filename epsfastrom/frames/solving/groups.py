@@ -1,12 +1,13 @@
 """Sums and medians over the measurements of each star."""
 
-from functools import cached_property
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from epsfastrom._kernels import medians, order_rows
 from epsfastrom._utils.arrays import Floats, Ints
 
 _MAX_PAIRED_ROWS = 16_000
@@ -14,13 +15,18 @@ _MAX_PAIRED_ROWS = 16_000
 
 
 class StarGroups:
-    """Rows sorted by exposure, grouped by the star that they measure."""
+    """Rows sorted by exposure, grouped by the star that they measure.
 
-    def __init__(self, exposure: Ints, star: Ints, n_exposures: int, n_stars: int) -> None:
-        self.exposure, self.star, self.n_stars = exposure, star, n_stars
-        self.count = np.bincount(star, minlength=n_stars)
-        edges = np.searchsorted(exposure, np.arange(n_exposures + 1))
+    The rows of exposure k lie between ``edges[k]`` and ``edges[k + 1]``. Those of star s are
+    ``order[first[s]:first[s + 1]]``.
+    """
+
+    def __init__(self, edges: Ints, star: Ints, n_stars: int) -> None:
+        self.edges, self.star, self.n_stars = edges, np.ascontiguousarray(star, np.intp), n_stars
         self.slices = [slice(start, stop) for start, stop in pairwise(edges.tolist())]
+        self.count = np.bincount(star, minlength=n_stars)
+        self.first = np.r_[0, np.cumsum(self.count)]
+        self.order = order_rows(self.star, self.first)
 
     def sum(self, values: Floats) -> Floats:
         """Sums per star along the last axis of a 1-D or 2-D array."""
@@ -30,7 +36,11 @@ class StarGroups:
 
     def sum_by_exposure(self, values: Floats) -> Floats:
         """Sums per exposure."""
-        return np.bincount(self.exposure, values, len(self.slices)).astype(float, copy=False)
+        return np.array([values[rows].sum() for rows in self.slices])
+
+    def by_exposure(self, per_exposure: NDArray[Any]) -> NDArray[Any]:
+        """The value of each row's exposure."""
+        return np.repeat(per_exposure, np.diff(self.edges))
 
     def spread(self, per_star: NDArray[Any]) -> NDArray[Any]:
         """The value of each row's star."""
@@ -42,38 +52,28 @@ class StarGroups:
         return self.sum(weights * values) / np.where(total > 0, total, np.nan)
 
     def median(self, values: Floats) -> Floats:
-        """Medians per star along the last axis; NaN for a star without rows."""
-        medians = np.full((*values.shape[:-1], self.n_stars), np.nan)
-        for stars, rows in self._blocks:
-            ordered = np.sort(values.take(rows, axis=-1), axis=-1)
-            n = rows.shape[1]
-            medians[..., stars] = (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
-        return medians
+        """Medians per star; NaN for a star without rows."""
+        return medians(values, self.order, self.first)
 
-    @cached_property
-    def _blocks(self) -> list[tuple[Ints, Ints]]:
-        """For each number n of rows per star: those stars, and their rows as (stars, n)."""
-        order = np.argsort(self.star, kind="stable")
-        first = np.cumsum(self.count) - self.count
-        blocks: list[tuple[Ints, Ints]] = []
-        for n in np.flatnonzero(np.bincount(self.count)[1:]) + 1:
-            stars = np.flatnonzero(self.count == n)
-            blocks.append((stars, order[first[stars, None] + np.arange(n)]))
-        return blocks
+    def median_by_exposure(self, values: Floats) -> Floats:
+        """Medians per exposure, of the values that are not NaN."""
+        return medians(values, None, self.edges)
 
-    def pairs(self, values: Floats) -> tuple[Ints, Ints]:
+    def pairs(self, values: Sequence[Floats] | Floats) -> tuple[Ints, Ints]:
         """Pairs of rows of the same star, from a sample of the stars if there are many.
 
         Partners are scrambled, because successive exposures often share a pixel phase. The star's
         place, in the first two ``values``, decides how; its number may change between calls. Rows
         with equal values are skipped: an exposure given twice says nothing about the noise.
         """
-        column, row = np.nan_to_num(self.median(values[:2]) // 8).astype(np.int64)
-        seed = self.spread((column * 40503 + row * 12347) % 65521)
-        order = np.flatnonzero(seed % (self.star.size // _MAX_PAIRED_ROWS + 1) == 0)
-        scrambled = ((self.exposure[order] + 1) * (seed[order] + 1) % 65521) ** 2 % 65521
-        order = order[np.lexsort((scrambled, self.star[order]))]
-        same = np.flatnonzero(np.diff(self.star[order]) == 0)
+        column, row = np.floor(np.nan_to_num([self.median(v) / 8 for v in values[:2]])).astype(int)
+        seed = (column * 40503 + row * 12347) % 65521
+        sampled = seed % (self.star.size // _MAX_PAIRED_ROWS + 1) == 0
+        order = self.order[np.repeat(sampled, self.count)].astype(np.intp)
+        star, exposure = self.star[order], np.searchsorted(self.edges, order, side="right")
+        scrambled = (exposure * (seed[star] + 1) % 65521) ** 2 % 65521
+        order = order[np.argsort(star * 65521 + scrambled, kind="stable")]
+        same = np.flatnonzero(np.diff(star) == 0)
         first, second = order[same], order[same + 1]
-        distinct = np.any(values[:, first] != values[:, second], axis=0)
+        distinct = np.any([v[first] != v[second] for v in values], axis=0)
         return first[distinct], second[distinct]

@@ -7,10 +7,11 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exceptions import InputError
+from epsfastrom.frames.scatter import Scatter
 from epsfastrom.frames.solving.fluxes import fit_mosaic_fluxes
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.frames.solving.notes import frame_notes, frame_warnings
-from epsfastrom.frames.solving.outliers import average
+from epsfastrom.frames.solving.outliers import RowWeights, average
 from epsfastrom.frames.solving.positions import (
     PositionFit,
     PositionRows,
@@ -18,6 +19,7 @@ from epsfastrom.frames.solving.positions import (
     weigh_positions,
 )
 from epsfastrom.frames.solving.solution import FrameSolution
+from epsfastrom.frames.transform import FrameTransform
 
 _SMALLEST_ERROR = 1e-5
 """In pixels, and as a fraction of the flux: keeps the weights of noise-free data finite."""
@@ -66,36 +68,32 @@ def solve_frames(
 ) -> tuple[FrameSolution, Means]:
     """Refine ``frames``, and average the rows of the ``n_stars`` that ``measurements`` index."""
     kept = [k for k, transform in enumerate(frames.transforms) if transform is not None]
-    exposure = _renumber(np.asarray(measurements.exposure), kept, len(frames.transforms))
-    star, forced = np.asarray(measurements.star, dtype=np.intp), np.asarray(measurements.forced)
-    table = np.array(measurements[2:8], dtype=float)
-    finite = np.isfinite(table)
+    edges = _edges(np.asarray(measurements.exposure), kept, len(frames.transforms))
+    table = [np.asarray(column, dtype=float) for column in measurements[2:8]]
+    finite, forced = np.array([np.isfinite(c) for c in table]), np.asarray(measurements.forced)
     lit = np.asarray(measurements.usable) & finite[2] & finite[5] & (forced | finite.all(axis=0))
-    exposure, star, table, measured = exposure[lit], star[lit], table[:, lit], ~forced[lit]
-    flux = table[2]
-    flux_errors = np.maximum(table[5], _SMALLEST_ERROR * np.where(flux == 0, 1, np.abs(flux)))
+    star, measured = np.asarray(measurements.star, dtype=np.intp), ~forced[lit]
 
-    stars = StarGroups(exposure[measured], star[measured], len(kept), n_stars)
-    errors = np.maximum(table[3:5, measured], _SMALLEST_ERROR)
-    rows = PositionRows(stars, table[:2, measured], errors, flux[measured])
-    fit, transforms = frames.fit, [t for t in frames.transforms if t is not None]
-    if np.any(stars.count > 1) and not frames.held:
-        # Below five times the sky's noise a measured flux says little of the true one.
-        faintest = 5 * float(np.quantile(flux_errors, 0.1))
-        fit = fit_positions(fit or PositionFit.start(frames.planes, rows, faintest), rows)
-        transforms = [
-            replace(new, flux_scale=old.flux_scale)
-            for new, old in zip(fit.model.transforms, transforms, strict=True)
-        ]
-    positions, slopes = rows.to_reference(transforms)
-    position_noise, placed = weigh_positions(rows, positions, slopes, fit)
+    def grouped(rows: Bools, offsets: Ints | None = None) -> StarGroups:
+        own, numbers = np.searchsorted(np.flatnonzero(rows), edges), star[rows]
+        if offsets is not None:
+            numbers += np.repeat(offsets, np.diff(own))
+        return StarGroups(own, numbers, n_stars * (1 if offsets is None else n_bands))
 
     band, n_bands = frames.bands[kept], int(frames.bands.max()) + 1
-    sources = StarGroups(exposure, band[exposure] * n_stars + star, len(kept), n_bands * n_stars)
-    scales = np.array([t.flux_scale for t in transforms])
-    scales, flux_noise, scaled = fit_mosaic_fluxes(
-        sources, frames.planes, scales, band, np.nan_to_num(table[:3]), flux_errors
+    stars, flux = grouped(lit & ~forced), table[2][lit]
+    flux_errors = np.maximum(table[5][lit], _SMALLEST_ERROR * np.where(flux == 0, 1, np.abs(flux)))
+    fit, transforms, positions, position_noise, placed = _place(
+        frames, stars, table, lit & ~forced, flux_errors
     )
+
+    sources = grouped(lit, band * n_stars)
+    scales = np.array([t.flux_scale for t in transforms])
+    pairs = [np.nan_to_num(column[lit], copy=False) for column in table[:2]]
+    scales, flux_noise, scaled = fit_mosaic_fluxes(
+        sources, frames.planes, scales, band, [*pairs, flux], flux_errors
+    )
+    del pairs, flux_errors
 
     # Whatever spoils a flux, such as a cosmic ray, puts the position in doubt, and vice versa.
     keep = scaled.keep.copy()
@@ -103,10 +101,10 @@ def solve_frames(
     mean, variance, moving = average(stars, positions, placed, keep[measured])
     frame = np.zeros_like(mean) if fit is None else fit.frame_variance(mean)
     mean_flux, flux_variance, variable = average(
-        sources, flux[None] / scales[exposure], scaled, keep
+        sources, flux[None] / sources.by_exposure(scales), scaled, keep
     )
     # A star whose rows were all rejected, some by position and some by flux, keeps the best.
-    used = np.zeros(lit.size, dtype=bool)
+    used, star = np.zeros(lit.size, dtype=bool), star[lit]
     used[lit] = keep * np.bincount(star, keep)[star] >= np.bincount(star, keep**2)[star] / 2
 
     refitted, excess = list(frames.transforms), np.ones((2, len(frames.transforms)))
@@ -137,14 +135,35 @@ def solve_frames(
     )
 
 
-def _renumber(exposure: Ints, kept: list[int], n_exposures: int) -> Ints:
-    """Each row's exposure, counted among those that have a transformation."""
+def _place(
+    frames: FrameSolution,
+    stars: StarGroups,
+    table: list[Floats],
+    chosen: Bools,
+    flux_errors: Floats,
+) -> tuple[PositionFit | None, list[FrameTransform], Floats, Scatter, RowWeights]:
+    """The refitted transformations, and the chosen rows' reference positions, noise and weights."""
+    points, errors = (np.array([c[chosen] for c in table[k : k + 2]]) for k in (0, 3))
+    rows = PositionRows(stars, points, errors.clip(_SMALLEST_ERROR, out=errors), table[2][chosen])
+    fit, transforms = frames.fit, [t for t in frames.transforms if t is not None]
+    if np.any(stars.count > 1) and not frames.held:
+        if fit is None:
+            # Below five times the sky's noise a measured flux says little of the true one.
+            fit = PositionFit.start(frames.planes, rows, 5 * float(np.quantile(flux_errors, 0.1)))
+        fit = fit_positions(fit, rows)
+        transforms = [
+            replace(new, flux_scale=old.flux_scale)
+            for new, old in zip(fit.model.transforms, transforms, strict=True)
+        ]
+    positions, slopes = rows.to_reference(transforms)
+    return fit, transforms, positions, *weigh_positions(rows, positions, slopes, fit)
+
+
+def _edges(exposure: Ints, kept: list[int], n_exposures: int) -> Ints:
+    """Where the rows start of each exposure that has a transformation, and where the last end."""
     if np.any(exposure[1:] < exposure[:-1]):
         raise InputError("measurements must be sorted by exposure")
-    index = np.full(n_exposures, -1)
-    index[kept] = np.arange(len(kept))
-    renumbered = index[exposure]
-    if np.any(renumbered < 0):
-        orphan = exposure[np.argmin(renumbered)]
-        raise InputError(f"exposure {orphan} has measurements but no transformation")
-    return renumbered
+    edges = np.searchsorted(exposure, np.arange(n_exposures + 1))
+    if (orphans := np.setdiff1d(np.flatnonzero(np.diff(edges)), kept)).size:
+        raise InputError(f"exposure {orphans[0]} has measurements but no transformation")
+    return np.append(edges[kept], exposure.size)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from epsfastrom._kernels import chi2_from_medians, weigh_repeats
 from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom._utils.robust import robust_weight
 from epsfastrom.frames.solving.groups import StarGroups
 
 _TRACE_WEIGHT = 1e-9
@@ -25,8 +25,8 @@ class RowWeights(NamedTuple):
 
     keep: Floats
     """For the star's mean: low for an outlier among that star's measurements."""
-    steady: Floats
-    """For the transformations: also low if the star's measurements all disagree."""
+    agree: Floats
+    """Per star, and a further factor for the transformations: low if its rows all disagree."""
     variance: Floats
     excess: Floats
     """Per exposure: the factor on its errors, above 1 if it is far worse than most."""
@@ -39,31 +39,16 @@ def weigh_rows(groups: StarGroups, values: Floats, variance: Floats) -> RowWeigh
     weighted mean of the star's other rows. A star without a consistent majority, such as one
     that moves or has two discordant measurements, keeps them all.
     """
-    offsets = values - groups.spread(groups.median(values))
-    # The median's own variance matters to a deep exposure among shallow ones. For two rows
-    # this understates their distance, which the comparison with the other row then finds.
-    median_variance = groups.spread(groups.sum(variance) / np.maximum(groups.count, 1) ** 2)
-    chi2 = np.sum(offsets**2 / (variance + median_variance), axis=0)
-
+    rows = values, variance, groups.order, groups.first
+    chi2 = chi2_from_medians(*rows)
     # An exposure that is still misplaced must keep enough stars to be pulled in.
-    shared = groups.spread(groups.count) > 1
-    medians = [np.median(chi2[r][shared[r]]) if shared[r].any() else 0 for r in groups.slices]
-    misfit = np.maximum(np.array(medians) / _USUAL_CHI2, 1)
-
-    def weigh(chi2: Floats) -> tuple[Floats, Floats]:
-        chi2 = chi2 / misfit[groups.exposure]
-        typical = groups.spread(groups.median(chi2))
-        keep = robust_weight(chi2 / np.maximum(typical / _USUAL_CHI2, 1))
-        return np.maximum(keep, _TRACE_WEIGHT), typical
-
-    weight = weigh(chi2)[0] / variance
-    others = np.maximum(groups.spread(groups.sum(weight)) - weight, 1e-12 * weight)
-    mean = (groups.spread(groups.sum(weight * offsets)) - weight * offsets) / others
-    keep, typical = weigh(np.sum((offsets - mean) ** 2 / (variance + 1 / others), axis=0))
-    agree = np.maximum(robust_weight(typical), _TRACE_WEIGHT)
-    steady = keep * agree / agree.max(initial=_TRACE_WEIGHT)
+    misfit = np.fmax(groups.median_by_exposure(chi2) / _USUAL_CHI2, 1)
+    shrink = groups.by_exposure(1 / misfit)
+    keep, agree = weigh_repeats(*rows, chi2, shrink, _USUAL_CHI2, _TRACE_WEIGHT)
+    del chi2, shrink
     excess = 1 + (misfit - 1) * _USUAL_CHI2 / scipy.special.chdtri(len(values), 0.5)
-    return RowWeights(keep, steady, variance * excess[groups.exposure], np.sqrt(excess))
+    agree /= agree.max(initial=_TRACE_WEIGHT)
+    return RowWeights(keep, agree, variance * groups.by_exposure(excess), np.sqrt(excess))
 
 
 def average(

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import scipy
 
-from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.polynomial import apply_2x2, invert_2x2
 from epsfastrom.frames.scatter import Scatter, fit_scatter
-from epsfastrom.frames.solving.adjustment import Adjustment, Offsets, adjust, follow
+from epsfastrom.frames.solving.adjustment import Adjustment, adjust, follow
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.frames.solving.layout import FocalPlanes
+from epsfastrom.frames.solving.normal import Offsets
 from epsfastrom.frames.solving.outliers import RowWeights, weigh_rows
 from epsfastrom.frames.solving.terms import FrameModel, FrameTerms
 from epsfastrom.frames.transform import FrameTransform
@@ -36,8 +37,12 @@ _ODD = 2.0
 _STALE = 0.25
 """The change of an image's log weight beyond which more or fewer terms may be needed."""
 
+_BATCH = 16_384
+"""Rows that are transformed at once, so that the terms' values stay small."""
 
-class PositionRows(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class PositionRows:
     """Raw positions and their formal errors (2, rows), and fluxes."""
 
     groups: StarGroups
@@ -45,13 +50,20 @@ class PositionRows(NamedTuple):
     errors: Floats
     flux: Floats
 
+    @cached_property
+    def pairs(self) -> tuple[Ints, Ints]:
+        """The rows whose differences measure the noise."""
+        return self.groups.pairs(self.points)
+
     def to_reference(self, transforms: Sequence[FrameTransform]) -> tuple[Floats, Floats]:
         """Reference positions (2, rows) and d(reference)/d(pixel) (2, 2, rows)."""
-        positions, slopes = np.empty_like(self.points), np.empty((2, *self.points.shape))
-        for transform, rows in zip(transforms, self.groups.slices, strict=True):
-            positions[:, rows], slopes[..., rows] = transform.linearize(
-                self.points[:, rows], self.flux[rows]
-            )
+        positions, slopes = np.empty(self.points.shape), np.empty((2, *self.points.shape))
+        for transform, own in zip(transforms, self.groups.slices, strict=True):
+            for start in range(own.start, own.stop, _BATCH):
+                rows = slice(start, min(start + _BATCH, own.stop))
+                positions[:, rows], slopes[..., rows] = transform.linearize(
+                    self.points[:, rows], self.flux[rows]
+                )
         return positions, slopes
 
 
@@ -75,8 +87,8 @@ class PositionFit:
     ) -> "PositionFit":
         """Exposures that are only shifted, turned and scaled."""
         terms = FrameTerms(planes, faintest)
-        weight = 1 / np.sum(rows.errors**2, axis=0)
-        depth = np.bincount(planes.exposure[rows.groups.exposure], weight, len(planes.members))
+        weight = rows.groups.sum_by_exposure(1 / np.sum(rows.errors**2, axis=0))
+        depth = np.bincount(planes.exposure, weight)
         joint = _spread_out(planes, depth.astype(float))
         return cls(FrameModel(terms, planes.pointings, terms.start), joint, np.zeros_like(joint))
 
@@ -97,7 +109,9 @@ def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
     for _ in range(_MAX_PASSES):
         positions, slopes = rows.to_reference(fit.model.transforms)
         _, weights = weigh_positions(rows, positions, slopes, fit)
-        weight = weights.steady / np.mean(weights.variance, axis=0)
+        weight = (
+            weights.keep * rows.groups.spread(weights.agree) / np.mean(weights.variance, axis=0)
+        )
         depth = rows.groups.sum_by_exposure(weight) + 1e-9
 
         change = np.inf
@@ -146,7 +160,7 @@ def _offsets(
 ) -> tuple[Offsets, Floats]:
     """Offsets from the means over the joint images, weighted for those images or the ``rest``."""
     groups = rows.groups
-    own = weight * joint[groups.exposure]
+    own = weight * groups.by_exposure(joint)
     means = groups.mean(positions, own)
     values = np.nan_to_num(positions - groups.spread(means))
     if rest:
@@ -161,18 +175,20 @@ def weigh_positions(
 ) -> tuple[Scatter, RowWeights]:
     """The noise that the stars' scatter shows, and each row's weight in the reference frame."""
     groups, noise = rows.groups, Scatter()
-    formal, unit = apply_2x2(slopes**2, rows.errors**2), np.sum(slopes**2, axis=1)
     freedom = groups.star.size - np.count_nonzero(groups.count)
     n_fitted = fit.adjustment.n_fitted if fit and fit.adjustment else 0
     if freedom > n_fitted:
-        first, second = groups.pairs(rows.points)
-        squares = (positions[:, first] - positions[:, second]) ** 2 / (1 - n_fitted / freedom)
-        formals, units = (a[:, first] + a[:, second] for a in (formal, unit))
+        pairs = np.array(rows.pairs)
+        squares = np.subtract(*positions.take(pairs, 1).swapaxes(0, 1)) ** 2
+        squares /= 1 - n_fitted / freedom
+        stretch, errors = slopes.take(pairs, 2) ** 2, rows.errors.take(pairs, 1)
+        formals, units = apply_2x2(stretch, errors**2).sum(axis=1), stretch.sum(axis=(1, 2))
         # Each axis counts by its own formal error, which matters for trailed stars.
         balance = np.mean(formals, axis=0) / formals
         squares, formals, units = (np.mean(a * balance, axis=0) for a in (squares, formals, units))
         noise = fit_scatter(squares, formals, units, n_axes=2)
-    return noise, weigh_rows(groups, positions, noise.variance(formal, unit))
+    variance = np.einsum("abn,abn,bn->an", slopes, slopes, noise.variance(rows.errors**2, 1.0))
+    return noise, weigh_rows(groups, positions, variance)
 
 
 def _best_stars(rows: PositionRows, joint: Bools) -> PositionRows:
@@ -190,8 +206,8 @@ def _best_stars(rows: PositionRows, joint: Bools) -> PositionRows:
     chosen = np.isfinite(rank) & (rank <= np.partition(rank, n_stars - 1)[n_stars - 1])
     kept = np.flatnonzero(groups.spread(chosen))
     star = (np.cumsum(chosen) - 1)[groups.star[kept]]
-    groups = StarGroups(groups.exposure[kept], star, len(groups.slices), int(chosen.sum()))
-    return PositionRows(groups, rows.points[:, kept], rows.errors[:, kept], rows.flux[kept])
+    groups = StarGroups(np.searchsorted(kept, groups.edges), star, int(chosen.sum()))
+    return PositionRows(groups, *(a.take(kept, -1) for a in (rows.points, rows.errors, rows.flux)))
 
 
 def _spread_out(planes: FocalPlanes, depth: Floats) -> Bools:

@@ -7,7 +7,8 @@ in `FrameTerms.candidates`. The evidence then decides whether it is used.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -53,6 +54,19 @@ CHARGE = (Term.CHARGE_X, Term.CHARGE_Y)
 _DEGREE = np.repeat(term_powers(MAX_DEGREE).sum(axis=0), 2) - np.repeat([0, 1, 0], [2, 2, 38])
 """Of each of `_polynomial_terms`, with 0 for the shift, turn and scale."""
 
+_IMAGE_DEGREE = np.r_[_DEGREE, _DEGREE, _DEGREE[:4]]
+"""Of an image's polynomial terms: its chip's, its exposure's, and its own."""
+
+_SIMILARITY = np.array(
+    [
+        [[1, 0, 0], [0, 0, 0]],
+        [[0, 0, 0], [1, 0, 0]],
+        [[0, 1, 0], [0, 0, 1]],
+        [[0, 0, -1], [0, 1, 0]],
+    ]
+)
+"""The two shifts, the scale and the turn, as multiples (terms, 2, 3) of 1, x and y."""
+
 _UNIT = 0.02
 """The unit of a polynomial term, in half-widths: about the distortion of ACS, which is large."""
 
@@ -75,17 +89,21 @@ def _legendre(unit: Floats, degree: int) -> Floats:
 
 
 def _polynomial_terms(
-    points: Floats,
-    box: Box,
-    degree: int = MAX_DEGREE,
-    basis: Callable[[Floats, int], Floats] = monomials,
+    points: Floats, box: Box, basis: Callable[[Floats, int], Floats] = monomials
 ) -> Floats:
     """Displacements (terms, 2, n): two shifts, scale, turn, two skews, then two for each term."""
     x, y = unit = (points - box.center) / box.radius
-    terms = np.zeros((2 * count_terms(degree), 2, x.size))
-    terms[::2, 0] = terms[1::2, 1] = basis(unit, degree)
+    terms = np.zeros((_DEGREE.size, 2, x.size))
+    terms[::2, 0] = terms[1::2, 1] = basis(unit, MAX_DEGREE)
     terms[2:6] = [[x, y], [-y, x], [x, -y], [y, x]]
     return _UNIT * box.radius * terms
+
+
+@lru_cache
+def _interpolation(shape: tuple[int, int]) -> Floats:
+    """From values on the grid of `FrameTerms._basis` to the coefficients of their polynomial."""
+    grid = pixel_grid(shape, (MAX_DEGREE + 1, MAX_DEGREE + 1))
+    return np.linalg.pinv(PolynomialMap.identity(shape).terms(grid, MAX_DEGREE))
 
 
 class FrameTerms:
@@ -161,7 +179,9 @@ class FrameTerms:
             to_first = np.linalg.solve(planes.pointings[0], planes.pointings[exposure])
             first = _polynomial_terms(apply_affine(to_first, points), box)
             values[: len(first)] -= np.linalg.solve(to_first[:2, :2], first) if exposure else shared
-        return values @ np.linalg.pinv(PolynomialMap.identity(shape).terms(grid, MAX_DEGREE))
+        basis = values @ _interpolation(shape)
+        # Most are zero but for rounding, and sparse products can skip them.
+        return basis * (np.abs(basis) > 1e-13 * _UNIT * box.radius)
 
     def candidates(self, used: Bools) -> Bools:
         """The terms worth a trial, when the ``used`` ones have proved themselves."""
@@ -180,6 +200,18 @@ class FrameTerms:
         coefficients = amplitudes[columns] * self.shift_units
         center = box.center - self.planes.origins[image]
         return ChipShifts(coefficients, center, box.half_size, self.faintest or 1.0)
+
+
+class Design(NamedTuple):
+    """How the terms in ``columns`` move an image's stars: by ``mixing @ functions``.
+
+    The shapes are (terms, 2, functions) and (functions, n). Both axes, the chip and the exposure
+    share the functions, so sums over the stars are taken of these, at a fraction of the cost.
+    """
+
+    columns: Ints
+    mixing: Floats
+    functions: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +236,7 @@ class FrameModel:
         amplitudes = self.amplitudes[columns] * ~self.terms.in_pointing[columns]
         degree = _degree(amplitudes != 0)
         basis = self.terms.bases[image][..., : count_terms(degree)]
-        coefficients = pointing[:2, :2] @ np.tensordot(amplitudes, basis, 1)
+        coefficients = pointing[:2, :2] @ np.einsum("t,tac->ac", amplitudes, basis)
         coefficients[:, :3] += PolynomialMap.linear(
             linear[:2, :2], linear[:2, 2], geometry.shape
         ).coefficients
@@ -218,8 +250,8 @@ class FrameModel:
 
     def design(
         self, image: int, points: Floats, positions: Floats, flux: Floats, wanted: Bools
-    ) -> tuple[Ints, Floats]:
-        """The wanted terms of an image, and how each moves its stars: shape (terms, 2, n).
+    ) -> Design:
+        """The wanted terms of an image, and how each moves its stars.
 
         The stars lie at raw ``points``, and at ``positions`` in the reference frame.
         """
@@ -228,25 +260,31 @@ class FrameModel:
         pointing, box = self.pointings[exposure], planes.exposure_boxes[exposure]
         turn, own = pointing[:2, :2], terms.columns[image]
         chosen = wanted[own]
-        columns = [own[chosen]]
         powers = PolynomialMap.identity(geometry.shape).terms(
             geometry.undistort_points(points), _degree(chosen)
         )
-        design = [turn @ terms.bases[image][chosen, :, : len(powers)] @ powers]
-        # A pointing turns the distortion too, or a turn of all exposures would seem to change it.
-        exact = _polynomial_terms(apply_affine(np.linalg.inv(pointing), positions), box, 1)[:4]
-        design[0][terms.in_pointing[columns[0]]] = turn @ exact[chosen[_DEGREE.size :][:4]]
-        directions = (turn @ planes.to_plane[image][:2, :2]).T
+        in_plane = (apply_affine(np.linalg.inv(pointing), positions) - box.center) / box.radius
         # Blending has the first two terms of lost charge, which are the same in every row.
-        axes = *terms.shift_columns[planes.chip[image]], *terms.blending_columns[image]
-        for direction, own in zip([*directions] * 2, axes, strict=True):
-            if (index := np.flatnonzero(wanted[own])).size:
-                columns.append(own[index])
-                shifts = terms.shifts(image, self.amplitudes).terms(points, flux, index)
-                design.append(
-                    shifts[:, None] * (terms.shift_units[index, None] * direction)[..., None]
-                )
-        return np.concatenate(columns), np.vstack(design)
+        shifting = terms.shift_columns[planes.chip[image]], terms.blending_columns[image]
+        axis, index = np.hstack([np.nonzero(wanted[each]) for each in shifting])
+        columns = np.concatenate([each[wanted[each]] for each in (own, *shifting)])
+        needed, place = np.unique(index, return_inverse=True)
+        functions = [powers, in_plane]
+        if needed.size:
+            functions.append(terms.shifts(image, self.amplitudes).terms(points, flux, needed))
+
+        n, first = len(powers), np.count_nonzero(chosen)
+        mixing = np.zeros((columns.size, 2, n + 2 + needed.size))
+        mixing[:first, :, :n] = turn @ terms.bases[image][chosen, :, :n]
+        # A pointing turns the distortion too, or a turn of all exposures would seem to change it.
+        moving, exact = np.flatnonzero(terms.in_pointing[columns]), np.zeros((4, 2, n + 2))
+        exact[..., [0, n, n + 1]] = _UNIT * box.radius * turn @ _SIMILARITY
+        mixing[moving, :, : n + 2] = exact[chosen[_DEGREE.size :][:4]]
+        directions = (turn @ planes.to_plane[image][:2, :2]).T
+        mixing[np.arange(first, columns.size), :, n + 2 + place] = (
+            terms.shift_units[index, None] * directions[axis]
+        )
+        return Design(columns, mixing, np.vstack(functions))
 
     def with_amplitudes(self, amplitudes: Floats) -> "FrameModel":
         """The model with new amplitudes, of which it moves the pointings' into the pointings."""
@@ -266,4 +304,4 @@ class FrameModel:
 
 def _degree(chosen: Bools) -> int:
     """The highest degree among some of an image's polynomial terms."""
-    return int(np.r_[_DEGREE, _DEGREE, _DEGREE[:4]][chosen].max(initial=1))
+    return int(_IMAGE_DEGREE[chosen].max(initial=1))
