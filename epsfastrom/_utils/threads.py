@@ -5,7 +5,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import Any, TypeVar
 
 from epsfastrom._utils.checks import check_integer
@@ -35,6 +36,13 @@ def single_threaded_blas() -> Iterator[None]:
     finally:
         with _blas_lock:
             _blas_limits.pop().restore_original_limits()
+
+
+def unlocked_property(compute: Callable[[Any], Outcome]) -> "cached_property[Outcome]":
+    """A `cached_property` that threads may compute side by side, as they do from Python 3.12 on."""
+    cached: Any = cached_property(compute)
+    cached.lock = nullcontext()
+    return cached
 
 
 def thread_count(n_threads: int | None) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from epsfastrom._kernels import Outcome
 from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.threads import thread_map
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.joint_fit import JointFit, Precision, fit_jointly
 from epsfastrom.measuring.scene import Scene
@@ -54,8 +55,7 @@ def _fit(
     held: Bools,
     precision: Precision,
 ) -> JointFit:
-    views = []
-    for k in exposures:
+    def view(k: int) -> View:
         star, x, y, shown, jacobian, _ = scene.place(k)
         usual = colors[star, scene.frames.bands[k]] * scene.flux_scale(k)
         ratio = np.divide(shown, flux[star], usual, where=flux[star] != 0)
@@ -63,7 +63,9 @@ def _fit(
             partial(scene.images.__getitem__, k),
             scene.frames.flux_scatter.excess[k] ** 2,
         )
-        views.append(View(load, scene.psfs[k], star, x, y, ratio, jacobian, inflation=inflation))
+        return View(load, scene.psfs[k], star, x, y, ratio, jacobian, inflation=inflation)
+
+    views = list(thread_map(view, exposures, scene.n_threads))
     start = np.column_stack([flux, scene.catalog.x, scene.catalog.y])
     room = np.where(held, 0, [np.inf, *[views[0].psf.farthest_move] * 2])
     return fit_jointly(views, start, start - room, start + room, precision, scene.n_threads)

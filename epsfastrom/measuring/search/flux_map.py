@@ -1,13 +1,13 @@
 """A filtered stack, and how much more it scatters than its noise."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import MAD_TO_SIGMA
+from epsfastrom._utils.threads import unlocked_property
 from epsfastrom.measuring.search.mesh import expand, filled
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
@@ -34,7 +34,7 @@ class FluxMap:
     sigma: float
     """That of the filter, in cells."""
 
-    @cached_property
+    @unlocked_property
     def error(self) -> Floats:
         """The formal one or, where the map is rougher than that, its local scatter."""
         if not self.is_rough:
@@ -42,13 +42,13 @@ class FluxMap:
         with np.errstate(over="ignore"):
             return np.sqrt(self.formal_error**2 + self.structure**2)
 
-    @cached_property
+    @unlocked_property
     def structure(self) -> Floats:
         """The rms that the sky adds to the formal error."""
         usual = self.on_cells(self._box_medians(self._samples(self.formal_error)))
         return usual * np.sqrt(np.maximum(self.excess**2 - 1, 0))
 
-    @cached_property
+    @unlocked_property
     def excess(self) -> Floats:
         """The factor by which the local scatter clearly exceeds the formal error, or else 1."""
         above = self._scatter - 1
@@ -69,7 +69,7 @@ class FluxMap:
         rows, columns = (np.arange(n) * np.prod(box_spacing(self.sigma)) for n in boxes.shape)
         return expand(boxes, rows, columns, self.flux.shape)
 
-    @cached_property
+    @unlocked_property
     def _scatter(self) -> Floats:
         return MAD_TO_SIGMA * self._box_medians(
             self._samples(self.flux) / self._samples(self.formal_error)

@@ -1,14 +1,14 @@
 """The leftovers of all exposures, summed in the reference frame and filtered for stars."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom._utils.threads import thread_map
+from epsfastrom._utils.threads import thread_map, unlocked_property
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.flux_map import FluxMap
@@ -87,12 +87,12 @@ class ResidualStack:
         error[inner <= 0.2 * total] = np.inf
         return smooth(light, self.sigma) / total, error
 
-    @cached_property
+    @unlocked_property
     def matched(self) -> FluxMap:
         """The filter that is best where the sky is smooth."""
         return FluxMap(*self._mean(self.light, self.weight), self.sigma)
 
-    @cached_property
+    @unlocked_property
     def sharp(self) -> FluxMap:
         """The filter that is best on a nebula."""
         signal, noise = _curvature_response(self.psf)
@@ -112,7 +112,7 @@ class ResidualStack:
         coarse = (self.matched.structure if np.any(added) else self.matched.error)[cells] + 1e-30
         return np.maximum(sharp / error, np.minimum(matched, sharp) / coarse)
 
-    @cached_property
+    @unlocked_property
     def diffuse(self) -> Bools:
         """The cells where the sky has structure that stars cannot make."""
         if not self.matched.is_rough:
@@ -121,7 +121,7 @@ class ResidualStack:
         fine, coarse = noise_ratio * self.sharp.broad_excess, self.matched.broad_excess
         return (self.matched.on_cells(_STARLIKE * coarse - fine) > 0) & (self.matched.excess > 1)
 
-    @cached_property
+    @unlocked_property
     def nebula(self) -> Bools:
         """Those where it is strong enough for `sharp`, with its noise, to beat `matched`."""
         if not self.diffuse.any():

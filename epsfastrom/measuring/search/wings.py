@@ -1,6 +1,7 @@
 """Learning the halo and the spikes from the brightest stars."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import scipy
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.robust import MAD_TO_SIGMA, robust_rms, robust_weight
+from epsfastrom._utils.threads import thread_map
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.neighbors import sum_neighbors
 from epsfastrom.measuring.noise import unknown_wings
@@ -110,9 +112,9 @@ def _improve(
         return {}, 0
     k = exposures[0]
     tried = replace(scene, psfs=replace(scene.psfs, wings={k: wings[k]}))
-    before, after = leftover(scene, k), leftover(tried, k).light
-    change, weight = before.light - after, before.weight()
-    weight /= 1 + weight * np.minimum(before.light**2, after**2) / 3**2
+    before, after = thread_map(lambda each: leftover(each, k), (scene, tried), scene.n_threads)
+    change, weight = before.light - after.light, before.weight()
+    weight /= 1 + weight * np.minimum(before.light**2, after.light**2) / 3**2
     best = np.sum(weight * change * before.light) / max(np.sum(weight * change**2), 1e-30)
     step = float(np.clip(best, 0, 1))
     if step > 0.8:
@@ -133,12 +135,13 @@ def _measure(scene: Scene, exposures: list[int], bright: Ints, old: Wings) -> di
     sums, rings = np.zeros((2, len(bright), *old.table.shape), np.float32), []
     for cutouts in scene.each(lambda k: _cut_out(scene, k, bright, old), exposures):
         for star, cells, *terms in cutouts:
-            sums[:, star, cells[0], cells[1]] += terms
+            for total, term in zip(sums, terms, strict=True):
+                total[star][cells] += term
         if scene.psfs.perturbed:
             rings.append(_by_ring(cutouts, np.where(outside, np.rint(distance), 0).astype(np.intp)))
     weight = sums[1] * outside
     values = np.divide(sums[0], weight, np.zeros_like(weight), where=weight > 0)
-    mean, variance, error = _combine(values, weight, distance)
+    mean, variance, error = _combine(values, weight, distance, scene.n_threads)
     if not (weight := np.where(variance < 1e29, 1 / variance, 0)).any():
         return {}
     table, spikes = denoise(mean, weight, psf, old.oversampling)
@@ -248,7 +251,9 @@ def _cut_out(scene: Scene, k: int, bright: Ints, old: Wings) -> list[_Cutout]:
     return cutouts
 
 
-def _combine(values: Floats, weight: Floats, distance: Floats) -> tuple[Floats, Floats, Floats]:
+def _combine(
+    values: Floats, weight: Floats, distance: Floats, n_threads: int
+) -> tuple[Floats, Floats, Floats]:
     """A robust mean over the stars, its variance, and by radius the stars' scatter beyond noise."""
     overall = weight.mean(axis=(1, 2))
     limit = np.sort(overall)[-_FEWEST_STARS] + 1e-30
@@ -260,16 +265,22 @@ def _combine(values: Floats, weight: Floats, distance: Floats) -> tuple[Floats, 
     with np.errstate(divide="ignore", over="ignore"):
         noise, variance = 1 / weight, 3 / np.maximum(capped[leaders].sum(axis=0), 1e-30)
     ring = np.rint(distance).astype(np.intp)
+
+    def sum_half(first: int, mean: Floats, variance: Floats, extra: Floats) -> Floats:
+        """Over the even stars or the odd ones. A star at a time stays in the processor's cache."""
+        total, light = sums = np.zeros((2, *mean.shape), np.float32)
+        for star in range(first, len(values), 2):
+            kept = robust_weight((values[star] - mean) ** 2 / (noise[star] + extra + variance))
+            kept *= capped[star] / (1 + capped[star] * extra)
+            total += kept
+            light += kept * values[star]
+        return sums
+
     for _ in range(2):
         error = _ring_excess(values[leaders] - mean, noise[leaders], ring)
         extra = (error[ring] ** 2).astype(np.float32)
-        # Over the even stars and the odd ones. A star at a time stays in the processor's cache.
-        totals, sums = np.zeros((2, 2, *mean.shape), np.float32)
-        for star, (value, most) in enumerate(zip(values, capped, strict=True)):
-            kept = robust_weight((value - mean) ** 2 / (noise[star] + extra + variance))
-            kept *= most / (1 + most * extra)
-            totals[star % 2] += kept
-            sums[star % 2] += kept * value
+        half = partial(sum_half, mean=mean, variance=variance, extra=extra)
+        totals, sums = np.stack([*thread_map(half, (0, 1), n_threads)], axis=1)
         variance = 1 / np.maximum(totals.sum(axis=0), 1e-30)
         mean = sums.sum(axis=0) * variance
     # What a neighbour or a cosmic ray puts into a cell is in only one half of the stars.
