@@ -183,6 +183,7 @@ def _whole_hdus(hdus: fits.HDUList, stream: IO[bytes], length: int) -> Iterator[
             hdu = hdus[index]
         except IndexError:
             raise InputError(f"the file is damaged: header {index} cannot be read") from None
+        _ = hdu.header  # Before astropy 7, a compressed image's is parsed only on first use.
         shape = tuple(hdu.shape) if is_image(hdu) else ()
         place = hdu.fileinfo()
         if place["datSpan"] < 0 or any(side < 0 for side in shape):
