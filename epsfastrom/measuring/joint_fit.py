@@ -279,7 +279,7 @@ class _Fit:
             indices = np.concatenate([cut.indices for cut in cuts])
         images = [
             (
-                view.psf.whole._tables.packed,
+                view.psf.whole,
                 cut.poisson / self.variance_unit,
                 cut.values,
                 cut.variances,

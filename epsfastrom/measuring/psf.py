@@ -90,25 +90,28 @@ class PSF:
         return self.epsf._tables.packed
 
     @cached_property
-    def whole(self) -> EPSFGrid:
-        """With the inner wings in its tables, so that a star can be fitted on those alone."""
+    def whole_radius(self) -> float:
+        """The half-width of `whole`."""
         epsf, wings = self.epsf, self.wings
         if wings is None or not all(n % 2 for n in epsf.data.shape[2:]):
-            return epsf
+            return epsf.radius
         half = int(min(wings.radius, max(_WIDEST_FIT, epsf.radius)) * epsf.oversampling)
+        return half / epsf.oversampling if half > max(epsf.data.shape[2:]) // 2 else epsf.radius
+
+    @cached_property
+    def whole(self) -> _kernels.PackedSpline:
+        """`packed` with the inner wings in its tables, so that a star can be fitted on it alone."""
+        epsf, wings = self.epsf, self.wings
+        if wings is None or self.whole_radius == epsf.radius:
+            return self.packed
+        half = round(self.whole_radius * epsf.oversampling)
         margins = [half - n // 2 for n in epsf.data.shape[2:]]
-        if min(margins) <= 0:
-            return epsf
         offsets = table_offsets((2 * half + 1,) * 2, epsf.oversampling)
         outer = sample_table(wings.table, wings.oversampling, *offsets)[0]
         tables = np.tile(outer, (*epsf.data.shape[:2], 1, 1))
         tables[..., margins[0] : -margins[0], margins[1] : -margins[1]] = epsf.data
-        return EPSFGrid(
-            tables,
-            x_fiducials=epsf.x_fiducials,
-            y_fiducials=epsf.y_fiducials,
-            oversampling=epsf.oversampling,
-            normalization="unknown",
+        return _kernels.pack(
+            _kernels.make_spline(tables, epsf.x_fiducials, epsf.y_fiducials, epsf.oversampling)
         )
 
     @cached_property

@@ -30,7 +30,7 @@ def widened_apertures(image: ChipImage, psf: PSF, column: Ints, row: Ints) -> Fl
     column, row = np.minimum(np.maximum(column, 0), nx - 1), np.minimum(np.maximum(row, 0), ny - 1)
     stars = np.flatnonzero(image.mask.take(row * nx + column) & SATURATED)
     if stars.size:
-        steps = np.arange(1, int(psf.whole.radius) + 1) * np.array([[-1], [1]])
+        steps = np.arange(1, int(psf.whole_radius) + 1) * np.array([[-1], [1]])
         i, j = column[stars, None, None], row[stars, None, None]
         lines = (
             image.mask[j, np.clip(i + steps, 0, nx - 1)],
@@ -38,6 +38,6 @@ def widened_apertures(image: ChipImage, psf: PSF, column: Ints, row: Ints) -> Fl
         )
         runs = [1 + np.cumprod(line & SATURATED != 0, axis=2).sum(axis=(1, 2)) for line in lines]
         apertures[stars] = np.minimum(
-            psf.aperture + np.minimum(*runs) / 2, psf.whole.radius - TAPER
+            psf.aperture + np.minimum(*runs) / 2, psf.whole_radius - TAPER
         )
     return apertures

@@ -142,7 +142,7 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
     aperture = widened_apertures(image, psf, column, row)
     half, (x_offset, y_offset) = np.ceil(aperture + TAPER).astype(np.intp), detector_offset(image)
     # A saturated core may fill the annulus.
-    wide, beyond = aperture > psf.sky_annulus[0], (psf.whole.radius, psf.whole.radius + 3)
+    wide, beyond = aperture > psf.sky_annulus[0], (psf.whole_radius, psf.whole_radius + 3)
     margin = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
     _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
 

@@ -105,16 +105,13 @@ class Perturbations:
 
     def step(self, scene: Scene, samplings: Samplings) -> None:
         """Improve the amplitudes; the scene's ePSFs include the present ones."""
-        systems = {
-            k: self._system(
-                k,
-                samplings[samplings.exposure == k],
-                self._shared_table(scene, scene.psfs.kind[k]),
-                spline,
-            )
-            for k, spline in splines_of(scene).items()
-            if k in samplings.exposure
-        }
+        splines, seen = splines_of(scene), np.unique(samplings.exposure).tolist()
+
+        def system(k: int) -> System:
+            table = self._shared_table(scene, scene.psfs.kind[k])
+            return self._system(k, samplings[samplings.exposure == k], table, splines[k])
+
+        systems = dict(zip(seen, scene.each(system, seen), strict=True))
         self.hyperparameters = maximize_evidence(
             [*systems.values()], self.prior, self.hyperparameters
         )[0]
