@@ -29,7 +29,8 @@ _WIDEST_GAP = 0.25
 """The fraction of its width within which every exposure has one that is solved jointly."""
 
 _STARS = 4000
-"""How many stars fix the terms: several for each of the most that one chip can have."""
+"""How many stars fix the terms: several for each of the most that one chip can have. Half as
+many do for close dithers, which have no waves."""
 
 _ODD = 2.0
 """The factor on its errors above which an exposure may need terms that the others do not."""
@@ -105,7 +106,7 @@ class PositionFit:
 def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
     """Go on from ``fit`` until the terms change by much less than their errors."""
     terms, exposure = fit.model.terms, fit.model.terms.planes.exposure
-    rows = _best_stars(rows, fit.joint[exposure])
+    rows = _best_stars(rows, fit.joint[exposure], _STARS // 2 if terms.close else _STARS)
     for _ in range(_MAX_PASSES):
         positions, slopes = rows.to_reference(fit.model.transforms)
         _, weights = weigh_positions(rows, positions, slopes, fit)
@@ -191,18 +192,20 @@ def weigh_positions(
     return noise, weigh_rows(groups, positions, variance)
 
 
-def _best_stars(rows: PositionRows, joint: Bools) -> PositionRows:
+def _best_stars(rows: PositionRows, joint: Bools, fewest: int) -> PositionRows:
     """The rows of the stars that some joint image measures best."""
     groups = rows.groups
     rank = np.full(groups.n_stars, np.inf)
     for image in np.flatnonzero(joint):
         own = groups.slices[image]
-        stars = groups.star[own][np.argsort(np.sum(rows.errors[:, own], axis=0), kind="stable")]
+        # Short integers sort in linear time.
+        errors = (300 * np.log(np.sum(rows.errors[:, own], axis=0).clip(max=1e9))).astype(np.int16)
+        stars = groups.star[own][np.argsort(errors, kind="stable")]
         # A star that is measured once fixes nothing, but shows where the frame's error is needed.
         single = groups.count[stars] == 1
         order = np.where(single, 4 * np.cumsum(single), np.cumsum(~single))
         rank[stars] = np.minimum(rank[stars], order)
-    n_stars = min(max(_STARS, 100 * int(joint.sum())), groups.n_stars)
+    n_stars = min(max(fewest, 100 * int(joint.sum())), groups.n_stars)
     chosen = np.isfinite(rank) & (rank <= np.partition(rank, n_stars - 1)[n_stars - 1])
     kept = np.flatnonzero(groups.spread(chosen))
     star = (np.cumsum(chosen) - 1)[groups.star[kept]]
