@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from epsfastrom._kernels import pairs_within
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.frames.matching.growth import Seed, Similarity, grow
 from epsfastrom.frames.matching.network import Network
@@ -37,11 +38,8 @@ class MatchedStars:
         star = np.full(len(pattern), -1)
         near = np.flatnonzero(_within_box(self.points, points, radius))
         if near.size:
-            distance, nearest = Cloud(self.points[near]).nearest(points, within=radius)
-            close = np.flatnonzero(np.isfinite(distance))
-            close = close[np.argsort(distance[close])]
-            known, first = np.unique(near[nearest[close]], return_index=True)
-            seen = close[first]
+            seen, known = _closest_pairs(points, self.points[near], radius)
+            known = near[known]
             star[seen] = known
             self.count[known] += 1
             self.points[known] += (points[seen] - self.points[known]) / self.count[known]
@@ -101,6 +99,21 @@ def _place(
         pattern.points[ours], Cloud(known[theirs]), local, pattern.center, pattern.radius, sigma
     )
     return (rough if match is None else match.warp)(pattern.points), scale
+
+
+def _closest_pairs(ours: Points, theirs: Points, radius: float) -> Ints:
+    """Indices (2, n): each of ours chooses the nearest of theirs, which accepts the nearest."""
+    both = np.concatenate([ours, theirs])
+    pairs = pairs_within(both.real, both.imag, np.repeat([radius, -1.0], [ours.size, theirs.size]))
+    pairs = pairs.compress(pairs[1] >= ours.size, axis=1)
+    distance = np.abs(both[pairs[0]] - both[pairs[1]])
+    pairs = pairs.take(np.argsort(distance)[: np.count_nonzero(distance < radius)], axis=1)
+    for side in (0, 1):
+        first, rank = np.full(both.size, distance.size), np.arange(pairs.shape[1])
+        np.minimum.at(first, pairs[side], rank)
+        pairs = pairs.compress(first[pairs[side]] == rank, axis=1)
+    pairs[1] -= ours.size
+    return pairs
 
 
 def _within_box(points: Points, others: Points, margin: float) -> Bools:

@@ -56,7 +56,9 @@ class Similarity(NamedTuple):
             squares = np.abs(factor * (source - origin) + image - target) ** 2
             middle = np.partition(squares, squares.size // 2)[squares.size // 2]
             # The median counts as 2 sigma, so that up to half of a seed can be shed.
-            weight = robust_weight(4 * squares / max(middle, sigma**2))
+            last, weight = weight, robust_weight(4 * squares / max(middle, sigma**2))
+            if np.abs(weight - last).max() < 1e-3:
+                break
         return cls(complex(factor), complex(image - factor * origin), flip)
 
 

@@ -73,8 +73,8 @@ def _top(counts: Ints, n: int) -> Ints:
 
 def _one_to_one(source: Ints, target: Ints, flip: bool) -> Seed:
     """Keep each star's most often proposed counterpart."""
-    pairs, votes = np.unique(np.array([source, target]), axis=1, return_counts=True)
-    pairs = pairs[:, np.argsort(-votes, kind="stable")]
+    keys, votes = np.unique(source * _ROW + target, return_counts=True)
+    pairs = np.array(np.divmod(keys[np.argsort(-votes, kind="stable")], _ROW))
     for side in (0, 1):
         pairs = pairs[:, np.sort(np.unique(pairs[side], return_index=True)[1])]
     return Seed(pairs[0], pairs[1], flip)
