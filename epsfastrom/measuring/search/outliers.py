@@ -19,6 +19,9 @@ _SUSPECT = 4.5
 # More votes than about this many would change no majority, and a series would cost its square.
 _JURY = 16
 
+# The pixels around so many suspects stay in the processor's cache.
+_AT_ONCE = 8000
+
 # The leftovers of so many pixels, in 200 MB, are kept from the search for the vote.
 _MOST_KEPT = 2**24
 
@@ -47,9 +50,10 @@ def mask_outliers(scene: Scene) -> Scene:
     thin = np.concatenate([s.thin for s in suspects.values()])
 
     def vote(k: int) -> tuple[Ints, Ints]:
-        asked = _put_to(scene, k, x, y, owner)
+        asked, left = _put_to(scene, k, x, y, owner), leftover_of(k)
         asked = asked[~thin[asked]]
-        return asked, _vote(scene, k, leftover_of(k), x[asked], y[asked], light[asked])
+        parts = np.array_split(asked, len(asked) // _AT_ONCE + 1)
+        return asked, np.hstack([_vote(scene, k, left, x[p], y[p], light[p]) for p in parts])
 
     # An exposure votes for a ray if it lacks that light, and against if it shows it.
     votes = np.zeros(len(x), int)
@@ -69,7 +73,7 @@ def _put_to(scene: Scene, k: int, x: Floats, y: Floats, owner: Ints) -> Ints:
     assert transform is not None
     near = transform.near(x, y)
     near = near[(owner[near] != k) & (bands[owner[near]] == bands[k])]
-    others = np.unique(owner[near])
+    others = np.flatnonzero(np.bincount(owner[near]))
     return near[np.isin(owner[near], others[np.argsort(abs(others - k), kind="stable")[:_JURY]])]
 
 
