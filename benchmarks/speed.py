@@ -4,12 +4,12 @@
     python benchmarks/speed.py --figure fitting threads
 
 Times are the processor's, on one thread, except in `threads`, `cluster_threads` and `command`,
-which need an idle machine. `scaling` and `area` take many minutes, and about 2 GB of memory.
+which need an idle machine. `scaling`, `area` and `large` take many minutes, and up to 4 GB.
 """
 
 from reporting import make_parser, run_figures
 from speed_building import building, scaling, series
-from speed_crowding import area, cluster, cluster_threads, crowdsource
+from speed_crowding import area, cluster, cluster_threads, crowdsource, large, tiling
 from speed_fitting import command, fitting, frame, model, threads
 
 FIGURES = {
@@ -17,7 +17,7 @@ FIGURES = {
     for group in (
         (fitting, threads, model, command, frame),
         (building, series, scaling),
-        (cluster, crowdsource, cluster_threads, area),
+        (cluster, crowdsource, cluster_threads, area, large, tiling),
     )
     for run in group
 }

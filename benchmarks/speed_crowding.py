@@ -3,17 +3,21 @@
 import time
 import warnings
 from importlib.util import find_spec
+from unittest.mock import patch
 
-from cases import quietly
+import numpy as np
+from cases import build, quietly, simulate
 from crowding_peers import CrowdsourcePSF, run_crowdsource, run_photutils
 from crowding_scenes import files_of, scene, timed
 from reporting import PAPER_SIZE, print_row
+from scipy.spatial import KDTree
 from timing import in_new_process
 
 import epsfastrom
 from epsfastrom.datasets import simulate_scene
 from epsfastrom.datasets.catalog_scores import score_catalog
 from epsfastrom.datasets.scenes import SCENE_SIZE
+from epsfastrom.measuring.search import tiles
 
 
 def cluster(options):
@@ -82,6 +86,45 @@ def area(options):
         base = base or (seconds, memory)
         ratios = f"{seconds / base[0]:.1f}", f"{memory / base[1]:.1f}"
         print_row(f"{size} x {size}", n_images, f"{seconds:.1f}", f"{memory:.0f}", *ratios)
+
+
+def large(options):
+    """Eight exposures of 4096 x 4096 pixels with 500,000 stars (under 4 GB)."""
+    rays = round(10_000 * (options.size / PAPER_SIZE) ** 2)
+    sim = simulate(options, 0, n_stars=250_000, side=4096, dithers=8, cosmic_rays=rays)
+    with files_of(sim) as paths:
+        (seconds, n_images), memory = in_new_process(_time_build, paths)
+    print_row("", "star images", "CPU seconds", "ms per image", "peak MB")
+    cells = n_images, f"{seconds:.0f}", f"{1e3 * seconds / n_images:.2f}", f"{memory:.0f}"
+    print_row(f"{len(sim.stars):,} stars", *cells)
+
+
+def tiling(options):
+    """How far the cluster's stars move if it is cut into four, in error bars (a hundredth)."""
+    sim = scene("cluster", options, 0)
+
+    def catalog(images):
+        return build(sim, images, saturation=sim.saturation).catalog
+
+    whole = catalog(sim.images)
+    with patch.object(tiles, "_SIDE", round(1.3 * sim.shape[0])):
+        tiled = catalog(sim.images)
+    # Any change, however small, tips some star over a threshold, and its neighbours follow.
+    rng, sigma = np.random.default_rng(0), 1e-3 * sim.read_noise / sim.gain
+    shaken = catalog(
+        [
+            image + rng.normal(0, sigma, sim.shape).astype(np.float32) * (image < sim.saturation)
+            for image in sim.images
+        ]
+    )
+    print_row(f"against {len(whole)} rows", "rows", "median", "90 %", "99 %")
+    for label, other in (
+        ("four tiles", tiled),
+        ("noise added, a thousandth of the read noise", shaken),
+    ):
+        row = KDTree(np.c_[other["x"], other["y"]]).query(np.c_[whole["x"], whole["y"]])[1]
+        moves = [np.abs(other[name][row] - whole[name]) / whole[f"{name}_err"] for name in "xy"]
+        print_row(label, len(other), *(f"{q:.3f}" for q in np.nanquantile(moves, [0.5, 0.9, 0.99])))
 
 
 def _builder(n_threads):
