@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from epsfastrom import InputError, IterativeEPSFBuilder, StarFitter, StarFlag, measure_exposures
-from epsfastrom.measuring.search.peaks import distinctness
+from epsfastrom.measuring.search.peaks import _above_troughs, distinctness
 from epsfastrom.measuring.search.spikes import on_spikes
 
 from ..measuring.gaussians import NOISE, as_starts, expose, light, spread_out, true_epsf, values
@@ -179,3 +179,10 @@ def test_stars_at_random_lie_on_no_spike(seed, n):
     rng = np.random.default_rng(seed)
     x, y = rng.normal(0, 60, (2, n))
     assert not on_spikes(x, y, 10 / rng.random(n) ** 2, 1.5).any()
+
+
+def test_the_threshold_rises_only_while_troughs_outnumber_peaks():
+    significance = np.zeros((60, 60))
+    significance[2::4, 2::4] = 5.2
+    assert _above_troughs(significance, 4.5) == 4.5
+    assert 5.2 < _above_troughs(-significance, 4.5) < 1.5 * 4.5

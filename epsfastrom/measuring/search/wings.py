@@ -119,9 +119,19 @@ def _improve(
     step = float(np.clip(best, 0, 1))
     if step > 0.8:
         return wings, step
-    then = {k: (scene.psfs[k].wings or old).table for k in wings}
+    then = {k: scene.psfs[k].wings or old for k in wings}
+    # All the stars may agree on a change that does not help. Its lumps would pass for stars.
+    distance = np.hypot(*table_offsets(old.table.shape, old.oversampling))
+    refused, even = (1 - step) * (wings[k].table - then[k].table), np.ones(old.table.shape)
+    lumps = ring_means(refused**2, even, distance) - ring_means(refused, even, distance) ** 2
+    doubt = _COHERENT * np.sqrt(np.maximum(lumps, 0))
     return {
-        k: replace(new, table=then[k] + step * (new.table - then[k])) for k, new in wings.items()
+        k: replace(
+            new,
+            table=then[k].table + step * (new.table - then[k].table),
+            error=np.maximum(np.hypot(new.error, doubt), (1 - step) * then[k].error),
+        )
+        for k, new in wings.items()
     }, step
 
 
