@@ -15,7 +15,7 @@ def distances(first, second):
 
 
 def test_completeness_at_the_limit_hardly_depends_on_phase(lattice):
-    faint = lattice(24, side=45)
+    faint = lattice(15, side=45)
     fits, (x, y) = faint.fit(faint.image), (faint.stars["x"], faint.stars["y"])
     found = distances((x, y), (fits["x_fit"], fits["y_fit"])) < 1
     centred = np.hypot(x - np.round(x), y - np.round(y)) < 0.4
