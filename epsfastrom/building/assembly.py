@@ -44,14 +44,18 @@ def _result(solution: Solution) -> BuildResult:
     ]
     epsfs = [_published(solution, *pair) for pair in zip(psfs.epsfs, members, strict=True)]
     wcs = reference_wcs(scene.frames.transforms)
+    warnings = tuple(build_warnings(solution, samplings))
+    notes = (*build_notes(solution), *light_notes(epsfs))
     made = {
-        **tables.star_tables(solution, wcs),
         "history": solution.history.table(),
         "exposures": tables.exposure_table(solution),
         "samplings": tables.sampling_table(
             samplings, start.parts[0].bounds(on_chip=True), start.sizes.radius
         ),
     }
+    # The scene gives way to the one that is reported, so that only one is in memory.
+    solution = replace(solution, scene=(scene := tables.as_reported(scene, start.listed)))
+    made |= tables.star_tables(solution, wcs)
     inputs, chip_epsfs = start.inputs, {}
     if inputs.chips:
         numbers = np.take(inputs.chips, inputs.chip_of)
@@ -76,8 +80,8 @@ def _result(solution: Solution) -> BuildResult:
         exposure_epsfs={k: _published(solution, epsf, [k]) for k, epsf in psfs.perturbed.items()},
         wcs=wcs,
         settings=_settings(solution, epsfs[0]),
-        warnings=tuple(build_warnings(solution, samplings)),
-        notes=(*build_notes(solution), *light_notes(epsfs)),
+        warnings=warnings,
+        notes=notes,
     )
 
 

@@ -32,8 +32,8 @@ _MOST_SAMPLINGS = 20_000
 
 
 def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
-    """The catalogue and the measurements of the stars that were measured, from 1 by brightness."""
-    scene = _by_brightness(solution.scene, reported(solution.scene, solution.start.listed))
+    """The catalogue and the measurements of a solution whose scene is `as_reported`."""
+    scene = solution.scene
     ids = np.arange(1, len(scene.catalog) + 1, dtype=np.int64)
     catalog = QTable({"id": ids, **_catalog_columns(solution, scene, wcs)}, copy=False)
     rows = _measurements(solution, scene)
@@ -48,12 +48,16 @@ def star_tables(solution: Solution, wcs: Any) -> dict[str, QTable]:
     return {"catalog": catalog, "measurements": measurements}
 
 
-def _by_brightness(scene: Scene, stars: Bools) -> Scene:
-    """These stars, and each image's rows, in the tables' order, so that those need no copies."""
-    index = np.flatnonzero(stars)
-    scene = scene.reordered(index[np.argsort(-scene.catalog.flux[index, 0], kind="stable")])
-    rows = scene.observations
-    return replace(scene, observations=rows[np.lexsort((rows.star, rows.image))])
+def as_reported(scene: Scene, listed: Ints) -> Scene:
+    """With the `reported` stars by brightness, and each image's rows in the same order."""
+    rows, stars = scene.observations, np.flatnonzero(reported(scene, listed))
+    stars = stars[np.argsort(-scene.catalog.flux[stars, 0], kind="stable")]
+    rank = np.full(len(scene.catalog), -1)
+    rank[stars] = np.arange(len(stars))
+    rows = replace(rows, star=rank[rows.star])
+    order = np.lexsort((rows.star, rows.image))
+    rows = rows[order[rows.star[order] >= 0]]
+    return replace(scene, catalog=scene.catalog[stars], observations=rows)
 
 
 def cut_columns(scene: Scene) -> dict[str, Any]:
