@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from epsfastrom import InputError, IterativeEPSFBuilder, StarFitter, StarFlag, measure_exposures
+from epsfastrom.measuring.psf import PSF
+from epsfastrom.measuring.search.halo import denoise
 from epsfastrom.measuring.search.peaks import _above_troughs, distinctness
 from epsfastrom.measuring.search.spikes import on_spikes
 
@@ -186,3 +188,14 @@ def test_the_threshold_rises_only_while_troughs_outnumber_peaks():
     significance[2::4, 2::4] = 5.2
     assert _above_troughs(significance, 4.5) == 4.5
     assert 5.2 < _above_troughs(-significance, 4.5) < 1.5 * 4.5
+
+
+def test_a_spike_too_faint_to_be_found_alone_is_learnt_as_the_twin_of_another():
+    psf, rng = PSF.from_epsf(true_epsf(2)), np.random.default_rng(0)
+    y, x = np.mgrid[-40:41, -40:41]
+    # Only the inner part of the left ray is known, as where the bright stars lie near an edge.
+    known = (x > -16) | (abs(y) > 12)
+    rays = 1000 * np.exp(-0.5 * (y * 2.355 / 2) ** 2) / np.maximum(x**2, 1)
+    _, spikes = denoise((rays + rng.normal(0, 1, x.shape)) * known, 1.0 * known, psf, 1)
+    for side in (np.s_[40, 25:31], np.s_[40, 50:56]):
+        assert spikes[side].sum() == pytest.approx(rays[side].sum(), rel=0.2)

@@ -77,8 +77,13 @@ def _spikes(detail: Floats, weight: Floats, offsets: Floats, psf: PSF, oversampl
     apart = len(_ANGLES) // 72
     highest = strength == scipy.ndimage.maximum_filter1d(strength, 2 * apart + 1, mode="wrap")
 
+    found = highest & (strength > _SPIKE_SIGMA)
+    # An edge diffracts light to both sides, so a ray has a twin, though that may be harder to see.
+    twins = np.roll(found, len(_ANGLES) // 2)
+    found |= twins & ~scipy.ndimage.maximum_filter1d(found, 2 * apart + 1, mode="wrap")
+
     spikes = np.zeros(detail.shape)
-    for angle in _ANGLES[highest & (strength > _SPIKE_SIGMA)]:
+    for angle in _ANGLES[found]:
         along = offsets[0] * np.cos(angle) + offsets[1] * np.sin(angle)
         across = offsets[1] * np.cos(angle) - offsets[0] * np.sin(angle)
         band = (along > 1) & (np.abs(across) < 4 * sigma)
