@@ -127,11 +127,13 @@ def test_a_workers_error_names_the_file(client, paths, tmp_path):
         build([*paths, tmp_path / "cut.fits"], client.get_executor())
 
 
+@pytest.mark.slow
 def test_a_build_survives_the_loss_of_a_worker(client, paths, local, lost_worker):
     assert_same(build(paths, client.get_executor()), local[1])
     assert lost_worker.exists()
 
 
+@pytest.mark.slow
 def test_a_deep_mosaic_survives_the_loss_of_a_worker(client, lost_worker, tmp_path):
     dithers = [(0, 0), (30.5, 1.3), (-28.7, 2.6)]
     sim = simulate_exposures(n_stars=150, n_faint=300, shape=(100, 210), dithers=dithers)
@@ -161,6 +163,7 @@ def test_the_command_builds_on_a_scheduler(command, client, local, tmp_path, chi
         assert_same(BuildResult.read(tmp_path / f"result_chip{chip}.fits"), local[int(chip)])
 
 
+@pytest.mark.slow
 def test_a_batch_fit_survives_a_bad_file_and_the_loss_of_a_worker(
     command, client, local, tmp_path, lost_worker, capsys
 ):

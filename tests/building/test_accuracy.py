@@ -14,6 +14,8 @@ from epsfastrom.datasets.scoring import fit_isolated_stars
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.model.conventions import convention_values
 
+pytestmark = pytest.mark.slow
+
 METHODS = ("least_squares", "anderson_king")
 
 
@@ -69,7 +71,6 @@ def test_the_change_of_flux_with_phase_is_removed(rich, results, method):
     assert 2 * np.abs(phasors @ (ratio / ratio.mean() - 1)).sum() / len(ratio) < 0.003
 
 
-@pytest.mark.slow
 def test_without_averaging_the_bias_stays(build, rich, monkeypatch):
     """The paper's iteration 2*: each image is sampled at its own fit, not at the mean."""
     place = Scene.place
@@ -96,7 +97,6 @@ def test_catalogue_errors_can_be_trusted(rich, results, nearest):
     assert np.median((found["flux"] / stars["flux"])[clean]) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "limit"),
     [
@@ -120,7 +120,6 @@ def test_other_cameras_and_dithers_need_no_settings(build, settings, limit):
     assert sim.pixel_phase_error(result.epsf).max() < limit
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_fifty_iterations_are_no_worse_than_ten(build, method):
     """The simulated PSF has coma, so its centre could drift."""
@@ -163,7 +162,6 @@ def test_stars_of_scattered_widths_give_a_smooth_single_peak(build, method):
     assert abs(phases.mean()) < 3 / np.sqrt(len(phases))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_oversampling_gives_the_same_epsf(build, method):
     stars = simulate_exposures(shape=(160, 160), n_stars=30, n_faint=0, dithers=1).stars

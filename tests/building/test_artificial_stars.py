@@ -29,6 +29,7 @@ def sparse(small, small_result):
     return measure_completeness(small_result, small.images, 300, flux_range=(1, 3000), seed=1)
 
 
+@pytest.mark.slow
 def test_the_cluster_loses_as_many_of_them_as_of_its_own(cluster, cluster_result):
     """The added stars are its own of 8 to 100 DN, moved aside."""
     flux, rng = np.asarray(cluster.stars["flux"]), np.random.default_rng(0)
@@ -153,6 +154,7 @@ def test_a_star_that_was_there_is_no_recovery():
         assert recovered_rows(added, radius, catalog(*before), catalog(*after)).tolist() == [row]
 
 
+@pytest.mark.slow
 def test_a_mosaic_in_two_filters(two_by_two):
     exposures, result = two_by_two
     stars = measure_completeness(result, exposures, 80, flux_range=(500, 2000)).stars

@@ -20,6 +20,8 @@ from epsfastrom import (
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.datasets import simulate_exposures
 
+pytestmark = pytest.mark.slow
+
 SIZE = 150
 NOISE = {"gain": 7, "read_noise": 5}
 SHIFTS = np.array([0, 40.3 + 6.6j, -37.6 - 9.3j, 12.8 + 21.1j, 55.5 - 19.8j])

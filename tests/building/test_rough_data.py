@@ -10,6 +10,8 @@ from epsfastrom import EPSFWarning, InputError, StarFlag, measure_exposures
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.datasets import simulate_exposures
 
+pytestmark = pytest.mark.slow
+
 
 def bright_field(n_stars, brightest=3e4, size=300, **settings):
     x, y = np.random.default_rng(1).uniform(10, size - 10, (2, n_stars))
@@ -29,7 +31,6 @@ def pulls(sim, result, nearest):
     return pull - design @ np.linalg.lstsq(design, pull)[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "widths",
     [[1.6, 1, 1, 1, 1, 1], [0.8, 1.05, 1.15, 1.1, 0.85, 1.25], [1.1, 0.7, 1, 1.45, 0.75, 1.1]],

@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 from epsfastrom import EPSFWarning, IterativeEPSFBuilder
 from epsfastrom.datasets import simulate_exposures
 
+pytestmark = pytest.mark.slow
+
 
 def mentions(messages, words):
     return any(words in message for message in messages)
@@ -63,7 +65,6 @@ def test_two_filters_share_positions_but_not_shapes_or_fluxes(build, nearest):
         assert np.nanmedian(np.abs(found[f"flux_{label}"] / sim.stars["flux"][:300] - 1)) < 0.02
 
 
-@pytest.mark.slow
 def test_a_wrong_library_is_corrected_by_thirty_stars_and_keeps_its_wings(build):
     sim = simulate_exposures(shape=(300, 300), n_stars=30, n_faint=0, dithers="2x2")
     library = simulate_exposures(shape=(300, 300), n_stars=0, dithers=1, widths=0.9).true_epsf()
@@ -78,7 +79,6 @@ def test_a_wrong_library_is_corrected_by_thirty_stars_and_keeps_its_wings(build)
     assert mentions(alone.notes, "only 1x1 fiducials")
 
 
-@pytest.mark.slow
 def test_breathing_is_corrected_for_each_exposure(build):
     sim = simulate_exposures(shape=(400, 400), dithers=6, widths=[0.95, 1.05, 1, 1.05, 0.95, 1])
     corrected, common = (build(sim, per_exposure=each, search=False) for each in (None, False))
@@ -95,7 +95,6 @@ def test_a_correction_forced_on_a_constant_psf_changes_little(build, small, smal
     assert np.abs(forced.exposure_epsfs[0].data - small_result.epsf.data).max() < 0.002
 
 
-@pytest.mark.slow
 def test_wings_can_be_asked_for(build):
     rng = np.random.default_rng(0)
     y, x = np.mgrid[:8, :8].reshape(2, -1) * 36 + 20 + rng.uniform(-3, 3, (2, 64))
@@ -117,7 +116,6 @@ def test_wings_that_the_stars_cannot_show_get_a_warning(build):
     assert mentions(build(sim, radius=10, oversampling=2).warnings, "too faint to constrain")
 
 
-@pytest.mark.slow
 def test_omega_centauri_from_one_exposure(real_data):
     path = real_data / "wfpc2_omegacen" / "u40x010hm_c0f.fits"
     with pytest.warns(EPSFWarning, match="chip [12]: the dithers give no"):
@@ -156,7 +154,6 @@ def test_settings_that_could_not_take_effect_are_said(build, small):
     assert mentions(result.warnings, "per_exposure had no effect")
 
 
-@pytest.mark.slow
 def test_an_empty_corner_borrows_from_the_rest_or_is_pointed_out(build):
     sim = simulate_exposures(shape=(400, 400), dithers="2x2")
     corner = np.all(np.indices((400, 400)) < 150, axis=0)

@@ -10,6 +10,7 @@ def errors_against_truth(out):
     return [float(re.search(rf"{when} \(.* (\S+)\n", out)[1]) for when in ("before", "after")]
 
 
+@pytest.mark.slow
 def test_the_demo_removes_the_error_and_draws_it(command):
     pytest.importorskip("matplotlib")
     run = command("demo")

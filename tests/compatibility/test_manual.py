@@ -107,6 +107,7 @@ def test_only_added_keys_and_appended_columns_pass(run, made, shown, is_compatib
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if examples(text)])
+@pytest.mark.slow
 def test_page(run, page):
     today = ROOT / page if page == "README.md" else ROOT / "docs" / page
     run(PAGES[page], today.read_text(encoding="utf-8") if today.exists() else "")
@@ -117,6 +118,7 @@ def test_docstring(run, interface, path):
     run(DOCSTRINGS[path], interface.docstring(path))
 
 
+@pytest.mark.slow
 def test_command_lines(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sim = simulate_exposures(n_stars=50, n_faint=0, shape=(140, 140), dithers="2x2")

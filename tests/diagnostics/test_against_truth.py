@@ -6,6 +6,8 @@ import pytest
 from epsfastrom import EPSFWarning, IterativeEPSFBuilder, measure_exposures
 from epsfastrom.datasets import simulate_exposures
 
+pytestmark = pytest.mark.slow
+
 
 def test_reported_error_of_a_build_agrees_with_the_true_one(field, dithered):
     error = dithered.pixel_phase

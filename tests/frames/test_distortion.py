@@ -19,6 +19,8 @@ from epsfastrom.frames import (
     solve_frames,
 )
 
+pytestmark = pytest.mark.slow
+
 SIZE = 400
 SHIFTS = 150 * np.sqrt(np.arange(9) / 8) * np.exp(2.4j * np.arange(9))
 WIDE = list(zip(SHIFTS, [0, 90, 40] * 3, strict=True))

@@ -6,6 +6,8 @@ from epsfastrom import IterativeEPSFBuilder, proper_motions
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.datasets import simulate_exposures
 
+pytestmark = pytest.mark.slow
+
 
 def test_two_simulated_epochs():
     camera = {"shape": (360, 360), "dithers": "2x2"}
