@@ -38,12 +38,26 @@ def between_rows(const float[:, ::1] values, const double[::1] places):
     return result
 
 
+cdef enum:
+    STRIP = 8  # Vectors that are summed side by side, so that no sum waits for itself.
+
+
 cdef cloned sum_rows(
     const float* first, Py_ssize_t stride, const float* weights, Py_ssize_t count, float* out, Py_ssize_t n
 ) noexcept nogil:
     """The weighted sum of `count` rows of length n, which start `stride` apart."""
     cdef Floats total
-    cdef Py_ssize_t k, i = 0
+    cdef Floats totals[STRIP]
+    cdef Py_ssize_t a, k, i = 0
+    while i + STRIP * FLOAT_LANES <= n:
+        for a in range(STRIP):
+            totals[a] = at(first, i + a * FLOAT_LANES)[0] * weights[0]
+        for k in range(1, count):
+            for a in range(STRIP):
+                totals[a] += at(first, i + a * FLOAT_LANES + k * stride)[0] * weights[k]
+        for a in range(STRIP):
+            at(out, i + a * FLOAT_LANES)[0] = totals[a]
+        i += STRIP * FLOAT_LANES
     while i + FLOAT_LANES <= n:
         total = at(first, i)[0] * weights[0]
         for k in range(1, count):

@@ -260,7 +260,7 @@ def test_cut_pads_masks_and_takes_the_variance_from_the_model(seed, dtype, mappe
         assert bits[k] == np.bitwise_or.reduce(np.pad(mask, 9)[place][np.hypot(dx, dy) <= 1.5])
 
 
-@given(seeds, st.integers(1, 30), st.integers(1, 30), st.integers(0, 12))
+@given(seeds, st.integers(1, 30), st.integers(1, 200), st.integers(0, 12))
 def test_correlation_is_scipys(seed, ny, nx, half):
     rng = np.random.default_rng(seed)
     expected = image = rng.random((ny, nx), np.float32)

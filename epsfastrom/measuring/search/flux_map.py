@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.robust import MAD_TO_SIGMA
 from epsfastrom._utils.threads import unlocked_property
-from epsfastrom.measuring.search.mesh import expand, filled
+from epsfastrom.measuring.search.mesh import expand, filled, sample
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 
 # The local scatter is taken in boxes this many FWHM wide, which hold some 70 independent samples.
@@ -40,19 +39,26 @@ class FluxMap:
         if not self.is_rough:
             return self.formal_error
         with np.errstate(over="ignore"):
-            return np.sqrt(self.formal_error**2 + self.structure**2)
+            variance = np.square(self.formal_error)
+            variance += np.square(self.structure)
+        return np.sqrt(variance, out=variance)
 
     @unlocked_property
     def structure(self) -> Floats:
         """The rms that the sky adds to the formal error."""
-        usual = self.on_cells(self._box_medians(self._samples(self.formal_error)))
-        return usual * np.sqrt(np.maximum(self.excess**2 - 1, 0))
+        return _beyond(self.on_cells(self._usual_error), self.excess)
+
+    def structure_at(self, cells: tuple[Ints, Ints], like: "FluxMap") -> Floats:
+        """The same at some cells only, for a map with the formal errors of another."""
+        nodes = self._nodes(like._usual_error)
+        return _beyond(
+            *(sample(boxes, *nodes, cells) for boxes in (like._usual_error, self._clear))
+        )
 
     @unlocked_property
     def excess(self) -> Floats:
         """The factor by which the local scatter clearly exceeds the formal error, or else 1."""
-        above = self._scatter - 1
-        return self.on_cells(np.clip(2 * above / (_CHANCE_EXCESS - 1) - 2, 0, 1) * above + 1)
+        return self.on_cells(self._clear)
 
     @property
     def is_rough(self) -> bool:
@@ -62,18 +68,29 @@ class FluxMap:
     @property
     def broad_excess(self) -> Floats:
         """For each box: the variance beyond the formal one, in its units, with the boxes around."""
-        return scipy.ndimage.median_filter(self._scatter**2 - 1, 5, mode="mirror")
+        return _sorted_boxes(np.pad(self._scatter**2 - 1, 2, "reflect"), 5, 1)[..., 5**2 // 2]
 
     def on_cells(self, boxes: Floats) -> Floats:
         """A map through a value for each box."""
+        return expand(boxes, *self._nodes(boxes), self.flux.shape)
+
+    def _nodes(self, boxes: Floats) -> tuple[Ints, Ints]:
         rows, columns = (np.arange(n) * np.prod(box_spacing(self.sigma)) for n in boxes.shape)
-        return expand(boxes, rows, columns, self.flux.shape)
+        return rows, columns
+
+    @property
+    def _clear(self) -> Floats:
+        above = self._scatter - 1
+        return np.clip(2 * above / (_CHANCE_EXCESS - 1) - 2, 0, 1) * above + 1
 
     @unlocked_property
     def _scatter(self) -> Floats:
-        return MAD_TO_SIGMA * self._box_medians(
-            self._samples(self.flux) / self._samples(self.formal_error)
-        )
+        ratios = self._samples(self.flux) / self._samples(self.formal_error)
+        return MAD_TO_SIGMA * self._box_medians(ratios)
+
+    @unlocked_property
+    def _usual_error(self) -> Floats:
+        return self._box_medians(self._samples(self.formal_error))
 
     def _samples(self, values: Floats) -> Floats:
         stride = box_spacing(self.sigma)[0]
@@ -81,12 +98,28 @@ class FluxMap:
 
     def _box_medians(self, values: Floats) -> Floats:
         """Of the sizes of some `_samples` that are neither 0 nor infinite."""
-        samples, half = np.abs(values), box_spacing(self.sigma)[1]
-        padded = np.pad(np.where(samples > 0, samples, np.inf), half, constant_values=np.inf)
-        boxes = np.lib.stride_tricks.sliding_window_view(padded, (2 * half + 1,) * 2)
-        boxes = boxes[::half, ::half]
-        ordered = boxes.copy().reshape(*boxes.shape[:2], -1)
-        ordered.sort(axis=-1)
-        count = np.isfinite(ordered).sum(axis=-1)
+        half = box_spacing(self.sigma)[1]
+        padded = np.full(np.add(values.shape, 2 * half), np.inf, values.dtype)
+        np.abs(values, out=padded[half:-half, half:-half])
+        padded[~(padded > 0)] = np.inf
+        ordered = _sorted_boxes(padded, 2 * half + 1, half)
+        count, short = np.full(ordered.shape[:2], ordered.shape[2]), np.isinf(ordered[..., -1])
+        count[short] = np.count_nonzero(ordered[short] < np.inf, axis=-1)
         median = np.take_along_axis(ordered, count[..., None] // 2, axis=-1)[..., 0]
         return filled(np.where(count > half**2, median, np.nan))
+
+
+def _beyond(error: Floats, excess: Floats) -> Floats:
+    """What must be added to an error, in quadrature, to raise it by a factor."""
+    share = np.square(excess)
+    share -= 1
+    np.sqrt(np.maximum(share, 0, out=share), out=share)
+    return np.multiply(error, share, out=share)
+
+
+def _sorted_boxes(values: Floats, side: int, step: int) -> Floats:
+    """The values of every so many squares, in order along a last axis."""
+    boxes = np.lib.stride_tricks.sliding_window_view(values, (side, side))[::step, ::step]
+    ordered = boxes.copy().reshape(*boxes.shape[:2], -1)
+    ordered.sort(axis=-1)
+    return ordered

@@ -19,6 +19,20 @@ def expand(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, ...]) ->
     return values
 
 
+def sample(values: Floats, rows: Ints, columns: Ints, points: tuple[Ints, Ints]) -> Floats:
+    """The same map at some (row, column) only."""
+    (j, up), (i, right) = (
+        np.divmod(np.interp(point, nodes, np.arange(len(nodes))), 1)
+        for point, nodes in zip(points, (rows, columns), strict=True)
+    )
+    j, i, mesh = j.astype(np.intp), i.astype(np.intp), np.pad(values.astype(np.float32), (0, 1))
+    low, high = (
+        mesh[row, i] + right.astype(np.float32) * (mesh[row, i + 1] - mesh[row, i])
+        for row in (j, j + 1)
+    )
+    return low + up.astype(np.float32) * (high - low)
+
+
 def filled(values: Floats) -> Floats:
     """A mesh with each NaN replaced by the nearest number, or by 0 if there is none."""
     from scipy import ndimage

@@ -72,7 +72,9 @@ def with_sky_errors(scene: Scene, stack: ResidualStack) -> Scene:
     stars, matched = scene.catalog, stack.matched
     cells, errors = stack.cells(stars.x, stars.y), np.zeros((3, len(stars)))
     if matched.is_rough:
-        errors = np.array([each.structure[cells] for each in _with_slopes(matched)], float)
+        errors = np.array(
+            [each.structure_at(cells, matched) for each in _with_slopes(matched)], float
+        )
         # Hidden stars are as fine as a star, and add up at random; a nebula is smoother.
         errors *= _wider_by(scene) ** np.where(stack.diffuse[cells], 1, 0.5)
     if scene.images.structure:
@@ -137,4 +139,6 @@ def _with_slopes(flux_map: FluxMap) -> Iterator[FluxMap]:
     width = np.float32(np.sqrt(2) * flux_map.sigma)
     yield flux_map
     for axis in (1, 0):
-        yield replace(flux_map, flux=np.gradient(flux_map.flux, axis=axis) * width)
+        slope = np.gradient(flux_map.flux, axis=axis)
+        slope *= width
+        yield replace(flux_map, flux=slope)

@@ -82,10 +82,14 @@ class ResidualStack:
         np.maximum(total, 1e-12 * weight.max() + 1e-30, out=total)
         # The filter's square is a Gaussian narrower by sqrt(2), over 4 pi sigma**2.
         inner = smooth(weight, self.sigma / np.sqrt(2))
-        error = np.sqrt(inner / np.float32(4 * np.pi * self.sigma**2)) / total
+        error = inner / np.float32(4 * np.pi * self.sigma**2)
+        np.sqrt(error, out=error)
+        error /= total
         # Where only the filter's tail has pixels, the mean says nothing of the cell.
         error[inner <= 0.2 * total] = np.inf
-        return smooth(light, self.sigma) / total, error
+        mean = smooth(light, self.sigma)
+        mean /= total
+        return mean, error
 
     @unlocked_property
     def matched(self) -> FluxMap:

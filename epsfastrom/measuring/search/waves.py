@@ -54,7 +54,9 @@ def deepen(scene: Scene, listed: Ints) -> Scene:
     def review(part: Scene, stack: ResidualStack) -> Scene:
         return prune(with_sky_errors(part, stack), stack, listed)
 
-    if fresh := not scene.images.outliers:
+    fresh = not scene.images.outliers
+    # Stars that seem to change are judged against the sky's structure.
+    if fresh and scene.catalog.has(StarFlag.MOVING | StarFlag.VARIABLE).any():
         scene = revise(scene, with_sky_errors).scene
     scene = fit_catalog(find_saturated(_as_constant(scene)), _SEARCHING)
     most = 0
