@@ -145,7 +145,8 @@ class _Build:
             self.scene = self.method.solve(self.scene, stars, settled=settled)
             self.scene = fit_and_average(self.scene, calibrate=not settled)
             self.history.record(self.scene, self.selected, self.method)
-            if self.history.converged:
+            stars = self.scene.catalog.among(self.selected)
+            if self.history.converged and not self.method.needs_finer_grid(self.scene, stars):
                 break
 
     def finish(self) -> Iterator[str]:

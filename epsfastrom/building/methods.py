@@ -49,6 +49,10 @@ class FixedEPSF:
         """
         return scene
 
+    def needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
+        """Whether the next step would add fiducials, however little the last one changed."""
+        return False
+
     def unseen_bias(self, scene: Scene, residuals: Residuals) -> Floats | None:
         """Draws of the bias that the stars cannot show, since the ePSF followed their noise."""
         return None
@@ -103,6 +107,7 @@ class LeastSquares(FixedEPSF):
     amplitudes: solver.Amplitudes | None = None
     perturbations: Perturbations | None = None
     bias: Floats | None = None
+    was_rough = False
     n_stars = 0
     """Those behind the normal matrix, which is kept while they and the ePSF hardly change."""
 
@@ -110,7 +115,8 @@ class LeastSquares(FixedEPSF):
         """One step on the shared ePSFs, then one on any perturbations."""
         start, waves, sizes = self.start, self.conventions.coverage.waves, self.start.sizes
         side = solver.default_grid_side(int(stars.sum()))
-        refine = self._needs_finer_grid(scene, stars)
+        coarse = self._may_be_too_coarse(scene, stars)
+        refine = self.needs_finer_grid(scene, stars)
         if self.amplitudes is None:
             # The first step is far from the solution, so a part of the stars will do.
             stars = some_stars(scene, stars)
@@ -120,6 +126,8 @@ class LeastSquares(FixedEPSF):
         samplings = take_samplings(scene, stars, sizes.stamp_half)
         # Even stars that have settled may show that the grid is too coarse.
         fresh = refine or not settled or samplings.n_stars > 1.02 * self.n_stars
+        # A matrix from before the search, with its wings and neighbours unknown, shows too little.
+        fresh, self.was_rough = fresh or (coarse and self.was_rough), rough
         if self.amplitudes is None:
             grids = [Grid.from_epsf(epsf) for epsf in scene.psfs.epsfs]
             self.amplitudes = solver.Amplitudes(
@@ -151,13 +159,17 @@ class LeastSquares(FixedEPSF):
             self.perturbations.step(self._applied(scene), samplings)
         return self._applied(scene)
 
-    def _needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
+    def needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
+        """Whether the stars fit poorly, and have measured the finest field modes well."""
+        wanted = self.amplitudes is not None and self.amplitudes.wants_finer_grid
+        return wanted and self._may_be_too_coarse(scene, stars)
+
+    def _may_be_too_coarse(self, scene: Scene, stars: Bools) -> bool:
         if self.amplitudes is None or self.start.options.grid_shape is not None:
             return False
         side, rows = len(self.amplitudes.layout.x), scene.observations
         return bool(
-            self.amplitudes.wants_finer_grid
-            and side >= 3
+            side >= 3
             and stars.sum() > _STARS_TO_REFINE * side**3
             and np.nanmedian(rows.reduced_chi2[stars[rows.star]]) > _MISFIT_TO_REFINE
         )

@@ -1,6 +1,6 @@
 """Stage 1 for a mosaic: each chip's ePSF is solved from that chip's images alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -40,18 +40,26 @@ class EachChip(FixedEPSF):
         self.flux_bias = max(method.flux_bias for method in self.methods)
         return scene
 
+    def needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
+        """Whether any chip does."""
+        return any(
+            method.needs_finer_grid(view, stars & seen) for method, view, seen in self._views(scene)
+        )
+
     def perturb(self, scene: Scene, training: Bools, reserved: Bools) -> Scene:
         """Each chip decides for itself."""
         return self._each(
             scene, lambda method, view, seen: method.perturb(view, training & seen, reserved & seen)
         )
 
-    def _each(self, scene: Scene, step: Callable[[FixedEPSF, Scene, Bools], Scene]) -> Scene:
-        solved = []
+    def _views(self, scene: Scene) -> Iterator[tuple[FixedEPSF, Scene, Bools]]:
+        """Each chip's method, its part of the scene, and which stars it has seen."""
         for method in self.methods:
             view = method.start.view(scene)
-            seen = np.bincount(view.observations.star, minlength=len(scene.catalog)) > 0
-            solved.append(step(method, view, seen).psfs)
+            yield method, view, np.bincount(view.observations.star, minlength=len(view.catalog)) > 0
+
+    def _each(self, scene: Scene, step: Callable[[FixedEPSF, Scene, Bools], Scene]) -> Scene:
+        solved = [step(*parts).psfs for parts in self._views(scene)]
         psfs = replace(
             scene.psfs,
             epsfs=[epsf for own in solved for epsf in own.epsfs],
