@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from scipy.spatial import KDTree
 
 from epsfastrom import (
@@ -14,7 +15,7 @@ from epsfastrom import (
     StarFitter,
     StarFlag,
 )
-from epsfastrom.datasets import simulate_scene
+from epsfastrom.datasets import simulate_exposures, simulate_scene
 from epsfastrom.datasets.catalog_scores import score_catalog
 
 pytestmark = pytest.mark.slow
@@ -107,3 +108,13 @@ def test_galaxies_are_flagged_and_not_split():
     assert extended[blur > 0.3].mean() > 0.8
     assert extended[blur == 0].mean() < 0.03
     assert not np.isin(catalog["id"][blur > 0.3], rows["id"][rows["selected"]]).any()
+
+
+@pytest.mark.parametrize(("step", "flux", "jitter"), [(20, 1e6, 10), (12, 1e5, 0.5)])
+def test_a_few_false_stars_are_noticed_among_many_bright_ones(step, flux, jitter):
+    # The wings are the same everywhere, and the true ePSF is not.
+    rng, line = np.random.default_rng(0), np.arange(15, 285, step)
+    x, y = (a.ravel() + rng.uniform(-jitter, jitter, a.size) for a in np.meshgrid(line, line))
+    stars = Table({"x": x, "y": y, "flux": flux * rng.uniform(0.5, 1, len(x))})
+    sim = simulate_exposures(stars=stars, shape=(300, 300), dithers="2x2", cosmic_rays=0)
+    assert score_catalog(sim, build(sim).catalog).spurious < 0.02
