@@ -14,7 +14,15 @@ try:
     from epsfastrom._kernels.fit import QUALITY, Outcome, StampColumn, StampIndex, fit_groups
     from epsfastrom._kernels.gather import add_products, apply_bands, clipped_means, spread
     from epsfastrom._kernels.images import draw_profiles, draw_stars
-    from epsfastrom._kernels.maps import add_to_cells, between_rows, correlate
+    from epsfastrom._kernels.maps import (
+        add_to_cells,
+        between_rows,
+        box_medians,
+        correlate,
+        filtered_mean,
+        laplacian,
+        local_peaks,
+    )
     from epsfastrom._kernels.neighbors import count_above, pairs_within, regroup, sum_profiles
     from epsfastrom._kernels.pixels import annulus_mode, cut
     from epsfastrom._kernels.repeats import chi2_from_medians, medians, order_rows, weigh_repeats
@@ -41,6 +49,7 @@ __all__ = [
     "annulus_mode",
     "apply_bands",
     "between_rows",
+    "box_medians",
     "chi2_from_medians",
     "clipped_means",
     "correlate",
@@ -49,7 +58,10 @@ __all__ = [
     "draw_profiles",
     "draw_stars",
     "evaluate",
+    "filtered_mean",
     "fit_groups",
+    "laplacian",
+    "local_peaks",
     "make_spline",
     "medians",
     "order_rows",

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RectBivariateSpline
-from scipy.ndimage import correlate1d
+from scipy.ndimage import correlate, correlate1d
 
 from epsfastrom import _kernels
 from epsfastrom.measuring.apertures import annulus_offsets
@@ -268,6 +268,62 @@ def test_correlation_is_scipys(seed, ny, nx, half):
     for axis in (0, 1):
         expected = correlate1d(expected, weights, axis, mode="constant")
     assert_allclose(_kernels.correlate(image, weights), expected, rtol=1e-5)
+
+
+@given(seeds, st.integers(1, 30), st.integers(1, 60), st.integers(0, 6))
+def test_the_filtered_mean_is_a_ratio_of_correlations(seed, ny, nx, half):
+    rng = np.random.default_rng(seed)
+    weights = rng.random((ny, nx), np.float32) * (rng.random((ny, nx)) < 0.3)
+    sums = weights * rng.random((ny, nx), np.float32)
+    wide, narrow = (rng.random(2 * n + 1, np.float32) for n in (half, half // 2))
+    light, total, inner = (
+        correlate(image.astype(float), np.outer(line, line), mode="constant")
+        for image, line in ((sums, wide), (weights, wide), (weights, narrow))
+    )
+    total = np.maximum(total, 1e-3)
+    mean, error = _kernels.filtered_mean(sums, weights, wide, narrow, 7, 1e-3, 0.2)
+    assert_allclose(mean, light / total, rtol=1e-5)
+    expected = np.where(inner > 0.2 * total, np.sqrt(inner / 7) / total, np.inf)
+    decided = np.abs(inner / total - 0.2) > 1e-5
+    assert_allclose(error[decided], expected[decided], rtol=1e-5)
+
+
+@given(seeds, st.integers(1, 20), st.integers(1, 40), st.integers(1, 9))
+def test_the_laplacian_is_scipys(seed, ny, nx, d):
+    image = np.random.default_rng(seed).random((ny, nx), np.float32)
+    second = np.zeros(2 * d + 1)
+    second[[0, d, -1]] = -0.25, 0.5, -0.25
+    expected = sum(correlate1d(image, second, axis, mode="nearest") for axis in (0, 1))
+    assert_allclose(_kernels.laplacian(image, d), expected, atol=1e-6)
+
+
+@given(seeds, st.integers(1, 20), st.integers(1, 20), st.sampled_from([1, -1]))
+def test_a_peak_is_the_first_highest_of_its_nine_pixels(seed, ny, nx, sign):
+    image = np.random.default_rng(seed).integers(-4, 5, (ny, nx)).astype(np.float32)
+    expected = [
+        j * nx + i
+        for j in range(1, ny - 1)
+        for i in range(1, nx - 1)
+        if sign * image[j, i] > 2 and np.argmax(sign * image[j - 1 : j + 2, i - 1 : i + 2]) == 4
+    ]
+    assert _kernels.local_peaks(image, 2, sign).tolist() == expected
+
+
+@given(seeds, st.integers(1, 40), st.integers(1, 40), st.integers(1, 9), st.booleans())
+def test_box_medians_are_those_of_a_sort(seed, ny, nx, half, ties):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(ny, nx)) * 10 ** rng.uniform(-20, 20)
+    values = (rng.integers(-3, 4, (ny, nx)) if ties else values).astype(np.float32)
+    values[rng.random((ny, nx)) < 0.1] = np.nan
+    scales = rng.choice(np.float32([1, 2, 3, np.inf]), (ny, nx))
+    for divisor, sizes in ((None, np.abs(values)), (scales, np.abs(values / scales))):
+        medians = _kernels.box_medians(values, divisor, half, half**2 + 1)
+        expected = np.full((len(range(0, ny, half)), len(range(0, nx, half))), np.nan)
+        for j, i in np.ndindex(expected.shape):
+            box = sizes[tuple(slice(max(k - 1, 0) * half, (k + 1) * half + 1) for k in (j, i))]
+            if len(box := np.sort(box[box > 0])) > half**2:
+                expected[j, i] = box[len(box) // 2]
+        assert_array_equal(medians, expected)
 
 
 def test_pixels_are_summed_into_the_cells_that_exist():

@@ -184,7 +184,7 @@ def test_stars_at_random_lie_on_no_spike(seed, n):
 
 
 def test_the_threshold_rises_only_while_troughs_outnumber_peaks():
-    significance = np.zeros((60, 60))
+    significance = np.zeros((60, 60), np.float32)
     significance[2::4, 2::4] = 5.2
     assert _above_troughs(significance, 4.5) == 4.5
     assert 5.2 < _above_troughs(-significance, 4.5) < 1.5 * 4.5

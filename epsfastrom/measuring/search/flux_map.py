@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.robust import MAD_TO_SIGMA
 from epsfastrom._utils.threads import unlocked_property
@@ -68,7 +70,8 @@ class FluxMap:
     @property
     def broad_excess(self) -> Floats:
         """For each box: the variance beyond the formal one, in its units, with the boxes around."""
-        return _sorted_boxes(np.pad(self._scatter**2 - 1, 2, "reflect"), 5, 1)[..., 5**2 // 2]
+        around = sliding_window_view(np.pad(self._scatter**2 - 1, 2, "reflect"), (5, 5))
+        return np.sort(around.reshape(*around.shape[:2], -1))[..., 5**2 // 2]
 
     def on_cells(self, boxes: Floats) -> Floats:
         """A map through a value for each box."""
@@ -85,28 +88,18 @@ class FluxMap:
 
     @unlocked_property
     def _scatter(self) -> Floats:
-        ratios = self._samples(self.flux) / self._samples(self.formal_error)
-        return MAD_TO_SIGMA * self._box_medians(ratios)
+        return MAD_TO_SIGMA * self._box_medians(self.flux, self.formal_error)
 
     @unlocked_property
     def _usual_error(self) -> Floats:
-        return self._box_medians(self._samples(self.formal_error))
+        return self._box_medians(self.formal_error)
 
-    def _samples(self, values: Floats) -> Floats:
-        stride = box_spacing(self.sigma)[0]
-        return values[::stride, ::stride]
-
-    def _box_medians(self, values: Floats) -> Floats:
-        """Of the sizes of some `_samples` that are neither 0 nor infinite."""
-        half = box_spacing(self.sigma)[1]
-        padded = np.full(np.add(values.shape, 2 * half), np.inf, values.dtype)
-        np.abs(values, out=padded[half:-half, half:-half])
-        padded[~(padded > 0)] = np.inf
-        ordered = _sorted_boxes(padded, 2 * half + 1, half)
-        count, short = np.full(ordered.shape[:2], ordered.shape[2]), np.isinf(ordered[..., -1])
-        count[short] = np.count_nonzero(ordered[short] < np.inf, axis=-1)
-        median = np.take_along_axis(ordered, count[..., None] // 2, axis=-1)[..., 0]
-        return filled(np.where(count > half**2, median, np.nan))
+    def _box_medians(self, values: Floats, scales: Floats | None = None) -> Floats:
+        """Of the sizes that are neither 0 nor infinite, if they fill a quarter of the box."""
+        stride, half = box_spacing(self.sigma)
+        samples = np.s_[::stride, ::stride]
+        scales = None if scales is None else scales[samples]
+        return filled(_kernels.box_medians(values[samples], scales, half, half**2 + 1))
 
 
 def _beyond(error: Floats, excess: Floats) -> Floats:
@@ -115,11 +108,3 @@ def _beyond(error: Floats, excess: Floats) -> Floats:
     share -= 1
     np.sqrt(np.maximum(share, 0, out=share), out=share)
     return np.multiply(error, share, out=share)
-
-
-def _sorted_boxes(values: Floats, side: int, step: int) -> Floats:
-    """The values of every so many squares, in order along a last axis."""
-    boxes = np.lib.stride_tricks.sliding_window_view(values, (side, side))[::step, ::step]
-    ordered = boxes.copy().reshape(*boxes.shape[:2], -1)
-    ordered.sort(axis=-1)
-    return ordered

@@ -33,7 +33,9 @@ class Leftover(NamedTuple):
 
     def weight(self, n_exposures: int = 1) -> Floats:
         """The inverse variance that is right for a sum over so many exposures."""
-        return 1 / (self.noise_variance + n_exposures * self.model_variance)
+        variance = n_exposures * self.model_variance
+        variance += self.noise_variance
+        return np.reciprocal(variance, out=variance)
 
 
 def smooth_sky(pixels: Floats, psf: PSF, whole: tuple[Ints, ...] | None = None) -> Floats:
@@ -67,7 +69,10 @@ def leftover(scene: Scene, k: int, *, sky: bool = True, window: Window | None = 
     with np.errstate(invalid="ignore", over="ignore"):
         variance: Floats
         if image.variance is None:
-            variance = np.maximum(image.data - light, 0) * (image.poisson / unit**2) + 1
+            variance = image.data - light
+            np.maximum(variance, 0, out=variance)
+            variance *= image.poisson / unit**2
+            variance += 1
         else:
             variance = image.variance / unit**2
             variance = np.maximum(variance - light * (image.poisson / unit**2), 0.01 * variance)
@@ -101,12 +106,3 @@ def leftover(scene: Scene, k: int, *, sky: bool = True, window: Window | None = 
         _kernels.draw_stars(spikes, None, *places, (0, 0), model_variance)
         np.maximum(model_variance, 0, out=model_variance)
     return Leftover(light, variance, model_variance, unit, stars)
-
-
-def laplacian(image: Floats, d: int) -> Floats:
-    """Each pixel less the mean of the four that lie ``d`` away."""
-    padded = np.pad(image, d, "edge")
-    around = padded[d:-d, : -2 * d] + padded[d:-d, 2 * d :]
-    around += padded[: -2 * d, d:-d]
-    around += padded[2 * d :, d:-d]
-    return image - around / 4

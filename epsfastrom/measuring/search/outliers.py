@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.search.leftover import Leftover, laplacian, leftover
+from epsfastrom.measuring.search.leftover import Leftover, leftover
 from epsfastrom.measuring.stamps import nearest_pixel, on_image
 
 # Noise reaches this in a few pixels of a million, and a lesser ray cannot pass for a star.
@@ -80,7 +81,7 @@ def _put_to(scene: Scene, k: int, x: Floats, y: Floats, owner: Ints) -> Ints:
 def _find_suspects(scene: Scene, k: int, left: Leftover) -> _Suspects:
     psf, weight = scene.psfs[k], left.weight()
     # A ray in a hollow of the sky stands out only from what is around it.
-    height = np.maximum(left.light, laplacian(left.light, _ring_radius(psf)))
+    height = np.maximum(left.light, _kernels.laplacian(left.light, _ring_radius(psf)))
     row, column = np.divmod(
         np.flatnonzero((height > 0) & (height**2 * weight > _SUSPECT**2)), weight.shape[1]
     )

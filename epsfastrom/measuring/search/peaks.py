@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.joint_fit import CLOSEST
@@ -81,10 +82,8 @@ def _significance(stack: ResidualStack, level: float) -> Floats:
         return significance
     # Where stars themselves make the scatter, the highest are real, though they stand out little.
     crowded = (matched.excess > 1) & ~stack.diffuse
-    peaks, troughs = (
-        np.count_nonzero(_peaks(s * significance * crowded, 1.5)[2][4, :, None] > _LOW_LEVELS, 0)
-        for s in (1, -1)
-    )
+    among_stars = significance * crowded
+    peaks, troughs = (_count_peaks(among_stars, _LOW_LEVELS, sign) for sign in (1, -1))
     lopsided = peaks > _PEAKS_PER_TROUGH * troughs + 3 * np.sqrt(peaks + troughs)
     if lopsided.any():
         relief = np.float32(level / _LOW_LEVELS[lopsided.argmax()])
@@ -101,10 +100,7 @@ def _above_troughs(significance: Floats, level: float) -> float:
     No star makes a trough, so they show errors of the model that its variance does not hold.
     """
     levels = level * np.linspace(1, 1.5, 6)
-    peaks, troughs = (
-        np.count_nonzero(_peaks(sign * significance, level)[2][4, :, None] > levels, axis=0)
-        for sign in (1, -1)
-    )
+    peaks, troughs = (_count_peaks(significance, levels, sign) for sign in (1, -1))
     sound = troughs <= _PEAKS_PER_TROUGH * peaks + 3 * np.sqrt(peaks + troughs)
     return float(levels[sound.argmax() if sound.any() else -1])
 
@@ -116,8 +112,7 @@ def threshold(stack: ResidualStack) -> float:
 
 def exceeds_noise(stack: ResidualStack) -> bool:
     """Whether, above some level, the stack has more peaks than noise gives one time in 300."""
-    heights = _peaks(stack.matched.flux / stack.matched.formal_error, _LEVELS[0])[2][4]
-    counts = np.count_nonzero(heights[:, None] > _LEVELS, axis=0)
+    counts = _count_peaks(stack.matched.flux / stack.matched.formal_error, _LEVELS)
     cells = np.count_nonzero(np.isfinite(stack.matched.formal_error))
     chance = scipy.special.gammainc(np.maximum(counts, 1), cells * _chance_peaks(stack))
     return bool(np.any((counts > 0) & (chance < 1 / 300)))
@@ -130,13 +125,15 @@ def _chance_peaks(stack: ResidualStack) -> Floats:
 
 def _peaks(significance: Floats, level: float) -> tuple[Ints, Ints, Floats]:
     """The row and column of each peak above a level, and the nine cells there."""
-    row, column = np.divmod(
-        np.flatnonzero(significance[1:-1, 1:-1] > level), len(significance.T) - 2
-    )
-    row, column = row + 1, column + 1
+    row, column = np.divmod(_kernels.local_peaks(significance, level, 1), significance.shape[1])
     around = np.array([significance[row + j, column + i] for j in (-1, 0, 1) for i in (-1, 0, 1)])
-    peak = around.argmax(axis=0) == 4
-    return row[peak], column[peak], around[:, peak]
+    return row, column, around
+
+
+def _count_peaks(significance: Floats, levels: Floats, sign: int = 1) -> Ints:
+    """Those above each of some rising levels or, with a sign of -1, the troughs as deep."""
+    heights = sign * significance.take(_kernels.local_peaks(significance, levels[0], sign))
+    return np.count_nonzero(heights[:, None] > levels, axis=0)
 
 
 def _stand_alone(

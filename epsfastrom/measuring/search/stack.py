@@ -12,7 +12,7 @@ from epsfastrom._utils.threads import thread_map, unlocked_property
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.scene import Scene
 from epsfastrom.measuring.search.flux_map import FluxMap
-from epsfastrom.measuring.search.leftover import laplacian, leftover
+from epsfastrom.measuring.search.leftover import leftover
 from epsfastrom.measuring.search.sky_grid import SkyGrid, cell_size, filter_sigma
 from epsfastrom.model.conventions import table_offsets
 
@@ -22,6 +22,10 @@ _STARLIKE = 0.25
 
 # Exponential tails reach this much farther than Gaussian ones, at the odds of 4 sigma.
 _TAILS = 1.7
+
+# Where the filter's square has under this share of its weight, only its tail has pixels, and the
+# mean says nothing of the cell.
+_LEAST_CENTRAL = 0.2
 
 
 @dataclass(frozen=True)
@@ -78,18 +82,10 @@ class ResidualStack:
 
     def _mean(self, light: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """The weighted mean under the filter, and its error."""
-        total = smooth(weight, self.sigma)
-        np.maximum(total, 1e-12 * weight.max() + 1e-30, out=total)
         # The filter's square is a Gaussian narrower by sqrt(2), over 4 pi sigma**2.
-        inner = smooth(weight, self.sigma / np.sqrt(2))
-        error = inner / np.float32(4 * np.pi * self.sigma**2)
-        np.sqrt(error, out=error)
-        error /= total
-        # Where only the filter's tail has pixels, the mean says nothing of the cell.
-        error[inner <= 0.2 * total] = np.inf
-        mean = smooth(light, self.sigma)
-        mean /= total
-        return mean, error
+        filters = _gaussian(self.sigma), _gaussian(self.sigma / np.sqrt(2))
+        area, least = 4 * np.pi * self.sigma**2, 1e-12 * weight.max() + 1e-30
+        return _kernels.filtered_mean(light, weight, *filters, area, least, _LEAST_CENTRAL)
 
     @unlocked_property
     def matched(self) -> FluxMap:
@@ -101,8 +97,10 @@ class ResidualStack:
         """The filter that is best on a nebula."""
         signal, noise = _curvature_response(self.psf)
         mean, error = self._mean(self.curvature, self.even_weight)
-        error = np.maximum(error, self.matched.formal_error)
-        return FluxMap(mean / signal, error * (noise / signal), self.sigma)
+        np.maximum(error, self.matched.formal_error, out=error)
+        mean /= signal
+        error *= noise / signal
+        return FluxMap(mean, error, self.sigma)
 
     def significance_on_nebula(self, cells: Any, added: Floats | float = 0) -> Floats:
         """That of a star at these cells, once ``added`` has been put back.
@@ -135,10 +133,13 @@ class ResidualStack:
 
 def smooth(image: Floats, sigma: float) -> Floats:
     """By a Gaussian, with zeros beyond the edges, in single precision."""
+    return _kernels.correlate(np.ascontiguousarray(image, np.float32), _gaussian(sigma))
+
+
+def _gaussian(sigma: float) -> Floats:
     half = int(3 * sigma + 0.5)
     weights = np.exp(-0.5 * (np.arange(-half, half + 1) / sigma) ** 2)
-    pixels = np.ascontiguousarray(image, np.float32)
-    return _kernels.correlate(pixels, (weights / weights.sum()).astype(np.float32))
+    return (weights / weights.sum()).astype(np.float32)
 
 
 def _filter(psf: PSF, width_of: PSF) -> Floats:
@@ -161,7 +162,7 @@ def _response(psf: PSF, width_of: PSF) -> float:
 def _curvature(image: Floats, psf: PSF, oversampling: int = 1) -> Floats:
     """The Laplacian, over half a FWHM, applied twice."""
     d = max(1, round(psf.fwhm / 2)) * oversampling
-    return laplacian(laplacian(image, d), d)
+    return _kernels.laplacian(_kernels.laplacian(image.astype(np.float32, copy=False), d), d)
 
 
 @lru_cache(maxsize=1)
