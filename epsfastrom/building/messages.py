@@ -25,6 +25,9 @@ _ENOUGH_STARS = 100
 # The paper's systematic error. An error that is surely several times larger deserves a warning.
 _PAPER_ERROR = 0.002
 
+# From the lowest to the highest place. Flat fields differ by as much.
+_EVEN_LIGHT = 0.02
+
 
 def build_warnings(solution: Solution, samplings: Samplings) -> Iterator[str]:
     """Each is a sentence that names its cause."""
@@ -213,7 +216,14 @@ def build_notes(solution: Solution) -> Iterator[str]:
 
 
 def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
-    """How much light the fluxes leave out, where the wings are known."""
+    """How much light the fluxes leave out: over the chip, and in all if the wings are known."""
+    sums = [epsf._total_fluxes() for epsf in epsfs]
+    if (change := max(np.ptp(each) / each.mean() for each in sums)) > _EVEN_LIGHT:
+        yield (
+            f"the share of a star's light that its flux holds changes by {100 * change:.0f} % over "
+            "the chip, which is in no error; to compare stars far apart, multiply each flux by "
+            "the ePSF's total_flux(x, y)"
+        )
     if not (metas := [epsf.meta for epsf in epsfs if "total_flux" in epsf.meta]):
         return
     totals, radii = ([meta[key] for meta in metas] for key in ("total_flux", "wings_radius"))

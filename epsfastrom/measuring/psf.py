@@ -238,11 +238,7 @@ def with_wings(epsf: EPSFGrid, wings: Wings | None) -> EPSFGrid:
     if wings is None:
         return epsf
     epsf = epsf.copy()
-    table = epsf.data.mean(axis=(0, 1))
-    # By the trapezoidal rule, as the wings are summed from the table's edge.
-    corners = table[1:, 1:] + table[1:, :-1] + table[:-1, 1:] + table[:-1, :-1]
-    core = corners.sum() / (2 * epsf.oversampling) ** 2
     epsf._wings = wings
     epsf.meta["wings_radius"] = wings.radius
-    epsf.meta["total_flux"] = float(core + wings.light_beyond(epsf.radius))
+    epsf.meta["total_flux"] = float(epsf._total_fluxes().mean())
     return epsf

@@ -211,6 +211,40 @@ class EPSFGrid(Fittable2DModel):
         """
         return self._tables.blend(*_checked_place(x, y))
 
+    def total_flux(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """The aperture correction: the light of a star of unit flux, as far out as it is known.
+
+        That is the edge of the table, or of the wings. See :ref:`conventions`.
+
+        Parameters
+        ----------
+        x, y : array-like
+            Places on the chip, in 0-based pixels.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            The factor for the flux of a star at each place. NaN gives NaN.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from epsfastrom import EPSFGrid
+        >>> dy, dx = np.mgrid[-12:13, -12:13] / 4
+        >>> EPSFGrid(np.exp(-(dx**2 + dy**2)) / np.pi).total_flux([10, 20], 5).round(3)
+        array([1., 1.])
+        """
+        try:
+            x, y = np.broadcast_arrays(*(_in_pixels(each).astype(float) for each in (x, y)))
+        except (TypeError, ValueError) as problem:
+            raise InputError(f"x and y must be pixels, in matching shapes: {problem}") from None
+        wings = 0 if self._wings is None else self._wings.light_beyond(self.radius)
+        return np.where(np.isnan(x + y), np.nan, self._tables.light(x, y) + wings)[()]
+
+    def _total_fluxes(self) -> Floats:
+        """At the fiducials."""
+        return self.total_flux(self.x_fiducials, self.y_fiducials[:, None])
+
     def to_kernel(self, x: float, y: float, oversampling: int = 1) -> "Kernel2D":
         """The ePSF at a place on the chip, as a convolution kernel.
 

@@ -53,11 +53,19 @@ class Tables:
 
     def blend(self, x: float, y: float) -> Floats:
         """The table at a place on the chip: bilinear between fiducials, constant beyond them."""
-        x_weights, y_weights = (
-            [np.interp(place, nodes, unit) for unit in np.eye(nodes.size)]
-            for place, nodes in ((x, self.spline.x_fiducials), (y, self.spline.y_fiducials))
-        )
-        return np.tensordot(np.outer(y_weights, x_weights), self.data)
+        return np.tensordot(np.outer(*self._weights(x, y)), self.data)
+
+    def light(self, x: Floats, y: Floats) -> Floats:
+        """The integral of that table at each place, by the trapezoidal rule."""
+        sums = np.trapezoid(np.trapezoid(self.data)) / self.spline.oversampling**2
+        return np.einsum("ji,j...,i...->...", sums, *self._weights(x, y))
+
+    def _weights(self, x: Any, y: Any) -> list[Floats]:
+        """Those of each row of fiducials, then of each column."""
+        return [
+            np.array([np.interp(place, nodes, unit) for unit in np.eye(nodes.size)])
+            for place, nodes in ((y, self.spline.y_fiducials), (x, self.spline.x_fiducials))
+        ]
 
 
 def check_oversampling(oversampling: Any) -> int:

@@ -10,11 +10,21 @@ from astropy.nddata import NDData
 from astropy.table import QTable
 from numpy.testing import assert_allclose, assert_array_equal
 
-from epsfastrom import BuildResult, EPSFWarning, InputError, StarFitter, StarFlag, measure_exposures
+from epsfastrom import (
+    BuildResult,
+    EPSFWarning,
+    InputError,
+    IterativeEPSFBuilder,
+    StarFitter,
+    StarFlag,
+    measure_exposures,
+)
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.building.originals import row_of
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.io import write_stars
+
+from ..measuring.gaussians import light, spread_out
 
 NOISE = {"gain": 7, "read_noise": 5}
 
@@ -54,6 +64,19 @@ def test_the_wings_are_drawn_and_saturated_pixels_left_out(cluster, cluster_resu
     total = cluster_result.epsf.meta["total_flux"]
     assert 1 / total == pytest.approx(0.9, abs=0.02)
     assert any(f"multiply them by {total:.3f}" in note for note in cluster_result.notes)
+
+
+def test_the_aperture_correction_evens_the_fluxes_out_where_the_psf_broadens():
+    stars, shape = spread_out(12, 2e5, step=24)
+    images = []
+    for seed, step in enumerate([(0, 0, 0), (0, 2.5, 1), (0, 1, 3.5), (0, 3.5, 4.5)]):
+        model = sum(light([star], shape, 3.5 + star[1] / 600) for star in stars + step)
+        images.append(np.random.default_rng(seed).poisson(100 + model).astype(float))
+    result = IterativeEPSFBuilder(gain=1, read_noise=0.1)(images)
+    rows = result.catalog
+    assert np.ptp(rows["flux"]) > 0.08 * np.mean(rows["flux"])
+    assert_allclose(rows["flux"] * result.epsf.total_flux(rows["x"], rows["y"]), 2e5, rtol=0.01)
+    assert any("total_flux(x, y)" in note for note in result.notes)
 
 
 def test_a_star_that_moves_or_varies_is_drawn_as_it_was(small):

@@ -232,3 +232,17 @@ def test_a_kernel_needs_a_place_and_a_whole_oversampling(epsf, arguments):
 def test_printing_describes_the_grid(epsf):
     assert "shape=(2, 3, 29, 33), oversampling=4" in repr(epsf)
     assert "Fiducials in x: [0.0, 25.0, 79.0]" in str(epsf)
+
+
+def test_the_total_flux_is_the_integral_at_each_place():
+    dy, dx = np.mgrid[-24:25, -20:21] / 4
+    totals = np.array([[1.0, 1.1, 1.4], [1.2, 1.0, 1.3]])
+    tables = totals[..., None, None] * np.exp(-(dx**2 + dy**2)) / np.pi
+    epsf = EPSFGrid(tables, x_fiducials=[0, 10, 30], y_fiducials=[0, 8])
+    x, y = [5, 30, 99, np.nan] * u.pix, [[0], [4]]
+    expected = [[1.05, 1.4, 1.4, np.nan], [1.075, 1.35, 1.35, np.nan]]
+    assert_allclose(epsf.total_flux(x, y), expected)
+    assert np.isnan(EPSFGrid(tables[0, 0]).total_flux(np.nan, 0))
+    for bad in ([1, 2, 3], "here", 1 * u.deg):
+        with pytest.raises(InputError, match="x and y must be pixels"):
+            epsf.total_flux(bad, [1, 2])
