@@ -135,6 +135,8 @@ class _Fit:
             self.result.value[met], self.result.outcome[met] = first[met], Outcome.FITTED
         for count in range(1, precision.rounds + 1):
             before = self._round(stale, precision, summarize=True)
+            if count == 1 and self._find_gradients():
+                before = self._round(stale, precision, summarize=True)
             bereaved = self._merge_duplicates()
             if count == precision.rounds:
                 break
@@ -146,6 +148,13 @@ class _Fit:
         for name in ("reduced_chi2", "sensitivity"):
             self.result.quality[:, _kernels.QUALITY.index(name)] /= self.variance_unit
         return self.result
+
+    def _find_gradients(self) -> bool:
+        """Give the views those of the skies just measured, and tell whether there is any."""
+        skies = np.split(self.result.sky, self.first_row[1:-1])
+        pairs = zip(self.views, skies, strict=True)
+        self.views = [view.with_gradient(sky, self.unit) for view, sky in pairs]
+        return any(view.gradient is not None for view in self.views)
 
     def _merge_repeats(self) -> None:
         """Merge each star that starts just where the one before does. If fixed, no fit could."""
@@ -259,7 +268,7 @@ class _Fit:
         cut.indices[:, StampIndex.STAR], cut.indices[:, StampIndex.IMAGE] = place, k
         cut.indices[:, StampIndex.ROW] = rows
         cut.stamps[:, StampColumn.SKY_VARIANCE] /= self.variance_unit
-        self.result.sky[rows] = cut.stamps[:, StampColumn.SKY]
+        self.result.sky[rows] = cut.sky
         self.result.saturated[rows] = cut.saturated
         return cut
 

@@ -25,6 +25,7 @@ from epsfastrom.measuring.noise import NoiseModel, shift_by
 from epsfastrom.measuring.observations import LOWEST_SNR, Observations, measure_image
 from epsfastrom.measuring.psf import PSFSet
 from epsfastrom.measuring.rendering import Residual
+from epsfastrom.measuring.sky_gradient import SkyGradient, fit_gradient
 from epsfastrom.measuring.stamps import on_image
 
 Output = TypeVar("Output")
@@ -139,6 +140,11 @@ class Scene:
         """An image less the stars."""
         stars = stars or self.place(k)
         return Residual(self.images[k], self.psfs[k]).subtract(stars.x, stars.y, stars.flux)
+
+    def sky_gradient(self, k: int, image: ChipImage) -> SkyGradient | None:
+        """That which the stars' last skies in an image show."""
+        rows, own, noise = self.observations, self.rows(k), np.sqrt(image.base_variance)
+        return fit_gradient(rows.x[own], rows.y[own], rows.sky[own], self.psfs[k].fwhm, noise)
 
     def measure(self, precision: Precision) -> "Scene":
         """Stage 2: fit each image's stars together, starting from the catalogue."""

@@ -14,6 +14,7 @@ from epsfastrom.measuring.neighbors import close_pairs
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.rendering import Residual, draw, drawn_reach, pixel_noise
 from epsfastrom.measuring.saturation import widened_apertures
+from epsfastrom.measuring.sky_gradient import SkyGradient, fit_gradient
 from epsfastrom.measuring.stamps import (
     cut_ragged,
     detector_offset,
@@ -40,6 +41,8 @@ class View:
     """d(pixel)/d(position), shape (n, 2, 2). Without the two, the image is the fit's frame."""
     sky: Floats | None = None
     """Where it is finite, it serves in place of the annulus's."""
+    gradient: SkyGradient | None = None
+    """It is subtracted before the annuli are measured."""
     inflation: float = 1.0
     """A factor on the image's variance."""
     flux: Floats = field(default_factory=lambda: np.zeros(0))
@@ -52,6 +55,12 @@ class View:
         du, dv = change[self.star, 1], change[self.star, 2]
         dx, dy = (self.jacobian[:, i, 0] * du + self.jacobian[:, i, 1] * dv for i in (0, 1))
         return replace(self, x=self.x + dx, y=self.y + dy, flux=flux[self.star] * self.ratio)
+
+    def with_gradient(self, sky: Floats, noise: float) -> "View":
+        """With any that the skies of its stars show. A sky that was given is taken as level."""
+        if self.sky is not None and np.isfinite(self.sky).any():
+            return self
+        return replace(self, gradient=fit_gradient(self.x, self.y, sky, self.psf.fwhm, noise))
 
 
 class Subtraction(NamedTuple):
@@ -128,6 +137,8 @@ class Cut(NamedTuple):
     values: Floats
     variances: Floats
     saturated: Bools
+    sky: Floats
+    """With the gradient, which the stamps are without."""
     poisson: float
 
 
@@ -145,6 +156,12 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
     wide, beyond = aperture > psf.sky_annulus[0], (psf.whole_radius, psf.whole_radius + 3)
     margin = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
     _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
+    smooth: Floats | float = 0
+    if view.gradient is not None:
+        pixels, smooth = (
+            view.gradient.subtracted_from(pixels, low),
+            view.gradient.at(column, row),
+        )
 
     sky, sky_variance = measure_sky(pixels, column, row - low, psf.sky_annulus)
     if wide.any():
@@ -172,4 +189,6 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
         [half, np.cumsum(areas) - areas, left, bottom], StampIndex.HALF
     ):
         indices[:, index] = numbers
-    return Cut(stamps, indices, values, variances, saturated, image.poisson * view.inflation)
+    return Cut(
+        stamps, indices, values, variances, saturated, sky + smooth, image.poisson * view.inflation
+    )

@@ -57,12 +57,14 @@ def _sky_nodes(shape: tuple[int, ...], psf: PSF) -> tuple[Ints, ...]:
 
 
 def leftover(scene: Scene, k: int, *, sky: bool = True, window: Window | None = None) -> Leftover:
-    """That of one of the scene's images, or of a window. With ``sky`` false, the sky is left in."""
+    """That of an image, or of a window. With ``sky`` false, only the sky's gradient is removed."""
     whole, psf, stars = replace(scene.images, structure={})[k], scene.psfs[k], scene.place(k)
     down, across = window or np.s_[0:, 0:]
     image = image_part(whole, down, across)
     stars = stars._replace(x=stars.x - across.start, y=stars.y - down.start)
     light = Residual(image, psf, pixel_noise(whole)).subtract(stars.x, stars.y, stars.flux).pixels
+    if gradient := scene.sky_gradient(k, whole):
+        light = gradient.subtracted_from(light, down.start, across.start)
     unit, (rows, columns) = float(np.sqrt(image.base_variance)), _sky_nodes(whole.data.shape, psf)
     level = smooth_sky(light, psf, (rows - down.start, columns - across.start))
     light -= level
