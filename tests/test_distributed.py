@@ -106,12 +106,14 @@ def command(paths, monkeypatch):
     return lambda *words: cli.main([str(word) for word in words])
 
 
+@pytest.mark.slow
 def test_a_process_pool(paths, local):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same(build(paths, pool), local[1])
         assert_same(build(paths, pool, chips=[2])[2], local[2])
 
 
+@pytest.mark.slow
 def test_dask_workers_read_their_own_files(client, paths, local, monkeypatch):
     monkeypatch.chdir(paths[0].parent)
     monkeypatch.setattr(fits, "open", lambda *_, **__: pytest.fail("the client read a file"))
@@ -155,6 +157,7 @@ def test_a_deep_mosaic_survives_the_loss_of_a_worker(client, lost_worker, tmp_pa
 
 
 @pytest.mark.parametrize("chips", ["1", "1,2"])
+@pytest.mark.slow
 def test_the_command_builds_on_a_scheduler(command, client, local, tmp_path, chips, monkeypatch):
     monkeypatch.setattr("epsfastrom.building.inputs.load_image", None)  # Only workers may.
     words = ["build", "*.fits", "-o", tmp_path, "--maxiters", 2, "--radius", 2.5, "--chip", chips]

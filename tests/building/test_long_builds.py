@@ -50,6 +50,7 @@ def interrupted(monkeypatch, stops, *args, **settings):
     return run(*args, **settings), done
 
 
+@pytest.mark.slow
 def test_an_interrupted_build_loses_one_stage(sim, tmp_path, monkeypatch, capsys):
     expected = run(sim.images, progress_bar=True)
     lines = capsys.readouterr().err.splitlines()
@@ -64,6 +65,7 @@ def test_an_interrupted_build_loses_one_stage(sim, tmp_path, monkeypatch, capsys
     assert len(list((tmp_path / "saved").iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_a_mosaic_with_a_prior_goes_on_too(tmp_path, monkeypatch):
     dithers = [(0, 0), (30.5, 1.3), (-28.7, 2.6)]
     sim = simulate_exposures(n_stars=120, n_faint=0, shape=(100, 210), dithers=dithers)

@@ -127,6 +127,7 @@ def test_bad_input_is_named(command, images, mosaics):
     assert names(".") == ["cut.fits"]
 
 
+@pytest.mark.slow
 def test_lorri_needs_no_option(command, real_data):
     run = command("build", real_data / "lorri_proxima" / "*.fits", "-o", "out")
     assert (run.status, run.err) == (0, [])

@@ -26,6 +26,7 @@ def with_empty_tiles():
 
 
 @pytest.mark.parametrize("simulate", [crowded, with_empty_tiles])
+@pytest.mark.slow
 def test_tiles_change_nothing_to_speak_of(simulate, monkeypatch):
     sim = simulate()
     epsf = sim.true_epsf(grid_shape=(2, 2), radius=8)

@@ -40,6 +40,7 @@ def observe(cluster, parallax, years, **settings):
 
 
 @pytest.mark.parametrize(("seed", "years"), [(0, SEASONS), (1, [2020.1, 2020.6, 2021.1])])
+@pytest.mark.slow
 def test_parallaxes_are_unbiased_and_their_errors_right(make_cluster, seed, years):
     cluster = make_cluster(2000, seed=seed)
     parallax = np.where(cluster.member, 0.4, cluster.rng.uniform(0, 20, 2000))
