@@ -20,6 +20,9 @@ _NEGLIGIBLE = 0.02
 # Stars in a strip this much narrower than it is long tell nothing of the slope across it.
 _NARROWEST = 0.01
 
+# Of the box that holds the stars: enough for their annuli, and for the edge of a full image.
+_CURVED_OUT_TO = 1.3
+
 
 class SkyGradient(NamedTuple):
     """A polynomial in the offsets from ``middle``, over ``reach``. It is 0 at its lowest star."""
@@ -28,22 +31,24 @@ class SkyGradient(NamedTuple):
     degree: int
     middle: Floats
     reach: float
+    box: Floats
+    """How far the curved terms apply along x and y. Beyond the stars they would run wild."""
 
     def at(self, column: Ints, row: Ints) -> Floats:
         """Its value at some pixels."""
-        unit = (np.array([column, row]) - self.middle) / self.reach
-        return self.coefficients @ monomials(unit, self.degree)
+        return self.coefficients @ (self._factors(column, 0) * self._factors(row, 1))
 
     def subtracted_from(self, pixels: Floats, low: int = 0, left: int = 0) -> Floats:
         """For the part of an image that starts at row ``low`` and column ``left``."""
-        lines = np.arange(pixels.shape[1]) + left, np.arange(len(pixels)) + low
-        across, down = (
-            ((line - middle) / self.reach) ** powers[:, None]
-            for line, middle, powers in zip(
-                lines, self.middle, term_powers(self.degree), strict=True
-            )
-        )
-        return pixels - np.matmul(down.T * self.coefficients, across, dtype=np.float32)
+        down = self._factors(np.arange(len(pixels)) + low, 1).T * self.coefficients
+        across = self._factors(np.arange(pixels.shape[1]) + left, 0)
+        return pixels - np.matmul(down, across, dtype=np.float32)
+
+    def _factors(self, places: Ints, axis: int) -> Floats:
+        """What each term takes from one axis."""
+        powers = term_powers(self.degree)[..., None]
+        limit = np.where(powers.sum(axis=0) > 1, self.box[axis], np.inf)
+        return (np.clip(places - self.middle[axis], -limit, limit) / self.reach) ** powers[axis]
 
 
 def fit_gradient(
@@ -56,11 +61,12 @@ def fit_gradient(
     if not degree:
         return None
     points, sky = np.array([x[rows], y[rows]]), sky[rows] - np.median(sky[rows])
-    middle, reach = points.mean(axis=1, keepdims=True), max(np.ptp(points, axis=1).max() / 2, 1)
+    half = np.ptp(points, axis=1) / 2
+    middle, reach = points.min(axis=1) + half, max(half.max(), 1)
     spread, good = robust_rms(sky), np.ones(len(rows), bool)
     if spread / reach * fwhm**2 < _NEGLIGIBLE * noise:
         return None
-    terms = monomials((points - middle) / reach, degree).T
+    terms = monomials((points - middle[:, None]) / reach, degree).T
     for _ in range(3):
         coefficients = np.linalg.lstsq(terms[good], sky[good], rcond=_NARROWEST)[0]
         left = np.abs(sky - terms @ coefficients)
@@ -69,4 +75,4 @@ def fit_gradient(
         return None
     # What is subtracted then counts as light, with its photon noise.
     coefficients[0] -= np.min(terms @ coefficients)
-    return SkyGradient(coefficients, degree, middle, reach)
+    return SkyGradient(coefficients, degree, middle, reach, _CURVED_OUT_TO * half)

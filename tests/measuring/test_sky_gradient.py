@@ -79,3 +79,11 @@ def test_stars_in_a_line_give_no_slope_across_it():
     gradient = fit_gradient(x, y, x + rng.normal(0, 3, 60), 3, 20)
     assert_allclose(gradient.at(x + 1, y) - gradient.at(x, y), 1, atol=0.1)
     assert_allclose(gradient.at(x, y + 1) - gradient.at(x, y), 0, atol=0.01)
+
+
+def test_far_from_the_stars_it_goes_on_as_a_plane():
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(900, 1000, (2, 100))
+    gradient = fit_gradient(x, y, 2 * x + rng.normal(0, 1, 100), 3, 10)
+    level = gradient.subtracted_from(2 * np.indices((3, 800), np.float32)[1])
+    assert_allclose(np.diff(level), 0, atol=0.1)
