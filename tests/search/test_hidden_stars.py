@@ -1,12 +1,21 @@
 """What the search must find and must not invent, on Gaussian stars from their formula."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from epsfastrom import InputError, IterativeEPSFBuilder, StarFitter, StarFlag, measure_exposures
+from epsfastrom import (
+    EPSFWarning,
+    InputError,
+    IterativeEPSFBuilder,
+    StarFitter,
+    StarFlag,
+    measure_exposures,
+)
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.search.halo import denoise
 from epsfastrom.measuring.search.peaks import _above_troughs, distinctness
@@ -100,6 +109,20 @@ def test_a_flaw_of_the_epsf_does_not_give_every_star_a_companion():
     catalog = measure_exposures(true_epsf(2), images, **NOISE).catalog
     rows = KDTree(np.c_[catalog["x"], catalog["y"]])
     assert (rows.query_ball_point(stars[:, 1:], 5, return_length=True) == 1).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_binaries_in_a_sparse_field_are_not_taken_for_flaws(seed):
+    stars, shape = spread_out(9, 1e5, step=25, seed=seed)
+    rng = np.random.default_rng(seed)
+    offsets = rng.uniform(3, 5, 21) * np.exp(2j * np.pi * rng.random(21))
+    companions = stars[::4] + np.c_[np.zeros(21), offsets.real, offsets.imag]
+    companions[:, 0] *= rng.uniform(0.04, 0.1, 21)
+    images = series(np.vstack([stars, companions]), shape, 2.5)
+    with warnings.catch_warnings(action="ignore", category=EPSFWarning):
+        catalog = IterativeEPSFBuilder(**NOISE)(images).catalog
+    assert len(catalog) == len(stars) + len(companions)
+    assert misses(companions, catalog).max() < 0.2
 
 
 def test_a_star_beyond_the_edge_leaves_no_row():
