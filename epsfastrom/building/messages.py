@@ -18,6 +18,7 @@ from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.measuring.noise import gain_note
 from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
+from epsfastrom.model.conventions import convention_values
 
 # The paper's minimum for a good ePSF.
 _ENOUGH_STARS = 100
@@ -217,8 +218,8 @@ def build_notes(solution: Solution) -> Iterator[str]:
 
 def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
     """How much light the fluxes leave out: over the chip, and in all if the wings are known."""
-    sums = [epsf._total_fluxes() for epsf in epsfs]
-    if (change := max(np.ptp(each) / each.mean() for each in sums)) > _EVEN_LIGHT:
+    sums = [epsf._total_fluxes() for epsf in epsfs if _is_5x5(epsf)]
+    if (change := max((np.ptp(each) / each.mean() for each in sums), default=0)) > _EVEN_LIGHT:
         yield (
             f"the share of a star's light that its flux holds changes by {100 * change:.0f} % over "
             "the chip, which is in no error; to compare stars far apart, multiply each flux by "
@@ -232,6 +233,12 @@ def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
         f"{_span(radii, 'g')} px; for all of it multiply them by {_span(totals, '.3f')}, the "
         'ePSF\'s meta["total_flux"]'
     )
+
+
+def _is_5x5(epsf: EPSFGrid) -> bool:
+    """By its values, since any table may carry the default label."""
+    sums = convention_values(epsf.data, epsf.oversampling, np.eye(2) / 2)[..., 0]
+    return np.allclose(sums, 1, atol=_EVEN_LIGHT / 4)
 
 
 def _span(values: list[float], style: str) -> str:

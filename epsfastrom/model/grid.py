@@ -224,7 +224,7 @@ class EPSFGrid(Fittable2DModel):
         Returns
         -------
         `~numpy.ndarray`
-            The factor for the flux of a star at each place. NaN gives NaN.
+            The factor for the flux of a star at each place. NaN or a masked place gives NaN.
 
         Examples
         --------
@@ -235,11 +235,11 @@ class EPSFGrid(Fittable2DModel):
         array([1., 1.])
         """
         try:
-            x, y = np.broadcast_arrays(*(_in_pixels(each).astype(float) for each in (x, y)))
+            x, y = np.broadcast_arrays(*(_filled_pixels(each) for each in (x, y)))
         except (TypeError, ValueError) as problem:
             raise InputError(f"x and y must be pixels, in matching shapes: {problem}") from None
         wings = 0 if self._wings is None else self._wings.light_beyond(self.radius)
-        return np.where(np.isnan(x + y), np.nan, self._tables.light(x, y) + wings)[()]
+        return np.where(np.isnan(x) | np.isnan(y), np.nan, self._tables.light(x, y) + wings)[()]
 
     def _total_fluxes(self) -> Floats:
         """At the fiducials."""
@@ -353,6 +353,12 @@ def _in_pixels(values: Any) -> Floats:
     if isinstance(values, u.Quantity):
         return values.value if values.unit == u.one else values.to_value(u.pix)
     return np.asarray(values)
+
+
+def _filled_pixels(values: Any) -> Floats:
+    """For table columns too, which have units and masks of their own kind."""
+    pixels = _in_pixels(u.Quantity(values, dtype=float))
+    return np.where(getattr(values, "mask", False), np.nan, np.asarray(pixels))
 
 
 def _checked_place(x: Any, y: Any) -> Floats:

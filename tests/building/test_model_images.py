@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from epsfastrom import (
     BuildResult,
+    EPSFGrid,
     EPSFWarning,
     InputError,
     IterativeEPSFBuilder,
@@ -20,6 +21,7 @@ from epsfastrom import (
     measure_exposures,
 )
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.building.messages import light_notes
 from epsfastrom.building.originals import row_of
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.io import write_stars
@@ -77,6 +79,15 @@ def test_the_aperture_correction_evens_the_fluxes_out_where_the_psf_broadens():
     assert np.ptp(rows["flux"]) > 0.08 * np.mean(rows["flux"])
     assert_allclose(rows["flux"] * result.epsf.total_flux(rows["x"], rows["y"]), 2e5, rtol=0.01)
     assert any("total_flux(x, y)" in note for note in result.notes)
+    # An ePSF that is not normalised in that box has no such fault, whatever its table cuts off.
+    old = result.epsf
+    other = EPSFGrid(
+        0.8 * old.data,
+        x_fiducials=old.x_fiducials,
+        y_fiducials=old.y_fiducials,
+        oversampling=old.oversampling,
+    )
+    assert not list(light_notes([other]))
 
 
 def test_a_star_that_moves_or_varies_is_drawn_as_it_was(small):

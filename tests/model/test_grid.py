@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.convolution import Kernel2D, convolve
 from astropy.modeling import fitting, models
+from astropy.table import MaskedColumn
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -243,6 +244,7 @@ def test_the_total_flux_is_the_integral_at_each_place():
     expected = [[1.05, 1.4, 1.4, np.nan], [1.075, 1.35, 1.35, np.nan]]
     assert_allclose(epsf.total_flux(x, y), expected)
     assert np.isnan(EPSFGrid(tables[0, 0]).total_flux(np.nan, 0))
-    for bad in ([1, 2, 3], "here", 1 * u.deg):
+    assert_allclose(epsf.total_flux(MaskedColumn([5, 30], mask=[0, 1]), 0), [1.05, np.nan])
+    for bad in ([1, 2, 3], "here", 1 * u.deg, MaskedColumn([1], unit="deg")):
         with pytest.raises(InputError, match="x and y must be pixels"):
             epsf.total_flux(bad, [1, 2])
