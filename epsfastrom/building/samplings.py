@@ -135,9 +135,8 @@ def _sample(scene: Scene, k: int, stars: Ints, half: int) -> Samplings:
     placed, psf, noise = scene.place(k), scene.psfs[k], scene.noise[k]
     residual = scene.residual(k, placed)
     image, index = residual.image, np.flatnonzero(np.isin(placed.star, stars) & (placed.flux > 0))
-    gradient = scene.sky_gradient(k, image)
-    pixels = gradient.subtracted_from(residual.pixels) if gradient else residual.pixels
-    stamps = Stamps.cut(image, pixels, placed.x[index], placed.y[index], psf.sky_annulus, half, 0)
+    places, gradient = (placed.x[index], placed.y[index]), scene.sky_gradient(k, image)
+    stamps = Stamps.cut(image, residual.pixels, *places, psf.sky_annulus, half, 0, gradient)
     # Without this, the wings of a bright star would be learnt again from its faint neighbours,
     # with their errors magnified at every iteration.
     (by_neighbors,) = sum_neighbors(

@@ -14,6 +14,9 @@ _MOST_STARS, _STARS_PER_TERM, _HIGHEST_DEGREE = 200, 5, 3
 # whose slope is then not theirs.
 _UNEXPLAINED = 0.25
 
+# A cubic can also follow a step between amplifiers, but then makes the skies of neighbours differ.
+_ROUGHER = 1.2
+
 # In error bars. A slope s moves a faint Gaussian star by 0.9 s FWHM**2 / noise of those.
 _NEGLIGIBLE = 0.02
 
@@ -25,7 +28,7 @@ _CURVED_OUT_TO = 1.3
 
 
 class SkyGradient(NamedTuple):
-    """A polynomial in the offsets from ``middle``, over ``reach``. It is 0 at its lowest star."""
+    """A polynomial in the offsets from ``middle``, over ``reach``."""
 
     coefficients: Floats
     degree: int
@@ -51,6 +54,15 @@ class SkyGradient(NamedTuple):
         return (np.clip(places - self.middle[axis], -limit, limit) / self.reach) ** powers[axis]
 
 
+def without_gradient(
+    pixels: Floats, gradient: SkyGradient | None, column: Ints, row: Ints, low: int = 0
+) -> tuple[Floats, Floats | float]:
+    """The rows of an image from ``low`` on, less any gradient, and its value at some pixels."""
+    if gradient is None:
+        return pixels, 0
+    return gradient.subtracted_from(pixels, low), gradient.at(column, row)
+
+
 def fit_gradient(
     x: Floats, y: Floats, sky: Floats, fwhm: float, noise: float
 ) -> SkyGradient | None:
@@ -73,6 +85,11 @@ def fit_gradient(
         good = left <= 3 * (scatter := robust_rms(left))
     if scatter >= _UNEXPLAINED * spread:
         return None
-    # What is subtracted then counts as light, with its photon noise.
-    coefficients[0] -= np.min(terms @ coefficients)
+    near = np.argsort(np.hypot(*(points[:, None] - points[..., None])))[:, 1:5]
+    before, after = (
+        np.quantile(np.abs(each[near] - each[:, None]), 0.75)
+        for each in (sky, sky - terms @ coefficients)
+    )
+    if after > _ROUGHER * before:
+        return None
     return SkyGradient(coefficients, degree, middle, reach, _CURVED_OUT_TO * half)

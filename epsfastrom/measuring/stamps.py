@@ -9,6 +9,7 @@ from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.measuring.apertures import annulus_offsets
+from epsfastrom.measuring.sky_gradient import SkyGradient, without_gradient
 
 # The mode of fewer pixels has no usable error.
 _FEWEST_SKY_PIXELS = 8
@@ -66,12 +67,27 @@ def cut_ragged(
     half: Ints,
     core: float,
     scale: float,
+    level: Floats,
 ) -> tuple[Floats, Floats, Bools]:
-    """Stamps as `_kernels.cut` gives them, and which are saturated within ``core``."""
-    noise = image.variance, image.base_variance, image.poisson
-    values, variances, bits = _kernels.cut(
-        image.data, residual, image.mask, *noise, x, y, sky, half, core, scale
+    """Stamps as `_kernels.cut` gives them, and which are saturated within ``core``.
+
+    The values are from ``level``, which is the residual less any gradient of the sky.
+    """
+    rest = (
+        image.mask,
+        image.variance,
+        image.base_variance,
+        image.poisson,
+        x,
+        y,
+        sky,
+        half,
+        core,
+        scale,
     )
+    values, variances, bits = _kernels.cut(image.data, residual, *rest)
+    if level is not residual:
+        values = _kernels.cut(image.data, level, *rest)[0]
     return values, variances, bits & SATURATED != 0
 
 
@@ -98,12 +114,14 @@ class Stamps:
         annulus: tuple[float, float],
         half: int,
         core: float,
+        gradient: SkyGradient | None = None,
     ) -> "Stamps":
         """Cut ``half`` pixels to each side; a saturated pixel within ``core`` marks the star."""
         column, row = nearest_pixel(x), nearest_pixel(y)
-        sky = measure_sky(residual, column, row, annulus)[0]
+        level, under = without_gradient(residual, gradient, column, row)
+        sky, halves = measure_sky(level, column, row, annulus)[0], np.full(len(x), half)
         values, variances, saturated = cut_ragged(
-            image, residual, column, row, sky, np.full(len(x), half), core, 1 / image.base_variance
+            image, residual, column, row, sky + under, halves, core, 1 / image.base_variance, level
         )
         shape = len(x), 2 * half + 1, 2 * half + 1
         data, variance = (

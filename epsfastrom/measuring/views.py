@@ -14,7 +14,7 @@ from epsfastrom.measuring.neighbors import close_pairs
 from epsfastrom.measuring.psf import PSF
 from epsfastrom.measuring.rendering import Residual, draw, drawn_reach, pixel_noise
 from epsfastrom.measuring.saturation import widened_apertures
-from epsfastrom.measuring.sky_gradient import SkyGradient, fit_gradient
+from epsfastrom.measuring.sky_gradient import SkyGradient, fit_gradient, without_gradient
 from epsfastrom.measuring.stamps import (
     cut_ragged,
     detector_offset,
@@ -156,22 +156,17 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
     wide, beyond = aperture > psf.sky_annulus[0], (psf.whole_radius, psf.whole_radius + 3)
     margin = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
     _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
-    smooth: Floats | float = 0
-    if view.gradient is not None:
-        pixels, smooth = (
-            view.gradient.subtracted_from(pixels, low),
-            view.gradient.at(column, row),
-        )
+    level, under = without_gradient(pixels, view.gradient, column, row, low)
 
-    sky, sky_variance = measure_sky(pixels, column, row - low, psf.sky_annulus)
+    sky, sky_variance = measure_sky(level, column, row - low, psf.sky_annulus)
     if wide.any():
-        sky[wide], sky_variance[wide] = measure_sky(pixels, column[wide], row[wide] - low, beyond)
+        sky[wide], sky_variance[wide] = measure_sky(level, column[wide], row[wide] - low, beyond)
     if view.sky is not None:
         given = np.isfinite(view.sky[rows])
         sky[given], sky_variance[given] = view.sky[rows][given], 0
     band = image if whole else image_part(image, slice(low, low + len(pixels)))
     values, variances, saturated = cut_ragged(
-        band, pixels, column, row - low, sky, half, psf.outer, scale * view.inflation
+        band, pixels, column, row - low, sky + under, half, psf.outer, scale * view.inflation, level
     )
 
     left, bottom, areas = column - half, row - half, (2 * half + 1) ** 2
@@ -190,5 +185,5 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
     ):
         indices[:, index] = numbers
     return Cut(
-        stamps, indices, values, variances, saturated, sky + smooth, image.poisson * view.inflation
+        stamps, indices, values, variances, saturated, sky + under, image.poisson * view.inflation
     )

@@ -73,6 +73,22 @@ def test_noise_a_cluster_and_a_few_stars_give_no_gradient():
     assert fit_gradient(x[:14], y[:14], x[:14], 5, 1) is None
 
 
+@given(st.integers(0, 2**32 - 1))
+def test_a_step_between_amplifiers_is_no_gradient(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.uniform(20, 150, 120) * np.repeat([-1, 1], 60), rng.uniform(0, 300, 120)
+    assert fit_gradient(x, y, 500 * (x > 0) + rng.normal(0, 1, 120), 4, 10) is None
+
+
+@pytest.mark.parametrize("subtracted", [0, 3500])
+def test_the_gradient_adds_no_noise_to_a_given_error(subtracted):
+    stars, shape = spread_out(14, 3e4, step=30)
+    error = np.sqrt(light(stars, shape, 4) + vignetted(*np.indices(shape)[::-1]) + READ_NOISE**2)
+    image = expose(stars, shape, 4, 0) - subtracted
+    table = StarFitter(true_epsf(4))(image, as_starts(stars), error=error)
+    assert np.median(table["reduced_chi2"]) == pytest.approx(1, abs=0.05)
+
+
 def test_stars_in_a_line_give_no_slope_across_it():
     rng = np.random.default_rng(0)
     x, y = np.arange(0.0, 600, 10), 40 + rng.random(60)
