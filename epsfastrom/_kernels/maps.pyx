@@ -168,7 +168,7 @@ def local_peaks(const float[:, ::1] image, double level, float sign):
                 if top > level:
                     if (
                         (top > sign * p[-nx - 1]) & (top > sign * p[-nx]) & (top > sign * p[1 - nx])
-                        & (top > sign * p[-1]) & (top >= sign * p[1])
+                        & (top > sign * (p - 1)[0]) & (top >= sign * p[1])
                         & (top >= sign * p[nx - 1]) & (top >= sign * p[nx]) & (top >= sign * p[nx + 1])
                     ):
                         out[n] = j * nx + i
