@@ -95,4 +95,4 @@ def _recurs(offsets: np.ndarray) -> Bools:
         tree.query_ball_point(np.column_stack([z.real, z.imag]), _SAME_OFFSET, return_length=True)
         for z in np.outer([1, *_TURNS], offsets)
     )
-    return same - 1 >= 2 + 3 * np.mean(turned, axis=0)
+    return same - 1 >= 2 + 3 * np.median(turned, axis=0)
