@@ -73,21 +73,14 @@ def cut_ragged(
 
     The values are from ``level``, which is the residual less any gradient of the sky.
     """
-    rest = (
-        image.mask,
-        image.variance,
-        image.base_variance,
-        image.poisson,
-        x,
-        y,
-        sky,
-        half,
-        core,
-        scale,
-    )
-    values, variances, bits = _kernels.cut(image.data, residual, *rest)
+    noise = image.variance, image.base_variance, image.poisson
+
+    def cut(pixels: Floats) -> tuple[Floats, Floats, Ints]:
+        return _kernels.cut(image.data, pixels, image.mask, *noise, x, y, sky, half, core, scale)
+
+    values, variances, bits = cut(residual)
     if level is not residual:
-        values = _kernels.cut(image.data, level, *rest)[0]
+        values = cut(level)[0]
     return values, variances, bits & SATURATED != 0
 
 

@@ -71,7 +71,7 @@ class FluxMap:
     def broad_excess(self) -> Floats:
         """For each box: the variance beyond the formal one, in its units, with the boxes around."""
         around = sliding_window_view(np.pad(self._scatter**2 - 1, 2, "reflect"), (5, 5))
-        return np.sort(around.reshape(*around.shape[:2], -1))[..., 5**2 // 2]
+        return np.median(around, axis=(2, 3))
 
     def on_cells(self, boxes: Floats) -> Floats:
         """A map through a value for each box."""
