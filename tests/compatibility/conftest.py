@@ -1,4 +1,4 @@
-"""What release 0.1.0 promised is kept in ``0.1.0/``. Never edit that: mend the package instead."""
+"""What a release promised is kept in the folder of its number. Never edit it: mend the package."""
 
 import runpy
 from pathlib import Path

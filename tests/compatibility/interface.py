@@ -1,6 +1,7 @@
 """A description of the package's public interface, as plain data.
 
 To record a release, run this file with that release installed: ``python interface.py FOLDER``.
+Copy its README and the pages with examples to ``FOLDER/manual``, with ``.txt`` added to each name.
 """
 
 import argparse
@@ -33,6 +34,7 @@ PARTS = {
         "amplitude uncertainty field_amplitude field_uncertainty scatter region_error "
         "region_uncertainty region_scatter region_coefficients constrained n_stars"
     ),
+    "epsfastrom.building.Completeness": "stars table",
 }
 SPECIAL_METHODS = ("__call__", "__len__", "__iter__", "__getitem__", "_repr_html_")
 
@@ -104,7 +106,8 @@ def docstring(path):
     """The docstring of "module.name" or of "module.name:member"."""
     owner, _, name = path.partition(":")
     thing = getattr(resolve(owner), name, None) if name else resolve(owner)
-    return inspect.cleandoc(thing.__doc__ or "")
+    # The default of a field would give the docstring of its type.
+    return "" if isinstance(thing, int) else inspect.cleandoc(thing.__doc__ or "")
 
 
 def _docstrings_with_examples(described):
@@ -162,6 +165,7 @@ def products(folder):
         distorted = epsfastrom.StarFitter(result.epsf)(bent.write(folder, prefix="b", wcs=True)[0])
         motions = epsfastrom.proper_motions(epochs)
         solution = epsfastrom.tie_to_reference(epochs[0], Table({"ra": ra, "dec": dec}))
+        trials = epsfastrom.measure_completeness(result, paths, 10)
     io.write_stars(fit, folder / "fit.ecsv")
     plan = epsfastrom.plan_dithers(4, pixel_scales=[0.1], lines=2)
     things = {
@@ -174,6 +178,8 @@ def products(folder):
         "score_dithers": epsfastrom.score_dithers(plan),
         "read_exposure.meta": dict(epsfastrom.read_exposure(paths[0]).meta),
         "read_stars": io.read_stars(folder / "fit.ecsv"),
+        "completeness.stars": trials.stars,
+        "completeness.table": trials.table(),
     }
     owners = {"result": result, "measured": epochs[0], "solution": solution, "simulation": sim}
     for owner, thing in owners.items():

@@ -1,11 +1,23 @@
-"""The files that the release wrote open whole, with the values that the release read from them."""
+"""The releases' files open whole, with the values that each release read from them."""
 
+import functools
 import json
 from pathlib import Path
 
 import pytest
 
-FILES = json.loads((Path(__file__).with_name("0.1.0") / "files.json").read_text())
+
+def recorded(part):
+    """For each file, what each release noted of it."""
+    found = {}
+    for path in sorted(Path(__file__).parent.glob(f"*/{part}.json")):
+        for name, content in json.loads(path.read_text()).items():
+            found.setdefault(name, {})[path.parent.name] = content
+    return found
+
+
+FILES = recorded("files")
+MODELS = recorded("models")
 
 
 def assert_kept(old, new, where):
@@ -25,14 +37,34 @@ def assert_kept(old, new, where):
         assert (new, type(new)) == (old, type(old)), where
 
 
+def assert_as_recorded(name, content):
+    for release, old in FILES[name].items():
+        assert_kept(old, content, f"as {release} read {name}")
+
+
+@pytest.fixture(scope="module")
+def read(samples):
+    """Each file is read only once."""
+    return functools.cache(lambda name: samples.read(samples.DATA / name))
+
+
 @pytest.mark.parametrize("name", FILES)
-def test_file(samples, name):
-    assert_kept(FILES[name], samples.plain(samples.read(samples.DATA / name)), name)
+def test_file(samples, read, name):
+    assert_as_recorded(name, samples.plain(read(name)))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_model_images(samples, read, name):
+    images = samples.model_images(read(name))
+    for drawn in MODELS[name].values():
+        for k, (old, new) in enumerate(zip(drawn, images, strict=True)):
+            # The kernels may round in single precision.
+            assert new == old | {"values": pytest.approx(old["values"], rel=1e-5, abs=1e-4)}, k
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if "result" in name])
-def test_an_old_result_gives_a_verdict_and_can_be_saved_again(samples, name, tmp_path):
-    result = samples.read(samples.DATA / name)
+def test_an_old_result_gives_a_verdict_and_can_be_saved_again(samples, read, name, tmp_path):
+    result = read(name)
     assert "pixel-phase" in str(result).lower()
     result.write(tmp_path / "result.fits")
-    assert_kept(FILES[name], samples.plain(samples.read(tmp_path / "result.fits")), name)
+    assert_as_recorded(name, samples.plain(samples.read(tmp_path / "result.fits")))

@@ -1,4 +1,4 @@
-"""Every public name, signature, column and option of the release is still there."""
+"""Every public name, signature, column and option of each release is still there."""
 
 import importlib
 import json
@@ -12,10 +12,16 @@ from astropy.io import fits
 
 from epsfastrom import read_exposure
 
+RELEASES = sorted(path.parent.name for path in Path(__file__).parent.glob("*/names.json"))
 NAMES, COMMANDS, PRODUCTS, OVERRIDES = (
-    json.loads((Path(__file__).with_name("0.1.0") / f"{part}.json").read_text())
+    {r: json.loads((Path(__file__).with_name(r) / f"{part}.json").read_text()) for r in RELEASES}
     for part in ("names", "commands", "products", "overrides")
 )
+
+
+def cases(part):
+    """Each release with each of its entries."""
+    return [(release, key) for release in RELEASES for key in part[release]]
 
 
 def breaks(old, new):
@@ -64,9 +70,10 @@ def test_the_comparison_tells_additions_from_breaks(interface, function, is_comp
     assert (breaks(old, interface.parameters(function)) == []) == is_compatible
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_name(interface, path):
-    old, thing = NAMES[path], interface.resolve(path)
+@pytest.mark.parametrize(("release", "path"), cases(NAMES))
+def test_name(interface, release, path):
+    old = NAMES[release][path]
+    thing = interface.resolve(path)
     name = path.rpartition(".")[2]
     for module in old["modules"]:
         assert interface.resolve(f"{module}.{name}") is thing
@@ -90,16 +97,18 @@ def test_a_bare_import_reaches_the_subpackages():
 
 
 @pytest.mark.filterwarnings("ignore::epsfastrom.EPSFWarning")
-def test_read_exposure_takes_its_overrides(tmp_path):
+@pytest.mark.parametrize("release", RELEASES)
+def test_read_exposure_takes_its_overrides(release, tmp_path):
     data = np.random.default_rng(0).normal(100, 10, (40, 40))
     fits.writeto(tmp_path / "a.fits", data)
-    image = read_exposure(tmp_path / "a.fits", **dict.fromkeys(OVERRIDES))
+    image = read_exposure(tmp_path / "a.fits", **dict.fromkeys(OVERRIDES[release]))
     np.testing.assert_array_equal(image.data, data)
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_options(interface, command):
-    old, new = COMMANDS[command], interface.commands()[command]
+@pytest.mark.parametrize(("release", "command"), cases(COMMANDS))
+def test_options(interface, release, command):
+    old = COMMANDS[release][command]
+    new = interface.commands()[command]
     for spelling, was in old.items():
         now = new[spelling]
         assert (now["nargs"], now["default"]) == (was["nargs"], was["default"]), spelling
@@ -109,10 +118,15 @@ def test_options(interface, command):
     assert [option for option in new if new[option]["required"] and option not in old] == []
 
 
-def test_columns_and_keys(interface, tmp_path):
+@pytest.fixture(scope="module")
+def products(interface, tmp_path_factory):
+    return interface.products(tmp_path_factory.mktemp("products"))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_columns_and_keys(products, release):
     """Keys may be added anywhere, and columns after the old ones."""
-    products = interface.products(tmp_path)
-    for name, old in PRODUCTS.items():
+    for name, old in PRODUCTS[release].items():
         new = products[name]
         assert [key for key in old["keys"] if key not in new["keys"]] == [], name
         assert new.get("class") == old.get("class"), name
