@@ -17,7 +17,7 @@ import epsfastrom
 from epsfastrom.datasets import simulate_scene
 from epsfastrom.datasets.catalog_scores import score_catalog
 from epsfastrom.datasets.scenes import SCENE_SIZE
-from epsfastrom.measuring.search import tiles
+from epsfastrom.finding import tiles
 
 
 def cluster(options):

@@ -3,7 +3,7 @@
 from epsfastrom.building.artificial.completeness import Completeness
 from epsfastrom.building.artificial.trials import measure_completeness
 from epsfastrom.building.builder import IterativeEPSFBuilder, measure_exposures
-from epsfastrom.building.result import BuildResult
+from epsfastrom.results.result import BuildResult
 
 __all__ = [
     "BuildResult",

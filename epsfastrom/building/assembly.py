@@ -15,15 +15,15 @@ from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.loop import Solution, iterate
 from epsfastrom.building.messages import build_notes, build_warnings, light_notes
 from epsfastrom.building.options import FIXED, Options
-from epsfastrom.building.result import BuildResult
-from epsfastrom.building.samplings import take_samplings
-from epsfastrom.building.selection import MOST_CROWDING
+from epsfastrom.epsf.samplings import take_samplings
+from epsfastrom.epsf.selection import MOST_CROWDING
+from epsfastrom.fitting.calibration import tolerance
 from epsfastrom.frames import reference_wcs
 from epsfastrom.frames.distortion import Distortion, detector_name
-from epsfastrom.measuring.calibration import tolerance
-from epsfastrom.measuring.psf import PSF, with_wings
-from epsfastrom.measuring.tables import provenance
 from epsfastrom.model import EPSFGrid
+from epsfastrom.results.columns import provenance
+from epsfastrom.results.result import BuildResult
+from epsfastrom.scene.psf import PSF, with_wings
 
 
 def build(inputs: Inputs, options: Options) -> BuildResult:

@@ -19,14 +19,14 @@ from epsfastrom.building.inputs import (
     gather_mosaic,
 )
 from epsfastrom.building.options import FIXED, METHODS, Options
-from epsfastrom.building.result import BuildResult
 from epsfastrom.building.workers import submit_all
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.finding.detection import Finder
 from epsfastrom.frames import Distortion
-from epsfastrom.measuring.detection import Finder
-from epsfastrom.measuring.psf import check_epsf
 from epsfastrom.model import EPSFGrid
 from epsfastrom.reading import is_path
+from epsfastrom.results.result import BuildResult
+from epsfastrom.scene.psf import check_epsf
 
 __all__ = ["IterativeEPSFBuilder", "measure_exposures"]
 

@@ -13,12 +13,12 @@ from scipy.sparse import csr_array
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.shelf import Shelf
 from epsfastrom._utils.snapshots import Codec
-from epsfastrom.building.grids import Grid
 from epsfastrom.building.start import Start
+from epsfastrom.epsf.grids import Grid
 from epsfastrom.exceptions import InputError
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.tables import provenance
 from epsfastrom.model import EPSFGrid
+from epsfastrom.results.columns import provenance
+from epsfastrom.scene.scene import Scene
 
 State = TypeVar("State")
 

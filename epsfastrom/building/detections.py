@@ -16,9 +16,9 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.exposure.series import ImageSeries
-from epsfastrom.measuring.centroids import Centroids
-from epsfastrom.measuring.detection import Finder
-from epsfastrom.measuring.finding import find_sources
+from epsfastrom.finding.centroids import Centroids
+from epsfastrom.finding.detection import Finder
+from epsfastrom.finding.sources import find_sources
 
 Positions = tuple[Floats, Floats]
 

@@ -7,12 +7,12 @@ import numpy as np
 from astropy.table import QTable
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.building.methods import FixedEPSF
 from epsfastrom.building.start import Start
-from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.scene import Scene
+from epsfastrom.epsf.methods import FixedEPSF
 from epsfastrom.pixel_phase.error import PixelPhaseError, Residuals, pixel_phase_error
 from epsfastrom.pixel_phase.stability import exposure_stability
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.scene import Scene
 
 # The default tolerance is the largest of a fraction of a typical position error, a fraction of the
 # uncertainty of the pixel-phase error, and a twentieth of the paper's systematic error.

@@ -16,8 +16,8 @@ from epsfastrom._utils.checks import check_integer
 from epsfastrom.building.options import Options
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
-from epsfastrom.measuring.columns import as_table, starting_positions
-from epsfastrom.measuring.saturation import with_bleeding_masked
+from epsfastrom.finding.columns import as_table, starting_positions
+from epsfastrom.fitting.saturation import with_bleeding_masked
 from epsfastrom.measuring.starts import gives_sky, unused_constraints
 from epsfastrom.reading import is_path, load_image
 from epsfastrom.reading.fits_image.chips import read_headers

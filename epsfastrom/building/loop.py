@@ -6,25 +6,25 @@ from dataclasses import dataclass, replace
 from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.progress import announce
 from epsfastrom.building.checkpoints import Checkpoint
-from epsfastrom.building.first_epsf import choose_aperture, first_epsf
 from epsfastrom.building.history import History, Validation, validate
 from epsfastrom.building.inputs import Inputs
-from epsfastrom.building.methods import FixedEPSF
-from epsfastrom.building.mosaic import choose_method
 from epsfastrom.building.options import Options
-from epsfastrom.building.recurrence import remove_spurious
-from epsfastrom.building.selection import reserve_stars, select_stars
 from epsfastrom.building.start import Start, first_scene
-from epsfastrom.measuring.calibration import (
+from epsfastrom.epsf.first_epsf import choose_aperture, first_epsf
+from epsfastrom.epsf.methods import FixedEPSF
+from epsfastrom.epsf.mosaic import choose_method
+from epsfastrom.epsf.selection import reserve_stars, select_stars
+from epsfastrom.epsf.wings import learn_wings
+from epsfastrom.finding.search import deepen, hides_stars
+from epsfastrom.finding.vetting import remove_spurious
+from epsfastrom.fitting.calibration import (
     calibrate_noise,
     check_gain,
     estimate_gain,
     flag_poor_fits,
 )
-from epsfastrom.measuring.joint_fit import EXACT, QUICK
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.search.waves import deepen, hides_stars
-from epsfastrom.measuring.search.wings import learn_wings
+from epsfastrom.fitting.joint_fit import EXACT, QUICK
+from epsfastrom.scene.scene import Scene
 
 # A search that adds a smaller share of stars leaves the ePSF as it was.
 _FEW_NEW = 0.25

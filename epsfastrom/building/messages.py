@@ -5,20 +5,20 @@ from itertools import product
 
 import numpy as np
 
-from epsfastrom.building.anderson_king import region_rows
 from epsfastrom.building.detections import Detections, name_exposures
-from epsfastrom.building.grids import Grid
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.loop import Solution
 from epsfastrom.building.options import FIXED, Options, default_radius
-from epsfastrom.building.samplings import Samplings
+from epsfastrom.epsf.anderson_king import region_rows
+from epsfastrom.epsf.grids import Grid
+from epsfastrom.epsf.samplings import Samplings
 from epsfastrom.exposure import consistency_notes
 from epsfastrom.exposure.loading import LEVEL_IS
-from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.noise import gain_note
 from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import convention_values
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.noise import gain_note
 
 # The paper's minimum for a good ePSF.
 _ENOUGH_STARS = 100

@@ -13,8 +13,12 @@ from epsfastrom._utils.files import PathLike
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import check_noise_settings
+from epsfastrom.finding.detection import Finder, check_finder
 from epsfastrom.frames.distortion import Distortion, check_distortion
-from epsfastrom.measuring.apertures import (
+from epsfastrom.model import EPSFGrid
+from epsfastrom.model.conventions import table_radius
+from epsfastrom.model.tables import check_oversampling
+from epsfastrom.scene.apertures import (
     PAPER_APERTURE,
     TAPER,
     check_annulus,
@@ -22,11 +26,7 @@ from epsfastrom.measuring.apertures import (
     check_aperture,
     default_annulus,
 )
-from epsfastrom.measuring.detection import Finder, check_finder
-from epsfastrom.measuring.psf import PSF, check_epsf
-from epsfastrom.model import EPSFGrid
-from epsfastrom.model.conventions import table_radius
-from epsfastrom.model.tables import check_oversampling
+from epsfastrom.scene.psf import PSF, check_epsf
 
 METHODS = ("least_squares", "anderson_king")
 FIXED = "fixed"

@@ -17,25 +17,25 @@ from epsfastrom.building.detections import (
     lit_area,
     name_exposures,
 )
-from epsfastrom.building.grids import Grid, place_fiducials
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.options import Options, Sizes, choose_sizes
-from epsfastrom.building.recurrence import real_stars
 from epsfastrom.building.workers import through
+from epsfastrom.epsf.grids import Grid, place_fiducials
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.series import ImageSeries
+from epsfastrom.finding.centroids import Centroids, window_sigma
+from epsfastrom.finding.sources import typical_fwhm
+from epsfastrom.finding.vetting import real_stars
 from epsfastrom.frames import SAME_SCALE, FrameSolution, Matching, StarList, match_exposures
-from epsfastrom.measuring.apertures import PAPER_APERTURE
-from epsfastrom.measuring.catalog import StarCatalog
-from epsfastrom.measuring.centroids import Centroids, window_sigma
-from epsfastrom.measuring.finding import typical_fwhm
-from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.noise import NoiseModel
-from epsfastrom.measuring.observations import Observations
-from epsfastrom.measuring.psf import PSF, PSFSet
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.stamps import Stamps, good_pixels
 from epsfastrom.model.conventions import choose_centering, hold_conventions, table_offsets
+from epsfastrom.scene.apertures import PAPER_APERTURE
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.noise import NoiseModel
+from epsfastrom.scene.observations import Observations
+from epsfastrom.scene.psf import PSF, PSFSet
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stamps import Stamps, good_pixels
+from epsfastrom.scene.stars import StarCatalog
 
 FEWEST_STARS = 3
 """A linear transformation needs as many."""

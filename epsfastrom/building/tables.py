@@ -9,17 +9,17 @@ from astropy.table import MaskedColumn, QTable
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.building.loop import Solution
-from epsfastrom.building.samplings import Samplings
+from epsfastrom.epsf.samplings import Samplings
+from epsfastrom.finding.spikes import on_spikes
 from epsfastrom.frames import same_star_radius
-from epsfastrom.measuring.flags import OF_THE_STAR, StarFlag
-from epsfastrom.measuring.neighbors import close_pairs, separations
-from epsfastrom.measuring.noise import TOO_SHARP, NoiseModel
-from epsfastrom.measuring.observations import LOWEST_SNR, Observations
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.search.spikes import on_spikes
-from epsfastrom.measuring.stamps import on_image
-from epsfastrom.measuring.tables import fit_columns, quality_columns, with_unit
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
+from epsfastrom.results.columns import fit_columns, quality_columns, with_unit
+from epsfastrom.scene.flags import OF_THE_STAR, StarFlag
+from epsfastrom.scene.neighbors import close_pairs, separations
+from epsfastrom.scene.noise import TOO_SHARP, NoiseModel
+from epsfastrom.scene.observations import LOWEST_SNR, Observations
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stamps import on_image
 
 # The rms change of a star's light with its phase, which spans +/- 1.5 % in the paper.
 _UNEVEN_PIXELS = 0.007

@@ -10,7 +10,6 @@ from typing import Any
 
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder
 from epsfastrom.building.options import METHODS
-from epsfastrom.building.originals import originals
 from epsfastrom.building.workers import submit_all
 from epsfastrom.cli import console, options
 from epsfastrom.cli.cluster import executor_at
@@ -24,6 +23,7 @@ from epsfastrom.exposure import ChipImage
 from epsfastrom.io.model_files import PRODUCTS, write_product
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.reading.fits_image.chips import Headers, read_headers
+from epsfastrom.results.originals import originals
 
 _SETTINGS = (
     *("method", "grid_shape", "oversampling", "radius", "per_exposure", "maxiters", "tolerance"),

@@ -9,12 +9,12 @@ from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder
-from epsfastrom.building.verdict import with_uncertainty
 from epsfastrom.cli import console, options
 from epsfastrom.cli.staging import staged
 from epsfastrom.diagnostics import plot_before_after, plot_residuals, write_report
-from epsfastrom.measuring.centroids import measure_centroids
+from epsfastrom.finding.centroids import measure_centroids
 from epsfastrom.reading import load_image
+from epsfastrom.results.verdict import with_uncertainty
 
 _SETTING: dict[str, Any] = {"n_stars": 1200, "n_faint": 600, "shape": (500, 500), "dithers": 9}
 _CLUSTER_SIZE = 140

@@ -12,13 +12,13 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.io.star_lists.chips import ChipChoice, ImageNumbers
 from epsfastrom.io.star_lists.reading import read_chosen_stars
-from epsfastrom.measuring.stamps import detector_offset
 from epsfastrom.reading import load_image
 from epsfastrom.reading.fits_image.chips import read_headers
 from epsfastrom.reading.fits_image.opening import is_image
 from epsfastrom.reading.fits_image.reading import opened
 from epsfastrom.reading.instruments import find_instrument
 from epsfastrom.reading.instruments.base import QualityFileError
+from epsfastrom.scene.stamps import detector_offset
 
 
 def expand(paths: Iterable[Path]) -> list[Path]:

@@ -9,14 +9,14 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.optional import require
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.drawing import column
 from epsfastrom.pixel_phase.residuals import Residuals
+from epsfastrom.results.drawing import column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 Canvas: TypeAlias = "Figure | SubFigure"
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epsfastrom.building.artificial.completeness import REGIONS, half_limit
-from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics.canvas import (
     AXIS_COLORS,
     GRAY,
@@ -18,6 +17,7 @@ from epsfastrom.diagnostics.canvas import (
     thin,
 )
 from epsfastrom.exceptions import InputError
+from epsfastrom.results.drawing import column
 
 if TYPE_CHECKING:
     from epsfastrom.building import Completeness

@@ -16,7 +16,7 @@ from epsfastrom.pixel_phase.residuals import phase_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
 

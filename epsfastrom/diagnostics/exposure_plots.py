@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
-from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.pixel_phase.residuals import Residuals, phase_of
 from epsfastrom.pixel_phase.stability import NEGLIGIBLE_SHARPNESS
+from epsfastrom.results.drawing import column
+from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
 

@@ -7,16 +7,16 @@ import numpy as np
 from epsfastrom._utils.affine import apply_affine, nearest_similarity
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import PolynomialMap
-from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
 from epsfastrom.exposure.geometry import pixel_grid
-from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.results.drawing import column
+from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
 

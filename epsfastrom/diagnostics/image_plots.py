@@ -6,15 +6,15 @@ import numpy as np
 import scipy
 
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.drawing import draw_catalog, psfs_of, stars_in
-from epsfastrom.building.originals import checked_original, row_of
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, Canvas, new_canvas, panels
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import SATURATED, ChipImage
-from epsfastrom.measuring.search.leftover import smooth_sky
+from epsfastrom.results.drawing import draw_catalog, psfs_of, stars_in
+from epsfastrom.results.originals import checked_original, row_of
+from epsfastrom.scene.residuals import smooth_sky
 
 if TYPE_CHECKING:
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 # In FWHM. Each then takes three dots of a panel, so that single stars can be told.
 _WINDOW = 100

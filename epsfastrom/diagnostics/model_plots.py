@@ -7,15 +7,15 @@ from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.drawing import column
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, GRAY, LABEL_BOX, Canvas
 from epsfastrom.model import EPSFGrid
+from epsfastrom.results.drawing import column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
 

@@ -6,8 +6,6 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.drawing import column
-from epsfastrom.building.verdict import with_uncertainty
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import (
     AXIS_COLORS,
@@ -18,11 +16,13 @@ from epsfastrom.diagnostics.canvas import (
     Canvas,
 )
 from epsfastrom.pixel_phase.residuals import Residuals, phase_of, waves
+from epsfastrom.results.drawing import column
+from epsfastrom.results.verdict import with_uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 __doctest_requires__ = {"plot_*": ["matplotlib"]}
 

@@ -12,9 +12,6 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.optional import require
-from epsfastrom.building.drawing import column
-from epsfastrom.building.originals import originals
-from epsfastrom.building.verdict import summary_html, with_uncertainty
 from epsfastrom.diagnostics import captions
 from epsfastrom.diagnostics.canvas import to_png
 from epsfastrom.diagnostics.dither_plot import plot_dithers
@@ -23,9 +20,12 @@ from epsfastrom.diagnostics.frame_plots import plot_distortion
 from epsfastrom.diagnostics.image_plots import plot_residuals
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
+from epsfastrom.results.drawing import column
+from epsfastrom.results.originals import originals
+from epsfastrom.results.verdict import summary_html, with_uncertainty
 
 if TYPE_CHECKING:
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 DPI = 130
 STYLE = """

@@ -10,7 +10,7 @@ from astropy.io import fits
 from epsfastrom.exceptions import EPSFWarning
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.celestial import unsliced
-from epsfastrom.measuring.model_images import less_model
+from epsfastrom.scene.model_images import less_model
 
 PRODUCTS = ("model", "residual")
 

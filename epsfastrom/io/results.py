@@ -6,7 +6,6 @@ import numpy as np
 from astropy.io import fits, registry
 
 from epsfastrom._utils.files import PathLike
-from epsfastrom.building.result import BuildResult
 from epsfastrom.exceptions import InputError
 from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.io.container import Container, is_container, opened_container, write_container
@@ -14,6 +13,7 @@ from epsfastrom.io.epsf_files.native import pack_epsf, unpack_epsf
 from epsfastrom.io.saved_tables import pack_table, unpack_table
 from epsfastrom.io.sources import identifier
 from epsfastrom.pixel_phase.error import PixelPhaseError
+from epsfastrom.results.result import BuildResult
 
 _KIND = "RESULT"
 _TABLES = ("catalog", "measurements", "exposures", "history", "samplings")

@@ -1,6 +1,6 @@
 """Stage 2: finding stars and fitting the ePSF to them."""
 
 from epsfastrom.measuring.fitter import StarFitter
-from epsfastrom.measuring.flags import StarFlag
+from epsfastrom.scene.flags import StarFlag
 
 __all__ = ["StarFitter", "StarFlag"]

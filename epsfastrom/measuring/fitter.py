@@ -12,25 +12,25 @@ from epsfastrom._utils.checks import check_switch
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage, check_noise_settings
+from epsfastrom.finding.detection import Finder, check_finder, find_peaks, run_finder
 from epsfastrom.frames.distortion import Distortion, check_distortion
-from epsfastrom.measuring.apertures import check_annulus, check_aperture
-from epsfastrom.measuring.detection import Finder, check_finder, find_peaks, run_finder
-from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.model_images import LearntWings, less_model, model_image
 from epsfastrom.measuring.one_image import ImageFit
-from epsfastrom.measuring.psf import PSF, check_epsf, with_wings
-from epsfastrom.measuring.stamps import detector_offset
 from epsfastrom.measuring.starts import constrained, read_starts, unused_constraints
 from epsfastrom.measuring.suitability import mismatches
-from epsfastrom.measuring.tables import (
+from epsfastrom.model import EPSFGrid
+from epsfastrom.reading import is_path, load_image
+from epsfastrom.results.columns import (
     corrected_columns,
     fit_columns,
     provenance,
     quality_columns,
     with_unit,
 )
-from epsfastrom.model import EPSFGrid
-from epsfastrom.reading import is_path, load_image
+from epsfastrom.scene.apertures import check_annulus, check_aperture
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.model_images import LearntWings, less_model, model_image
+from epsfastrom.scene.psf import PSF, check_epsf, with_wings
+from epsfastrom.scene.stamps import detector_offset
 
 __all__ = ["StarFitter"]
 

@@ -11,11 +11,15 @@ from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.exposure.series import ImageSeries
+from epsfastrom.finding.search import deepen, hides_stars
+from epsfastrom.finding.spikes import on_spikes
+from epsfastrom.fitting.bleeding import bled_fluxes
+from epsfastrom.fitting.saturation import with_bleeding_masked
 from epsfastrom.frames import FrameSolution, FrameTransform
-from epsfastrom.measuring.bleeding import bled_fluxes
-from epsfastrom.measuring.catalog import StarCatalog
-from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.noise import (
+from epsfastrom.measuring.starts import Starts, constrained
+from epsfastrom.measuring.suitability import psf_notes, shared_sharpness
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.noise import (
     TOO_SHARP,
     NoiseModel,
     contradicted_poisson,
@@ -24,16 +28,12 @@ from epsfastrom.measuring.noise import (
     lacks_gain,
     measure_noise,
 )
-from epsfastrom.measuring.observations import Observations, measure_image
-from epsfastrom.measuring.psf import PSF, PSFSet
-from epsfastrom.measuring.rendering import Residual
-from epsfastrom.measuring.saturation import with_bleeding_masked
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.search.spikes import on_spikes
-from epsfastrom.measuring.search.waves import deepen, hides_stars
-from epsfastrom.measuring.stamps import measure_sky, nearest_pixel
-from epsfastrom.measuring.starts import Starts, constrained
-from epsfastrom.measuring.suitability import psf_notes, shared_sharpness
+from epsfastrom.scene.observations import Observations, measure_image
+from epsfastrom.scene.psf import PSF, PSFSet
+from epsfastrom.scene.rendering import Residual
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stamps import measure_sky, nearest_pixel
+from epsfastrom.scene.stars import StarCatalog
 
 # Focus alone changes the peak of a library's ePSF by this much (Anderson & King 2006).
 _LIBRARY_TOLERANCE = 0.05

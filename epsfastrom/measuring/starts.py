@@ -7,7 +7,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
-from epsfastrom.measuring.columns import as_table, position_columns, starting_positions
+from epsfastrom.finding.columns import as_table, position_columns, starting_positions
 from epsfastrom.model import EPSFGrid
 
 # In photutils' order of precedence.

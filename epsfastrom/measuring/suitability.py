@@ -9,13 +9,13 @@ import numpy as np
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.cameras import camera_name
-from epsfastrom.measuring.centroids import measure_centroids
-from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.observations import Observations
-from epsfastrom.measuring.psf import PSF
-from epsfastrom.measuring.rendering import Residual
+from epsfastrom.finding.centroids import measure_centroids
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.observations import Observations
+from epsfastrom.scene.psf import PSF
+from epsfastrom.scene.rendering import Residual
 
 # Below this S/N, a source fits almost any ePSF.
 _TELLING_SNR = 50

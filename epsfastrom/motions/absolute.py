@@ -19,18 +19,18 @@ from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.exposure.sip import fit_sip
 from epsfastrom.frames import Distortion, FrameTransform, StarList
 from epsfastrom.frames.matching.patterns import StarPattern
-from epsfastrom.measuring.tables import QUALITY_COLUMNS
 from epsfastrom.motions.catalogs import Stars, match_fields, mutual_neighbors
 from epsfastrom.motions.epochs import exposure_years, to_year
 from epsfastrom.motions.reference_table import ReferenceTable
 from epsfastrom.motions.reframing import tied_distortion
 from epsfastrom.motions.surface import Surface, fit_surface
+from epsfastrom.results.columns import QUALITY_COLUMNS
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
     from astropy.wcs import WCS
 
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 _MIN_MATCHES = 4
 _FEW_MATCHES = 10

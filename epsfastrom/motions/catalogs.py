@@ -14,7 +14,7 @@ from epsfastrom.frames.matching.pairing import EFFORTS, link_patterns
 from epsfastrom.frames.matching.patterns import Cloud, StarList, StarPattern, to_complex
 
 if TYPE_CHECKING:
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 _CHANCE = 0.02
 """The highest probability that a distant counterpart is an unrelated star."""

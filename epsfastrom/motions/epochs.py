@@ -10,7 +10,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
 
 if TYPE_CHECKING:
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 _MJD_2000 = 51544.5
 _DAYS_PER_YEAR = 365.25

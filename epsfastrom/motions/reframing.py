@@ -18,11 +18,11 @@ from epsfastrom.frames import (
     reference_wcs,
     solve_frames,
 )
-from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.motions.catalogs import epsf_meta
+from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 
 def _chips(result: "BuildResult") -> list[Any]:

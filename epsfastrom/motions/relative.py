@@ -15,7 +15,6 @@ from epsfastrom._utils.polynomial import apply_2x2
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.frames.distortion import Distortion, check_distortion
-from epsfastrom.measuring.flags import StarFlag
 from epsfastrom.motions.catalogs import Stars, epsf_meta
 from epsfastrom.motions.epochs import resolve_epochs
 from epsfastrom.motions.local import transform_locally
@@ -31,9 +30,10 @@ from epsfastrom.motions.parallax import (
 from epsfastrom.motions.population import Population, describe_population, find_population
 from epsfastrom.motions.reframing import with_distortion
 from epsfastrom.motions.tracks import MIN_COMMON, Lines, carried_variance, fit_lines, follow_stars
+from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:
-    from epsfastrom.building.result import BuildResult
+    from epsfastrom.results.result import BuildResult
 
 _ROUNDS = 4
 _FEW_REFERENCE_STARS = 20

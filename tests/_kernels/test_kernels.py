@@ -11,7 +11,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import correlate, correlate1d
 
 from epsfastrom import _kernels
-from epsfastrom.measuring.apertures import annulus_offsets
+from epsfastrom.scene.apertures import annulus_offsets
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -11,8 +11,8 @@ from epsfastrom import IterativeEPSFBuilder, StarFitter, StarFlag, measure_expos
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.datasets.scoring import fit_isolated_stars
-from epsfastrom.measuring.scene import Scene
 from epsfastrom.model.conventions import convention_values
+from epsfastrom.scene.scene import Scene
 
 pytestmark = pytest.mark.slow
 

@@ -13,10 +13,10 @@ from epsfastrom import BuildResult, InputError, StarFlag, measure_completeness, 
 from epsfastrom.building.artificial.adding import with_stars
 from epsfastrom.building.artificial.recovering import recovered_rows
 from epsfastrom.building.artificial.restoring import restore_scene
-from epsfastrom.building.originals import originals
 from epsfastrom.datasets.catalog_scores import score_catalog
 from epsfastrom.exposure import SATURATED
-from epsfastrom.measuring.catalog import StarCatalog
+from epsfastrom.results.originals import originals
+from epsfastrom.scene.stars import StarCatalog
 
 
 def catalog(*rows):

@@ -22,9 +22,9 @@ from epsfastrom import (
 )
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.building.messages import light_notes
-from epsfastrom.building.originals import row_of
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.io import write_stars
+from epsfastrom.results.originals import row_of
 
 from ..measuring.gaussians import light, spread_out
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from epsfastrom.building.recurrence import real_stars
+from epsfastrom.finding.vetting import real_stars
 
 
 def judge(entries, step):

@@ -13,15 +13,15 @@ from epsfastrom import StarFlag
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.building import assembly
 from epsfastrom.building.inputs import gather_inputs
-from epsfastrom.building.least_squares import solver
-from epsfastrom.building.least_squares.perturbations import Perturbations
 from epsfastrom.building.options import Options
-from epsfastrom.building.phases import WAVES, PhaseCoverage
-from epsfastrom.building.recurrence import remove_spurious
-from epsfastrom.building.samplings import splines_of, take_samplings
 from epsfastrom.building.start import first_scene
 from epsfastrom.datasets import simulate_exposures
-from epsfastrom.measuring.calibration import calibrate_noise
+from epsfastrom.epsf.least_squares import solver
+from epsfastrom.epsf.least_squares.perturbations import Perturbations
+from epsfastrom.epsf.phases import WAVES, PhaseCoverage
+from epsfastrom.epsf.samplings import splines_of, take_samplings
+from epsfastrom.finding.vetting import remove_spurious
+from epsfastrom.fitting.calibration import calibrate_noise
 
 from ..measuring.gaussians import NOISE, READ_NOISE, SKY, light, share, spread_out
 

@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from epsfastrom._utils import priors
-from epsfastrom.building import anderson_king
-from epsfastrom.building.grids import Grid
-from epsfastrom.building.least_squares.basis import mode_basis
-from epsfastrom.building.least_squares.layout import Layout
-from epsfastrom.building.least_squares.normal import Problem
-from epsfastrom.building.phases import WAVES, PhaseStatistic, equalize_phases
-from epsfastrom.building.samplings import Samplings
+from epsfastrom.epsf import anderson_king
+from epsfastrom.epsf.grids import Grid
+from epsfastrom.epsf.least_squares.basis import mode_basis
+from epsfastrom.epsf.least_squares.layout import Layout
+from epsfastrom.epsf.least_squares.normal import Problem
+from epsfastrom.epsf.phases import WAVES, PhaseStatistic, equalize_phases
+from epsfastrom.epsf.samplings import Samplings
 from epsfastrom.model.conventions import table_offsets
 
 

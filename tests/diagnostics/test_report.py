@@ -5,8 +5,8 @@ from html.parser import HTMLParser
 
 import pytest
 
-from epsfastrom.building.verdict import headline, summary_html
 from epsfastrom.diagnostics import write_report
+from epsfastrom.results.verdict import headline, summary_html
 
 MARKUP = '<script>alert("a & b")</script>'
 

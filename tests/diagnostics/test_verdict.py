@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from epsfastrom import StarFlag
-from epsfastrom.building.verdict import headline, verdict_text, with_uncertainty
+from epsfastrom.results.verdict import headline, verdict_text, with_uncertainty
 
 
 @pytest.mark.parametrize(

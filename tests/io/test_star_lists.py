@@ -12,9 +12,9 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.finding.columns import starting_positions
 from epsfastrom.io.star_lists import read_stars, write_stars
 from epsfastrom.io.star_lists.rows import format_rows
-from epsfastrom.measuring.columns import starting_positions
 
 POSITIONS = [[10.25, 1300.125], [20.5, 4.75]]
 CSV = "id,x,y,name\n1,10.25,20.5,Café\n2,1300.125,4.75,b\n"

@@ -10,7 +10,7 @@ from photutils.psf import CircularGaussianPRF, PSFPhotometry
 from photutils.segmentation import SourceCatalog, detect_sources
 
 from epsfastrom.exceptions import InputError
-from epsfastrom.measuring.columns import starting_positions
+from epsfastrom.finding.columns import starting_positions
 
 IMAGE = CircularGaussianPRF(flux=900, x_0=20, y_0=9, fwhm=2.5)(*np.indices((20, 30))[::-1])
 APERTURE = CircularAperture([(20, 9)], 3)

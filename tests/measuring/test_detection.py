@@ -6,7 +6,7 @@ from scipy.special import erf
 
 from epsfastrom import StarFitter
 from epsfastrom.datasets import simulate_exposures
-from epsfastrom.measuring.centroids import measure_centroids
+from epsfastrom.finding.centroids import measure_centroids
 from epsfastrom.reading import load_image
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from epsfastrom import EPSFGrid, StarFitter
-from epsfastrom.measuring.finding import find_sources, typical_fwhm
+from epsfastrom.finding.sources import find_sources, typical_fwhm
 from epsfastrom.reading import load_image
 
 SKY, READ_NOISE = 200.0, 6.0

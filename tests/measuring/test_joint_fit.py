@@ -11,13 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from photutils.psf import PSFPhotometry, SourceGrouper
 
 from epsfastrom import StarFitter, StarFlag
-from epsfastrom.measuring import joint_fit, rendering
-from epsfastrom.measuring.joint_fit import EXACT, fit_jointly
-from epsfastrom.measuring.psf import PSF
-from epsfastrom.measuring.rendering import draw
-from epsfastrom.measuring.views import View
+from epsfastrom.fitting import joint_fit
+from epsfastrom.fitting.joint_fit import EXACT, fit_jointly
+from epsfastrom.fitting.views import View
 from epsfastrom.model.wings import Wings
 from epsfastrom.reading import load_image
+from epsfastrom.scene import rendering
+from epsfastrom.scene.psf import PSF
+from epsfastrom.scene.rendering import draw
 
 from .gaussians import (
     NOISE,

@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from epsfastrom import EPSFWarning, StarFitter, StarFlag
-from epsfastrom.measuring import joint_fit
-from epsfastrom.measuring.centroids import measure_centroids
-from epsfastrom.measuring.detection import find_peaks
-from epsfastrom.measuring.observations import measure_image
-from epsfastrom.measuring.psf import PSF
+from epsfastrom.finding.centroids import measure_centroids
+from epsfastrom.finding.detection import find_peaks
+from epsfastrom.fitting import joint_fit
 from epsfastrom.reading import load_image
+from epsfastrom.scene.observations import measure_image
+from epsfastrom.scene.psf import PSF
 
 from .gaussians import NOISE, SKY, as_starts, expose, light, spread_out, true_epsf, values
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial import KDTree
 
 from epsfastrom import IterativeEPSFBuilder, StarFitter
-from epsfastrom.measuring import joint_fit
-from epsfastrom.measuring.sky_gradient import fit_gradient
+from epsfastrom.fitting import joint_fit
+from epsfastrom.fitting.sky_gradient import fit_gradient
 
 from .gaussians import NOISE, READ_NOISE, as_starts, light, spread_out, true_epsf, values
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from epsfastrom import EPSFWarning, measure_exposures
 from epsfastrom.datasets import simulate_exposures
-from epsfastrom.measuring.search import tiles
+from epsfastrom.finding import tiles
 
 
 def crowded():

@@ -16,10 +16,10 @@ from epsfastrom import (
     StarFlag,
     measure_exposures,
 )
-from epsfastrom.measuring.psf import PSF
-from epsfastrom.measuring.search.halo import denoise
-from epsfastrom.measuring.search.peaks import _above_troughs, distinctness
-from epsfastrom.measuring.search.spikes import on_spikes
+from epsfastrom.epsf.spikes import denoise
+from epsfastrom.finding.peaks import _above_troughs, distinctness
+from epsfastrom.finding.spikes import on_spikes
+from epsfastrom.scene.psf import PSF
 
 from ..measuring.gaussians import NOISE, as_starts, expose, light, spread_out, true_epsf, values
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import median_filter
 
-from epsfastrom.measuring.search.flux_map import FluxMap
-from epsfastrom.measuring.search.mesh import expand, sample
+from epsfastrom.finding.flux_map import FluxMap
+from epsfastrom.scene.mesh import expand, sample
 
 
 def test_a_mesh_is_bilinear_between_its_nodes_and_constant_beyond():

@@ -7,12 +7,12 @@ import numpy as np
 
 from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.exposure.series import ImageSeries
-from epsfastrom.measuring.catalog import StarCatalog
-from epsfastrom.measuring.model_images import model_image
-from epsfastrom.measuring.observations import Observations
-from epsfastrom.measuring.saturation import with_bleeding_masked
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.stamps import detector_offset
+from epsfastrom.fitting.saturation import with_bleeding_masked
+from epsfastrom.scene.model_images import model_image
+from epsfastrom.scene.observations import Observations
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stamps import detector_offset
+from epsfastrom.scene.stars import StarCatalog
 
 # Beyond this NumPy draws no Poisson variate, and the noise is under single precision.
 _MOST_PHOTONS = 1e15

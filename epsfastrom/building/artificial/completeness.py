@@ -11,9 +11,9 @@ from astropy.table import QTable
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.drawing import column
 from epsfastrom.exceptions import InputError
-from epsfastrom.measuring.tables import with_unit
+from epsfastrom.results.columns import with_unit
+from epsfastrom.results.drawing import column
 
 # A factor of 2 in flux is about what completeness takes to fall from most to few.
 _BIN_FACTOR = 2

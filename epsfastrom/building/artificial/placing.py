@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.measuring.neighbors import close_pairs, separations
-from epsfastrom.measuring.psf import profile_reach
-from epsfastrom.measuring.rendering import pixel_noise
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.stamps import on_image
+from epsfastrom.scene.neighbors import close_pairs, separations
+from epsfastrom.scene.psf import profile_reach
+from epsfastrom.scene.rendering import pixel_noise
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stamps import on_image
 
 # Discs thrown at random jam at 0.55 of the area. Well before that, a few throws place nearly all.
 _FILL = 0.3

@@ -3,8 +3,8 @@
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.measuring.catalog import StarCatalog
-from epsfastrom.measuring.neighbors import close_pairs, separations
+from epsfastrom.scene.neighbors import close_pairs, separations
+from epsfastrom.scene.stars import StarCatalog
 
 _FLUX_FACTOR = 1.5
 

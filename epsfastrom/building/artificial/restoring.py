@@ -6,25 +6,25 @@ from functools import partial
 
 import numpy as np
 
-from epsfastrom.building.drawing import bands_of, column, flux_names, psfs_of
-from epsfastrom.building.originals import mismatch
-from epsfastrom.building.result import BuildResult
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.series import ImageSeries
-from epsfastrom.frames import FrameSolution
-from epsfastrom.measuring.calibration import (
+from epsfastrom.fitting.calibration import (
     calibrate_noise,
     check_gain,
     estimate_gain,
     flag_poor_fits,
 )
-from epsfastrom.measuring.catalog import StarCatalog
-from epsfastrom.measuring.flags import OF_THE_STAR, StarFlag
-from epsfastrom.measuring.joint_fit import QUICK
-from epsfastrom.measuring.noise import NoiseModel
-from epsfastrom.measuring.observations import Observations
-from epsfastrom.measuring.scene import Scene
+from epsfastrom.fitting.joint_fit import QUICK
+from epsfastrom.frames import FrameSolution
+from epsfastrom.results.drawing import bands_of, column, flux_names, psfs_of
+from epsfastrom.results.originals import mismatch
+from epsfastrom.results.result import BuildResult
+from epsfastrom.scene.flags import OF_THE_STAR, StarFlag
+from epsfastrom.scene.noise import NoiseModel
+from epsfastrom.scene.observations import Observations
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stars import StarCatalog
 
 
 def restore_scene(result: BuildResult, read: Callable[[int], ChipImage], n_threads: int) -> Scene:

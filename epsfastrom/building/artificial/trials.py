@@ -14,18 +14,18 @@ from epsfastrom.building.artificial.adding import with_stars
 from epsfastrom.building.artificial.completeness import Completeness, flux_values
 from epsfastrom.building.artificial.recovering import match_radius, recovered_rows
 from epsfastrom.building.artificial.restoring import catalog_of, restore_scene
-from epsfastrom.building.drawing import flux_names
 from epsfastrom.building.loop import measure_finally
-from epsfastrom.building.originals import originals
-from epsfastrom.building.result import BuildResult
 from epsfastrom.building.tables import cut_columns, reported
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.measuring.catalog import StarCatalog
-from epsfastrom.measuring.columns import as_table, starting_positions
-from epsfastrom.measuring.flags import StarFlag
-from epsfastrom.measuring.scene import Scene
-from epsfastrom.measuring.search.waves import deepen
-from epsfastrom.measuring.tables import QUALITY_COLUMNS, package_version, with_unit
+from epsfastrom.finding.columns import as_table, starting_positions
+from epsfastrom.finding.search import deepen
+from epsfastrom.results.columns import QUALITY_COLUMNS, package_version, with_unit
+from epsfastrom.results.drawing import flux_names
+from epsfastrom.results.originals import originals
+from epsfastrom.results.result import BuildResult
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stars import StarCatalog
 
 __all__ = ["measure_completeness"]
 

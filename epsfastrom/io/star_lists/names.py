@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from epsfastrom.measuring.columns import position_columns
+from epsfastrom.finding.columns import position_columns
 
 _SEXTRACTOR_KINDS = ("", "win", "psf", "model", "peak")
 _UNIT = re.compile(r"\s*[(\[/]\s*(?:px|pix|pixel|pixels)\s*[)\]]?$", re.IGNORECASE)

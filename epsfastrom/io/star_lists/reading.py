@@ -12,6 +12,7 @@ from astropy.table import Column, Table
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.files import PathLike
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.finding.columns import pixel_values
 from epsfastrom.io.labels import INPUT_ID, plain_column, texts, with_values
 from epsfastrom.io.star_lists.chips import ChipChoice
 from epsfastrom.io.star_lists.delimited import read_delimited
@@ -20,7 +21,6 @@ from epsfastrom.io.star_lists.hst1pass import column_letters, read_hst1pass
 from epsfastrom.io.star_lists.names import find_column, find_positions
 from epsfastrom.io.star_lists.regions import is_region_file, read_regions
 from epsfastrom.io.star_lists.text import read_lines
-from epsfastrom.measuring.columns import pixel_values
 from epsfastrom.reading.fits_image.opening import damage_reported, open_fits
 from epsfastrom.reading.packing import read_unpacked, split_suffix
 

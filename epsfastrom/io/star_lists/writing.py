@@ -16,12 +16,12 @@ from astropy.table import Column, MaskedColumn, Table, represent_mixins_as_colum
 
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom.exceptions import InputError
+from epsfastrom.finding.columns import starting_positions
 from epsfastrom.io.labels import plain_column, texts, with_values
 from epsfastrom.io.star_lists.escapes import escaped, mark_escaped, needs_escapes, printable
 from epsfastrom.io.star_lists.regions import format_regions
 from epsfastrom.io.star_lists.rows import format_rows
 from epsfastrom.io.star_lists.spreadsheets import guarded, needs_guard, quoted
-from epsfastrom.measuring.columns import starting_positions
 from epsfastrom.reading.packing import split_suffix
 
 _SHORT_TABLE = 500

@@ -1,0 +1,1 @@
+"""Solving for the ePSF and its wings (the paper's stage 1)."""

@@ -1,0 +1,233 @@
+"""The normal equations for the ePSF, with the stars' positions and fluxes eliminated.
+
+Let D hold the derivatives of the pixels with respect to the amplitudes, and let Q span those
+with respect to one star's parameters, orthonormal under the weights W. Eliminating the star gives
+
+    matrix = D'WD - (Q'WD)'(Q'WD),    gradient = D'W (r - Q Q'W r).
+
+A step with these allows for how every star will answer it. That is why a few steps suffice where
+alternation needs dozens, and why the matrix knows which shapes the dithers cannot determine.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from epsfastrom import _kernels
+from epsfastrom._kernels import Spline
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.threads import thread_map
+from epsfastrom.epsf.least_squares.fixed_stars import fixed_star_matrix
+from epsfastrom.epsf.least_squares.layout import Layout
+from epsfastrom.epsf.phases import PhaseStatistic
+from epsfastrom.epsf.samplings import Samplings
+
+# A star's images within this fraction of the field of each other count as at one place when the
+# derivatives are formed. The residuals are always exact.
+_SAME_PLACE = 0.04
+
+# 16 MB for each thread.
+_CHUNK_VALUES = 2**21
+
+# The pixels by which a step may move the ePSF's centre, and the share of that which the frames
+# surely follow: they are smooth, where the ePSF is bilinear between its fiducials.
+_LARGEST_SHIFT, _FOLLOWED = 0.1, 0.9
+
+# The leading basis functions, on which the scatter between stars is measured.
+_N_SCORES = 100
+
+
+class Curvature(NamedTuple):
+    """The costly part of the equations, which may serve for several steps."""
+
+    matrix: Floats
+    phase_slopes: Floats
+    """The derivatives of the phase statistics with respect to the amplitudes."""
+    scatter: Floats
+    """The sum of each star's gradient times itself, for the first few amplitudes. With
+    independent noise it would equal that corner of the matrix."""
+    shifts: Floats
+    """The matrix's rows for the shifts that the frames follow: against the amplitudes, and then
+    against each other."""
+
+    def without_shifts(self) -> "Curvature":
+        """With those shifts eliminated, as the stars are.
+
+        Turns and wide dithers would seem to measure the ePSF's centre. A step would then meet the
+        centring with a kink in the table, which takes dozens of iterations to relax.
+        """
+        if not len(self.shifts):
+            return self
+        cross, own = np.split(self.shifts, [len(self.matrix)], axis=1)
+        followed = cross.T @ np.linalg.solve(own + np.eye(len(own)) / _LARGEST_SHIFT**2, cross)
+        return self._replace(matrix=self.matrix - _FOLLOWED * followed)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The samplings, linearised about the current ePSF of each exposure.
+
+    The unknowns are the amplitudes of all filters, one filter after another.
+    """
+
+    samplings: Samplings
+    splines: Mapping[int, Spline]
+    layout: Layout
+    n_bands: int
+    statistic: PhaseStatistic
+    n_threads: int
+    frame_degree: int = -1
+    """The frames follow a shift of the ePSF that is a polynomial of this degree over the chip."""
+
+    @cached_property
+    def places(self) -> tuple[Ints, Ints]:
+        """Group each star's images by filter and place: the group of each row, a row of each."""
+        s = self.samplings
+        key = s.star_index * self.n_bands + s.kind
+        for position, fiducials in ((s.x, self.layout.x), (s.y, self.layout.y)):
+            if len(fiducials) > 1:
+                steps = (position - position[s.first_rows][s.star_index]) / (
+                    _SAME_PLACE * np.ptp(fiducials)
+                )
+                key = key * 128 + np.clip(np.rint(steps), -63, 63).astype(int) + 64
+        _, example, place = np.unique(key, return_index=True, return_inverse=True)
+        return place, example
+
+    def gradient(self) -> Floats:
+        """Summed over the stars, in an order that does not depend on the threads."""
+        parts = thread_map(partial(self._part, weights=None), self._chunks(), self.n_threads)
+        return np.sum([gradient for gradient, _ in parts], axis=0)
+
+    def gradient_and_curvature(self) -> tuple[Floats, Curvature]:
+        """Likewise."""
+        s, layout = self.samplings, self.layout
+        weights = np.empty(s.light.shape)
+        parts = thread_map(partial(self._part, weights=weights), self._chunks(), self.n_threads)
+        gradient, curvature = next(parts)
+        for more_gradient, more_curvature in parts:
+            gradient += more_gradient
+            for total, more in zip(curvature, more_curvature, strict=True):
+                total += more
+
+        matrix = curvature[0]
+        np.negative(matrix, out=matrix)
+        example = self.places[1][self.places[0]]
+        offsets, places = np.stack([s.dx, s.dy]), np.stack([s.x[example], s.y[example]])
+        for band in range(self.n_bands):
+            rows = s.kind == band if self.n_bands > 1 else slice(None)
+            block = slice(band * len(layout), (band + 1) * len(layout))
+            matrix[block, block] += fixed_star_matrix(
+                layout, weights[rows], offsets[:, rows], places[:, rows], self.n_threads
+            )
+        return gradient, Curvature(*curvature)
+
+    def _chunks(self) -> Iterator[slice]:
+        """Runs of whole stars, each of which takes about the same memory."""
+        s, layers = self.samplings, 2 + self.n_bands
+        cost = np.full(len(s), 4 * layers * s.size**2)
+        cost[self.places[1]] += layers * (self.layout.width + 3) ** 2
+        chunk = np.cumsum(cost)[s.first_rows] // _CHUNK_VALUES
+        starts = s.first_rows[np.flatnonzero(np.diff(chunk, prepend=-1))]
+        return map(slice, starts, [*starts[1:], len(s)])
+
+    def _part(self, rows: slice, weights: Floats | None) -> tuple[Floats, tuple[Floats, ...]]:
+        """One run of stars. Given ``weights`` to fill, it also gives its terms of the curvature."""
+        s, layout = self.samplings[rows], self.layout
+        model = s.render(self.splines)
+        residual, weight = s.weigh(model[:, 0], layout.radius)
+        if weights is not None:
+            weights[rows] = weight * s.flux[:, None, None] ** 2
+
+        residual, weight = residual.reshape(len(s), 1, -1), weight.reshape(len(s), 1, -1)
+        directions, whitening = _star_directions(s, model, weight, self.n_bands)
+        weighted = directions * weight
+        answer = np.add.reduceat(residual @ weighted.swapaxes(1, 2), s.first_rows)
+        remaining = (residual - answer[s.star_index] @ directions) * weight
+
+        place = self.places[0][rows]
+        example = self.places[1][place.min() : place.max() + 1] - rows.start
+        place = place - place.min()
+        modes = layout.modes_at(s.x[example], s.y[example])
+        modes = modes[:, None] * np.eye(self.n_bands)[s.kind[example], :, None]
+
+        def spread(pixels: Floats) -> Floats:
+            stamps = (pixels * s.flux[:, None, None]).reshape(len(s), -1, s.size, s.size)
+            tables = _kernels.spread(
+                stamps, s.dx, s.dy, place, len(example), layout.width, layout.oversampling
+            )
+            return tables.reshape(len(example) * stamps.shape[1], -1)
+
+        def by_star(values: Floats) -> Floats:
+            first = np.flatnonzero(np.diff(s.star[example], prepend=-1))
+            return np.add.reduceat(values, first) if len(first) < len(example) else values
+
+        def on_amplitudes(tables: Floats) -> Floats:
+            sums = (modes.reshape(len(example), -1).T @ tables) @ layout.coefficients
+            return sums.reshape(*modes.shape[1:], -1)[:, layout.mode, layout.function].ravel()
+
+        pulls = spread(remaining)
+        gradient = on_amplitudes(pulls)
+        if weights is None:
+            return gradient, ()
+
+        scores = by_star(
+            pulls @ layout.coefficients[:, : min(_N_SCORES, layout.counts[0])] * modes[:, :1, 0]
+        )
+        projected = (spread(weighted) @ layout.coefficients).reshape(
+            len(example), directions.shape[1], 1, -1
+        )
+        coupling = np.empty((*projected.shape[:2], self.n_bands, len(layout)))
+        for mode, (block, count) in enumerate(zip(layout.blocks, layout.counts, strict=True)):
+            np.multiply(
+                projected[..., :count], modes[:, None, :, mode, None], out=coupling[..., block]
+            )
+        joined = by_star(coupling).reshape(answer.size, -1)
+
+        # A step moves each star by -whitening' coupling step, in the reference frame.
+        first = s.first_rows
+        response = (
+            whitening[:, :, :2]
+            @ s.jacobian[first].swapaxes(1, 2)
+            @ self.statistic.slopes(s.x[first], s.y[first])
+        )
+        slopes = -response.reshape(answer.size, len(self.statistic)).T @ joined
+
+        patterns = modes.sum(axis=1)[:, layout.degrees.sum(axis=1) <= self.frame_degree]
+        shifts = np.zeros((0, gradient.size))
+        if patterns.size:
+            moved = model[:, 1:].reshape(len(s), 2, -1) * s.flux[:, None, None]
+            tables = spread(moved * weight).reshape(len(example), 2, -1)
+            cross = [on_amplitudes(p[:, None] * tables[:, a]) for p in patterns.T for a in (0, 1)]
+            at_rows = patterns[place]
+            own = np.einsum(
+                "rm,rn,rab->manb", at_rows, at_rows, (moved * weight) @ moved.swapaxes(1, 2)
+            )
+            absorbed = at_rows[:, None, :, None] * (weighted @ moved.swapaxes(1, 2))[:, :, None]
+            absorbed = np.add.reduceat(absorbed, first).reshape(answer.size, -1)
+            shifts = np.hstack([cross, own.reshape(len(cross), -1)])
+            shifts -= absorbed.T @ np.hstack([joined, absorbed])
+        return gradient, (joined.T @ joined, slopes, scores.T @ scores, shifts)
+
+
+def _star_directions(
+    s: Samplings, model: Floats, weight: Floats, n_bands: int
+) -> tuple[Floats, Floats]:
+    """Q, with shape (rows, parameters, pixels), and for each star the matrix that made it.
+
+    A star's parameters are its position in the reference frame and its log flux in each filter.
+    """
+    chain = np.zeros((len(s), 2 + n_bands, 3))
+    chain[:, :2, 1:] = s.jacobian.swapaxes(1, 2)
+    chain[np.arange(len(s)), 2 + s.kind, 0] = 1
+    chain *= s.flux[:, None, None]
+    model = model.reshape(len(s), 3, -1)
+    information = np.add.reduceat(
+        chain @ ((model * weight) @ model.swapaxes(1, 2)) @ chain.swapaxes(1, 2), s.first_rows
+    )
+    # A parameter that no pixel constrains is held to about one pixel, or to a factor of e.
+    information += np.eye(2 + n_bands)
+    whitening = np.linalg.inv(np.linalg.cholesky(information))
+    return (whitening[s.star_index] @ chain) @ model, whitening

@@ -1,0 +1,104 @@
+"""Which stars can tell the ePSF's shape (the paper's section 4.1).
+
+Every cut is on a star's mean over the exposures or on its fit to the ePSF, never on its raw
+shape in one exposure, so that no pixel phase is favoured.
+"""
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom._utils.robust import robust_rms, robust_weight
+from epsfastrom.building.detections import name_exposures
+from epsfastrom.building.options import FIXED
+from epsfastrom.building.start import FEWEST_STARS, Start
+from epsfastrom.epsf.phases import PhaseCoverage
+from epsfastrom.exceptions import InputError
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.scene import Scene
+
+GOOD_SNR = 25.0
+LOWEST_SNR = 10.0
+"""Stars between the two are taken only until there are enough."""
+
+MOST_CROWDING = 0.2
+"""The neighbours' light in the aperture, as a fraction of the star's flux, of an isolated star."""
+
+# Three times the paper's minimum for a good ePSF.
+_ENOUGH_STARS = 300
+# More star images than this add time but no accuracy, if the stars are enough to cover the chip.
+_MOST_IMAGES, _STARS_TO_COVER = 150_000, 1500
+# Fewer would reserve under four stars, which can show nothing.
+_FEWEST_TO_RESERVE = 24
+
+
+def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = None) -> Ints:
+    """The ids of the well-exposed, unsaturated, isolated, constant stars that look alike."""
+    if start.inputs.chips:
+        each = [select_stars(part.view(scene), part, coverage) for part in start.parts]
+        return np.unique(np.concatenate(each))
+    fits, catalog = scene.observations, scene.catalog
+    spoilt = fits.has(StarFlag.SATURATED | StarFlag.EDGE)
+    rows = fits.used & ~spoilt
+    flux = scene.star_mean(scene.expected[2], rows)
+    snr = flux / scene.star_mean(fits.flux_err, rows)
+    faults = {
+        "are saturated or at the edge": scene.star_mean(spoilt, np.isfinite(fits.x)) >= 0.5,
+        f"are too faint, with a S/N below {LOWEST_SNR:g}": ~(flux > 0),
+        "are crowded": _too_crowded(scene.star_mean(fits.neighbor_light, rows), flux, snr),
+        "are wider than stars": catalog.has(StarFlag.EXTENDED),
+        "move or vary": catalog.has(StarFlag.MOVING | StarFlag.VARIABLE),
+    }
+    stars = np.flatnonzero(~np.any([*faults.values()], axis=0) & ~catalog.has(StarFlag.FORCED))
+
+    # A faint star's phase is as good as a bright one's, so for uniformity all count.
+    enough = len(catalog) if coverage and len(coverage.waves) else _ENOUGH_STARS
+    # Counted by S/N but chosen by flux, since a star's errors depend on its phase.
+    count = max(np.sum(snr[stars] > GOOD_SNR), min(np.sum(snr[stars] > LOWEST_SNR), enough))
+    most = max(_STARS_TO_COVER, _MOST_IMAGES * len(catalog) // len(fits))
+    stars = stars[np.argsort(-flux[stars], kind="stable")[: min(count, most)]]
+
+    # Unresolved companions and galaxies show as a broad core or a high chi-square.
+    sharpness = scene.star_mean(fits.sharpness, rows)
+    misfit = np.cbrt(scene.star_mean(fits.reduced_chi2, rows))
+    kept = []
+    for peers in np.array_split(stars, int(np.clip(len(stars) // 60, 1, 8))):
+        chi2 = _deviation(sharpness[peers]) ** 2 + np.maximum(_deviation(misfit[peers]), 0) ** 2
+        kept.append(peers[robust_weight(chi2) > 0.5])
+    if len(stars := np.concatenate(kept)) < FEWEST_STARS:
+        counts = {
+            cause: np.sum(snr <= LOWEST_SNR if "faint" in cause else fault)
+            for cause, fault in faults.items()
+        }
+        raise InputError(
+            f"only {len(stars)} of the {len(catalog)} stars in {name_exposures(start.kept)} can "
+            f"show the ePSF, and {FEWEST_STARS} are needed: "
+            + (
+                "; ".join(f"{n} {cause}" for cause, n in counts.items() if n)
+                or "the rest cannot be fitted"
+            )
+        )
+    return catalog.id[stars]
+
+
+def _too_crowded(neighbor_light: Floats, flux: Floats, snr: Floats) -> Bools:
+    """Neighbours are subtracted, so where isolated stars are few, the least crowded serve."""
+    crowding = neighbor_light / np.where(flux > 0, flux, np.nan)
+    ranked = np.sort(crowding[snr > GOOD_SNR])
+    ranked = np.append(ranked[: min(_ENOUGH_STARS, len(ranked) * 2 // 3)], 0)
+    return crowding > np.clip(np.nanmax(ranked), MOST_CROWDING, 1)
+
+
+def _deviation(values: Floats) -> Floats:
+    """From the median, in units of the scatter; 0 where that cannot be judged."""
+    if np.count_nonzero(np.isfinite(values)) < 8:
+        return np.zeros(len(values))
+    offset = values - np.nanmedian(values)
+    return np.nan_to_num(offset / max(robust_rms(offset), 1e-3))
+
+
+def reserve_stars(scene: Scene, selected: Ints, start: Start) -> Ints:
+    """The ids of one star in six through the range of flux, to test the ePSF on."""
+    options = start.options
+    if options.method == FIXED or options.maxiters <= 2 or len(selected) < _FEWEST_TO_RESERVE:
+        return selected[:0]
+    return scene.catalog.id[np.argsort(-scene.catalog.flux.max(axis=1), kind="stable")[3::6]]

@@ -1,0 +1,189 @@
+"""The stars of a fit as one image shows them, and their stamps as the kernel takes them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from epsfastrom._kernels import StampColumn, StampIndex
+from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom.exposure import ChipImage
+from epsfastrom.fitting.saturation import widened_apertures
+from epsfastrom.fitting.sky_gradient import SkyGradient, fit_gradient, without_gradient
+from epsfastrom.scene.apertures import TAPER
+from epsfastrom.scene.neighbors import close_pairs
+from epsfastrom.scene.psf import PSF
+from epsfastrom.scene.rendering import Residual, draw, drawn_reach, pixel_noise
+from epsfastrom.scene.stamps import (
+    cut_ragged,
+    detector_offset,
+    good_pixels,
+    image_part,
+    measure_sky,
+    nearest_pixel,
+)
+
+
+@dataclass(frozen=True)
+class View:
+    """A row for each of the fit's stars that lights the image."""
+
+    load: Callable[[], ChipImage]
+    psf: PSF
+    star: Ints
+    x: Floats
+    y: Floats
+    """Where the stars start, in the image's pixels."""
+    ratio: Floats | None = None
+    """A star's flux in this image over its own."""
+    jacobian: Floats | None = None
+    """d(pixel)/d(position), shape (n, 2, 2). Without the two, the image is the fit's frame."""
+    sky: Floats | None = None
+    """Where it is finite, it serves in place of the annulus's."""
+    gradient: SkyGradient | None = None
+    """It is subtracted before the annuli are measured."""
+    inflation: float = 1.0
+    """A factor on the image's variance."""
+    flux: Floats = field(default_factory=lambda: np.zeros(0))
+    """Once it is `showing` them."""
+
+    def showing(self, change: Floats, flux: Floats) -> "View":
+        """With the stars moved by the last two columns of ``change``, and given these fluxes."""
+        if self.jacobian is None or self.ratio is None:
+            return replace(self, x=self.x + change[:, 1], y=self.y + change[:, 2], flux=flux)
+        du, dv = change[self.star, 1], change[self.star, 2]
+        dx, dy = (self.jacobian[:, i, 0] * du + self.jacobian[:, i, 1] * dv for i in (0, 1))
+        return replace(self, x=self.x + dx, y=self.y + dy, flux=flux[self.star] * self.ratio)
+
+    def with_gradient(self, sky: Floats, noise: float) -> "View":
+        """With any that the skies of its stars show. A sky that was given is taken as level."""
+        if self.sky is not None and np.isfinite(self.sky).any():
+            return self
+        return replace(self, gradient=fit_gradient(self.x, self.y, sky, self.psf.fwhm, noise))
+
+
+class Subtraction(NamedTuple):
+    """Some rows of an image, from ``low`` on, less the stars of a view."""
+
+    view: View
+    pixels: Floats
+    noise: float
+    low: int = 0
+
+
+def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtraction:
+    """The whole image less the stars. The ``last`` one is altered only where they have changed."""
+    image, psf = view.load(), view.psf
+    # Without wings, drawing all stars once is quicker than drawing most of them twice.
+    if last is None or (psf.wings is None and 2 * len(_changed(last.view, view)) > len(view.x)):
+        noise = pixel_noise(image) if last is None else last.noise
+        last = Subtraction(replace(view, flux=np.zeros(len(view.x))), good_pixels(image), noise)
+    rows = _changed(last.view, view)
+    then, now = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (last.view, view))
+    reaches, offset = _reaches(psf, then, now, last.noise), detector_offset(image)
+    for (x, y, flux), sign, reach in zip((then, now), (1, -1), reaches, strict=True):
+        if flux.any():
+            draw(psf, x, y, sign * flux, reach, offset, last.pixels, last.noise, n_threads)
+    return last._replace(view=view)
+
+
+def _changed(then: View, now: View) -> Ints:
+    return np.flatnonzero((now.flux != then.flux) | (now.x != then.x) | (now.y != then.y))
+
+
+def _reaches(
+    psf: PSF, then: tuple[Floats, ...], now: tuple[Floats, ...], noise: float
+) -> list[Ints]:
+    """How far stars with these x, y and flux must be put back, and how far taken out anew."""
+    (x, y, flux), (new_x, new_y, new_flux) = then, now
+    old, new = (drawn_reach(psf, each, noise) for each in (flux, new_flux))
+    if psf.wings is None or not flux.any():
+        return [old, new]
+    # No detail is finer than the core. What is left out adds up over the rounds and the stars, so
+    # it is held to a quarter of what a first drawing leaves.
+    change = np.abs(new_flux - flux) + 2 * np.abs(flux) * np.hypot(new_x - x, new_y - y) / psf.fwhm
+    reach = np.maximum(drawn_reach(psf, 4 * change, noise), int(psf.epsf.radius) + 2)
+    # A drawing jumps with its reach, and where another pixel or point of the table is nearest.
+    large = psf.epsf.radius > psf.half + 2
+    parts = 2 * np.lcm(psf.wings.oversampling, psf.epsf.oversampling if large else 1)
+    jumps = (np.floor(parts * x) != np.floor(parts * new_x)) | (
+        np.floor(parts * y) != np.floor(parts * new_y)
+    )
+    return [np.where(jumps | (old != new), each, np.minimum(each, reach)) for each in (old, new)]
+
+
+def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> Subtraction:
+    """Only the rows of pixels within ``margin`` of some of the stars."""
+    row, ny, psf = nearest_pixel(view.y[rows]), len(image.data), view.psf
+    low = int(np.clip(row.min(initial=ny) - margin, 0, ny - 1))
+    high = int(np.clip(row.max(initial=0) + margin + 1, low + 1, ny))
+    residual = Residual(image_part(image, slice(low, high)), psf, pixel_noise(image))
+    near = np.flatnonzero(np.abs(view.y - (low + high) / 2) < (high - low) / 2 + psf.radii[-1] + 1)
+    if 8 * len(rows) < len(near):
+        wanted = np.isin(near, rows, kind="table")
+        reach = np.where(wanted, margin + psf.radii[-1] + 1, -1)
+        wanted[close_pairs(view.x[near], view.y[near], reach)[1]] = True
+        near = near[wanted]
+    residual.subtract(view.x[near], view.y[near] - low, view.flux[near])
+    return Subtraction(view, residual.pixels, residual.noise, low)
+
+
+class Cut(NamedTuple):
+    """Some rows of a view; `_kernels.fit_groups` describes the arrays."""
+
+    stamps: Floats
+    indices: Ints
+    values: Floats
+    variances: Floats
+    saturated: Bools
+    sky: Floats
+    """With the gradient, which the stamps are without."""
+    poisson: float
+
+
+def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) -> Cut:
+    """The stamps of some rows, from the image less all stars, with their variances times ``scale``.
+
+    The caller fills in the indices STAR, IMAGE and ROW.
+    """
+    image, psf = view.load(), view.psf
+    x, y = view.x[rows], view.y[rows]
+    column, row = nearest_pixel(x), nearest_pixel(y)
+    aperture = widened_apertures(image, psf, column, row)
+    half, (x_offset, y_offset) = np.ceil(aperture + TAPER).astype(np.intp), detector_offset(image)
+    # A saturated core may fill the annulus.
+    wide, beyond = aperture > psf.sky_annulus[0], (psf.whole_radius, psf.whole_radius + 3)
+    margin = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
+    _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
+    level, under = without_gradient(pixels, view.gradient, column, row, low)
+
+    sky, sky_variance = measure_sky(level, column, row - low, psf.sky_annulus)
+    if wide.any():
+        sky[wide], sky_variance[wide] = measure_sky(level, column[wide], row[wide] - low, beyond)
+    if view.sky is not None:
+        given = np.isfinite(view.sky[rows])
+        sky[given], sky_variance[given] = view.sky[rows][given], 0
+    band = image if whole else image_part(image, slice(low, low + len(pixels)))
+    values, variances, saturated = cut_ragged(
+        band, pixels, column, row - low, sky + under, half, psf.outer, scale * view.inflation, level
+    )
+
+    left, bottom, areas = column - half, row - half, (2 * half + 1) ** 2
+    stamps = np.empty((len(rows), StampColumn.N_STAMP_COLUMNS))
+    if view.jacobian is None or view.ratio is None:
+        stamps[:, StampColumn.RATIO :] = 1, 1, 0, 0, 1
+    else:
+        stamps[:, StampColumn.RATIO] = view.ratio[rows]
+        stamps[:, StampColumn.JACOBIAN :] = view.jacobian.reshape(-1, 4).take(rows, axis=0)
+    places = x + x_offset, y + y_offset, left + x_offset, bottom + y_offset
+    for index, numbers in enumerate([*places, aperture, sky, sky_variance]):
+        stamps[:, index] = numbers
+    indices = np.empty((len(rows), StampIndex.N_STAMP_INDICES), np.intp)
+    for index, numbers in enumerate(
+        [half, np.cumsum(areas) - areas, left, bottom], StampIndex.HALF
+    ):
+        indices[:, index] = numbers
+    return Cut(
+        stamps, indices, values, variances, saturated, sky + under, image.poisson * view.inflation
+    )

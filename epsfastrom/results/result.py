@@ -1,0 +1,188 @@
+"""What a build gives."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from astropy.table import QTable
+
+from epsfastrom._utils.files import PathLike
+from epsfastrom.frames import Distortion, FrameTransform
+from epsfastrom.model import EPSFGrid
+from epsfastrom.model.connect import read_registered, write_registered
+from epsfastrom.pixel_phase.error import PixelPhaseError
+from epsfastrom.results.columns import with_unit
+from epsfastrom.results.drawing import draw_catalog
+from epsfastrom.results.originals import checked_original, row_of
+from epsfastrom.results.verdict import summary_html, verdict_text
+from epsfastrom.scene.model_images import less_model
+
+__all__ = ["BuildResult"]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class BuildResult:
+    """The ePSF, the stars and the evidence of how far to trust them. Print it for the verdict.
+
+    :ref:`conventions` lists the columns of the tables.
+
+    Notes
+    -----
+    It holds no images, so its residuals and `~epsfastrom.measure_completeness` need them again.
+    :doc:`/verdict` explains each line that it prints.
+
+    Examples
+    --------
+    >>> from epsfastrom import IterativeEPSFBuilder
+    >>> from epsfastrom.datasets import simulate_exposures
+    >>> sim = simulate_exposures(n_stars=150, shape=(250, 250), dithers="2x2")
+    >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
+    >>> result.converged
+    True
+    >>> result.catalog.colnames[:9]
+    ['id', 'x', 'y', 'flux', 'x_err', 'y_err', 'flux_err', 'n_used', 'flags']
+    """
+
+    epsf: EPSFGrid
+    """The ePSF that the exposures share; with several filters or chips, the first one's."""
+
+    catalog: QTable
+    """A row per star: its mean position in the reference frame, and its mean flux."""
+
+    measurements: QTable
+    """A row per star per exposure, in that exposure's pixels."""
+
+    transforms: list[FrameTransform | None]
+    """From each exposure's pixels to the reference frame; None for an exposure left out."""
+
+    distortion: Distortion | None = None
+    """What wide dithers showed of the chips, for use on other exposures; or the one given."""
+
+    history: QTable
+    """A row per iteration, after row 0 for the centroids."""
+
+    converged: bool
+    """Whether the last iteration moved the stars by less than the tolerance."""
+
+    pixel_phase: PixelPhaseError
+    """The pixel-phase error that remains, with its uncertainty."""
+
+    reserved_pixel_phase: PixelPhaseError | None
+    """The same for the reserved stars, before they were let in; None if there were none."""
+
+    exposures: QTable
+    """A row per exposure: its scale, its scatter and whether its PSF differs."""
+
+    filter_epsfs: dict[str, EPSFGrid]
+    """The ePSF of each filter; empty unless ``filters`` was given."""
+
+    chip_epsfs: dict[Any, EPSFGrid] = field(default_factory=dict)
+    """The ePSF of each chip of a mosaic, by its number or, with ``filters``, by (chip, filter)."""
+
+    exposure_epsfs: dict[int, EPSFGrid]
+    """The corrected ePSF of each exposure; empty unless the corrections were adopted."""
+
+    samplings: QTable
+    """A few thousand of the pixels behind the ePSF, from stars near the field's centre."""
+
+    wcs: Any
+    """The `~astropy.wcs.WCS` of the reference frame, or None."""
+
+    settings: dict[str, Any]
+    """What the build used, whether it was given or chosen from the data."""
+
+    warnings: tuple[str, ...]
+    """Reasons for doubt. Each was also issued as an `~epsfastrom.EPSFWarning`."""
+
+    notes: tuple[str, ...]
+    """Choices that the build made."""
+
+    @classmethod
+    def read(cls, path: PathLike) -> "BuildResult":
+        """Read what `write` saved.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+
+        Returns
+        -------
+        result : `BuildResult`
+            The whole result.
+        """
+        result: BuildResult = read_registered(cls, path, "epsfastrom")
+        return result
+
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Save the whole result as one FITS file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+        overwrite : bool, optional
+            Whether to replace an existing file.
+        """
+        write_registered(self, path, "epsfastrom", overwrite=overwrite)
+
+    def make_model_image(self, exposure: int = 0) -> Any:
+        """The catalogue as an exposure shows it: with its frame, flux scale, ePSF and wings.
+
+        There is no sky. A star that is flagged as moving or variable is drawn as it was measured
+        in that exposure.
+
+        Parameters
+        ----------
+        exposure : int, optional
+            The row of ``exposures``, from 0. In a mosaic that is one chip of one exposure.
+
+        Returns
+        -------
+        model : `~numpy.ndarray` or `~astropy.units.Quantity`
+            In the unit of the fluxes.
+        """
+        return with_unit(draw_catalog(self, exposure), self.catalog["flux"].unit)
+
+    def make_residual_image(
+        self, image: Any, exposure: int | None = None, *, chip: int | None = None, mask: Any = None
+    ) -> Any:
+        """An exposure less its model. The sky stays; masked and saturated pixels are NaN.
+
+        Parameters
+        ----------
+        image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
+            That exposure. One that shows other stars gives a warning.
+        exposure : int, optional
+            Its row of ``exposures``, from 0. By default the first with the file's name (and with
+            this ``chip``, in a mosaic), or else 0.
+        chip : int, optional
+            Which chip of a file to read; by default the one that the result names.
+        mask : array of bool, optional
+            True for bad pixels, besides the image's own.
+
+        Returns
+        -------
+        residual : `~numpy.ndarray` or `~astropy.units.Quantity`
+            In the unit of the image.
+        """
+        exposure = row_of(self, image, exposure, chip)
+        pixels = checked_original(self, exposure, image, chip, mask)
+        return less_model(pixels, draw_catalog(self, exposure, pixels))
+
+    def _images_of(self, chip: int | None = None) -> dict[int, FrameTransform]:
+        """The transformations of the images that were used: of a mosaic, those of one chip."""
+        kept = {k: transform for k, transform in enumerate(self.transforms) if transform}
+        if not self.chip_epsfs:
+            return kept
+        chips = self.exposures["chip"]
+        return {k: kept[k] for k in kept if chips[k] == (chip or chips[0])}
+
+    def __str__(self) -> str:
+        return verdict_text(self)
+
+    def __repr__(self) -> str:
+        noun = "chip images" if self.chip_epsfs else "exposure(s)"
+        return f"<BuildResult: {len(self.catalog)} stars in {len(self.exposures)} {noun}>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
