@@ -159,7 +159,7 @@ def test_a_deep_mosaic_survives_the_loss_of_a_worker(client, lost_worker, tmp_pa
 @pytest.mark.parametrize("chips", ["1", "1,2"])
 @pytest.mark.slow
 def test_the_command_builds_on_a_scheduler(command, client, local, tmp_path, chips, monkeypatch):
-    monkeypatch.setattr("epsfastrom.building.inputs.load_image", None)  # Only workers may.
+    monkeypatch.setattr("epsfastrom.fitting.images.load_image", None)  # Only workers may.
     words = ["build", "*.fits", "-o", tmp_path, "--maxiters", 2, "--radius", 2.5, "--chip", chips]
     assert command(*words, "--scheduler", client.scheduler.address) == 0
     for chip in chips.split(","):

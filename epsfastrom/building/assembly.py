@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from epsfastrom._utils.progress import reporting
+from epsfastrom._utils.progress import announce, reporting
 from epsfastrom._utils.threads import single_threaded_blas
 from epsfastrom.building import tables
 from epsfastrom.building.checkpoints import prepare_folder
 from epsfastrom.building.inputs import Inputs
-from epsfastrom.building.loop import Solution, iterate
+from epsfastrom.building.loop import Build, iterate
 from epsfastrom.building.messages import build_notes, build_warnings, light_notes
-from epsfastrom.building.options import FIXED, Options
+from epsfastrom.building.options import Options
+from epsfastrom.epsf.plan import FIXED
 from epsfastrom.epsf.samplings import take_samplings
 from epsfastrom.epsf.selection import MOST_CROWDING
-from epsfastrom.fitting.calibration import tolerance
 from epsfastrom.frames import reference_wcs
 from epsfastrom.frames.distortion import Distortion, detector_name
 from epsfastrom.model import EPSFGrid
 from epsfastrom.results.columns import provenance
 from epsfastrom.results.result import BuildResult
+from epsfastrom.results.summary import as_reported
 from epsfastrom.scene.psf import PSF, with_wings
 
 
@@ -34,32 +35,38 @@ def build(inputs: Inputs, options: Options) -> BuildResult:
         return _result(iterate(inputs, options))
 
 
-def _result(solution: Solution) -> BuildResult:
-    start, scene, psfs = solution.start, solution.scene, solution.scene.psfs
-    samplings = take_samplings(
-        scene, scene.catalog.among(solution.selected), start.sizes.stamp_half
-    )
-    members = [
-        [k for k in scene.exposures if psfs.kind[k] == kind] for kind in range(len(psfs.epsfs))
+def _result(state: Build) -> BuildResult:
+    announce("making the tables")
+    assert state.validation is not None
+    start = state.start
+    scene = state.scene
+    psfs = scene.psfs
+    samplings = take_samplings(scene, state.epsf_stars, start.plan.stamp_half)
+    epsfs = [
+        _published(state, psf, [k for k in scene.exposures if psfs.kind[k] == kind])
+        for kind, psf in enumerate(psfs.shared)
     ]
-    epsfs = [_published(solution, *pair) for pair in zip(psfs.epsfs, members, strict=True)]
+    exposure_epsfs = {k: _published(state, psfs[k], [k]) for k in psfs.perturbed}
     wcs = reference_wcs(scene.frames.transforms)
-    warnings = tuple(build_warnings(solution, samplings))
-    notes = (*build_notes(solution), *light_notes(epsfs))
+    warnings = tuple(build_warnings(state, samplings))
+    notes = (*build_notes(state), *light_notes(epsfs))
+    bounds = scene.chips()[0].lit_area(on_chip=True)
     made = {
-        "history": solution.history.table(),
-        "exposures": tables.exposure_table(solution),
-        "samplings": tables.sampling_table(
-            samplings, start.parts[0].bounds(on_chip=True), start.sizes.radius
-        ),
+        "history": state.history.table(),
+        "exposures": tables.exposure_table(state),
+        "samplings": tables.sampling_table(samplings, bounds, start.plan.radius),
+        "rejected": tables.rejected_table(state, wcs),
     }
     # The scene gives way to the one that is reported, so that only one is in memory.
-    solution = replace(solution, scene=(scene := tables.as_reported(scene, start.listed)))
-    made |= tables.star_tables(solution, wcs)
-    inputs, chip_epsfs = start.inputs, {}
+    scene, count = as_reported(scene, only_listed=bool(start.inputs.lists))
+    state.scene = scene
+    made |= tables.star_tables(state, replace(scene, stars=scene.stars[:count]), wcs)
+    inputs = start.inputs
+    chip_epsfs = {}
     if inputs.chips:
         numbers = np.take(inputs.chips, inputs.chip_of)
-        made["exposures"]["chip"], made["exposures"]["file"] = numbers, inputs.exposures
+        made["exposures"]["chip"] = numbers
+        made["exposures"]["file"] = inputs.exposures
         made["measurements"]["chip"] = numbers[made["measurements"]["exposure"]]
         keys: Iterable[Any] = (
             product(inputs.chips, inputs.filters) if inputs.filters else inputs.chips
@@ -67,30 +74,33 @@ def _result(solution: Solution) -> BuildResult:
         chip_epsfs = dict(zip(keys, epsfs, strict=True))
     for table in made.values():
         table.meta |= provenance([each.name for each in start.found], start.options)
-    return BuildResult(
+    result = BuildResult(
         **made,
         epsf=epsfs[0],
         transforms=list(scene.frames.transforms),
-        distortion=_distortion(solution),
-        converged=solution.history.converged,
-        pixel_phase=solution.history.pixel_phase,
-        reserved_pixel_phase=solution.validation.pixel_phase,
+        distortion=_distortion(state),
+        converged=state.history.converged,
+        pixel_phase=state.history.pixel_phase,
+        reserved_pixel_phase=state.validation.pixel_phase,
         filter_epsfs=dict(zip(inputs.filters, epsfs, strict=False)),
         chip_epsfs=chip_epsfs,
-        exposure_epsfs={k: _published(solution, epsf, [k]) for k, epsf in psfs.perturbed.items()},
+        exposure_epsfs=exposure_epsfs,
         wcs=wcs,
-        settings=_settings(solution, epsfs[0]),
+        settings=_settings(state, epsfs[0]),
         warnings=warnings,
         notes=notes,
     )
+    result._keep(scene)
+    return result
 
 
-def _distortion(solution: Solution) -> Distortion | None:
-    start, given = solution.start, solution.start.options.distortion
+def _distortion(state: Build) -> Distortion | None:
+    start = state.start
+    given = start.options.distortion
     chips = [start.inputs.number(k, each.meta) for k, each in enumerate(start.found)]
     # All the images of a build that is no mosaic count as one chip's, whatever their headers say.
     chips = chips if start.inputs.chips or len(set(chips)) == 1 else [None] * len(chips)
-    solved = solution.scene.frames.distortion(chips)
+    solved = state.scene.frames.distortion(chips)
     if solved is None:
         return given
     names = {chip: detector_name(each.meta) for chip, each in zip(chips, start.found, strict=True)}
@@ -98,20 +108,25 @@ def _distortion(solution: Solution) -> Distortion | None:
     return replace(solved, notes=(given or solved).notes, _detectors=detectors)
 
 
-def _published(solution: Solution, epsf: EPSFGrid, images: list[int]) -> EPSFGrid:
-    """The ePSF of these images, with what a later fit needs to know."""
-    start, scene, prior = solution.start, solution.scene, solution.start.options.prior
-    wings = scene.psfs.wings_of(images)
+def _published(state: Build, psf: PSF, images: list[int]) -> EPSFGrid:
+    """Give the ePSF of these images, with what a later fit needs to know in its ``meta``."""
+    start = state.start
+    scene = state.scene
+    prior = start.options.prior
+    wings = psf.wings
     if prior is not None and start.options.method == FIXED:
         return prior if wings is prior._wings else with_wings(prior, wings)
-    epsf = epsf.copy()
+    epsf = psf.epsf.copy()
     epsf._normalization = "5x5" if prior is None else prior.normalization
+    if psf not in scene.psfs.shared:
+        # It has the total light of the shared one, and so another share of that in its core.
+        epsf._normalization = "unknown"
     epsf.meta = {
         "method": start.options.method,
         "aperture": float(scene.psfs.aperture),
         "sky_annulus": list(scene.psfs.sky_annulus),
-        "centering": solution.method.conventions.centering.tolist(),
-        "model_error": float(np.median([tolerance(scene.noise[k]) for k in images])),
+        "centering": state.method.conventions.centering.tolist(),
+        "model_error": float(np.median([scene.exposures[k].noise.tolerance for k in images])),
     }
     for key in ("instrument", "detector", "chip", "filter"):
         values = {start.found[k].meta.get(key) for k in images}
@@ -124,8 +139,9 @@ def _published(solution: Solution, epsf: EPSFGrid, images: list[int]) -> EPSFGri
     return with_wings(epsf, wings)
 
 
-def _settings(solution: Solution, epsf: EPSFGrid) -> dict[str, Any]:
-    options, scene = solution.start.options, solution.scene
+def _settings(state: Build, epsf: EPSFGrid) -> dict[str, Any]:
+    options = state.start.options
+    scene = state.scene
     return {
         "method": None if options.method == FIXED else options.method,
         "prior": options.prior is not None and options.method != FIXED,
@@ -136,10 +152,10 @@ def _settings(solution: Solution, epsf: EPSFGrid) -> dict[str, Any]:
         "sky_annulus": list(scene.psfs.sky_annulus),
         "max_crowding": MOST_CROWDING,
         "fwhm": PSF(epsf, scene.psfs.aperture, scene.psfs.sky_annulus).fwhm,
-        "bounds": [float(edge) for edge in solution.start.bounds()],
+        "bounds": [float(edge) for edge in scene.lit_area()],
         "wide_dithers": scene.frames.planes.wide,
-        "deep_catalog": solution.start.searches and not solution.start.inputs.lists,
-        "tolerance": solution.history.tolerance,
+        "deep_catalog": state.start.searches and not state.start.inputs.lists,
+        "tolerance": state.history.tolerance,
         "error_scale": float(scene.frames.position_scatter.scale),
         "position_floor": float(scene.frames.position_scatter.floor),
         "flux_floor": float(scene.frames.flux_scatter.floor),

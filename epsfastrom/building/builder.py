@@ -1,7 +1,7 @@
 """The public ways to run a build."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -12,16 +12,17 @@ from astropy.table import Table
 from epsfastrom._utils.files import PathLike
 from epsfastrom.building.assembly import build
 from epsfastrom.building.inputs import (
-    as_list,
     check_chip_catalogs,
     chip_numbers,
     gather_inputs,
     gather_mosaic,
 )
-from epsfastrom.building.options import FIXED, METHODS, Options
+from epsfastrom.building.options import METHODS, Options
 from epsfastrom.building.workers import submit_all
+from epsfastrom.epsf.plan import FIXED
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.finding.detection import Finder
+from epsfastrom.fitting.images import as_list
 from epsfastrom.frames import Distortion
 from epsfastrom.model import EPSFGrid
 from epsfastrom.reading import is_path
@@ -65,7 +66,7 @@ class IterativeEPSFBuilder(Options):
     aperture : float, optional
         The fitting radius in pixels, as for `~epsfastrom.StarFitter`.
     sky_annulus : (float, float), optional
-        Its radii in pixels.
+        Its radii in pixels. If it is given, the stars keep their annuli in place of a fitted sky.
     prior : `~epsfastrom.EPSFGrid`, optional
         A library or earlier ePSF. Only the departure from it that the stars support is solved
         for, and its wings, centring and normalisation are kept. It serves every filter.
@@ -119,7 +120,7 @@ class IterativeEPSFBuilder(Options):
         super().__post_init__()
 
     def _options(self) -> Options:
-        """The settings as they are now, checked again."""
+        """Check the settings again, and return them as they are now."""
         self.__post_init__()
         return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
 
@@ -233,7 +234,8 @@ class IterativeEPSFBuilder(Options):
         results : dict
             A `~epsfastrom.BuildResult` for each chip.
         """
-        paths, executor = as_list(paths), self.executor
+        paths = as_list(paths)
+        executor = self.executor
         if not all(map(is_path, paths)):
             raise InputError("paths must name files, since only a file has chips")
         chips = chip_numbers(chips)
@@ -244,9 +246,10 @@ class IterativeEPSFBuilder(Options):
             (gather_inputs(paths, options, (catalogs or {}).get(chip), filters, chip), options)
             for chip in chips
         ]
-        built = (
-            (build(*c) for c in calls) if executor is None else submit_all(executor, build, calls)
-        )
+        if executor is None:
+            built: Iterator[BuildResult] = (build(*call) for call in calls)
+        else:
+            built = submit_all(executor, build, calls)
         return {
             chip: _announced(result, f"chip {chip}: ")
             for chip, result in zip(chips, built, strict=True)

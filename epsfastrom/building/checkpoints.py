@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from epsfastrom._utils.files import PathLike, atomic_path
-from epsfastrom._utils.shelf import Shelf
 from epsfastrom._utils.snapshots import Codec
 from epsfastrom.building.start import Start
 from epsfastrom.epsf.grids import Grid
@@ -29,12 +28,13 @@ class Checkpoint:
     """One file in a folder, named for all that decides the build, so that no other can use it."""
 
     def __init__(self, folder: PathLike, start: Start, first: Scene) -> None:
-        images, prior = first.images, start.options.prior
-        given = [start, *start.parts, images.loaders, images._pixels, images._facts, images._stated]
-        given += [] if prior is None else [prior, prior._wings]
+        prior = start.options.prior
+        given: list[Any] = [start, start.plan]
+        given += [exposure.read for exposure in first.exposures.values()]
+        if prior is not None:
+            given += [prior, prior._wings]
         special: Any = {
             EPSFGrid: (Grid.from_epsf, lambda *parts: Grid(*parts).to_epsf()),
-            Shelf: (Shelf.items, lambda *items: Shelf(items)),
             csr_array: (lambda m: ((m.data, m.indices, m.indptr), m.shape), _sparse_matrix),
         }
         self.codec = Codec(given, special)
@@ -47,28 +47,28 @@ class Checkpoint:
         self.path = Path(folder).expanduser() / f"build-{digest.hexdigest()[:32]}.npz"
 
     def _facts(self, start: Start, first: Scene) -> Iterator[Any]:
-        """The code, the settings, the pixels, and the first scene, which has the rest."""
+        """Yield the code, the settings, the pixels, and the first scene, which has the rest."""
         # Objects are saved as they are laid out, which any change to the code may alter.
         package = Path(__file__).parents[1]
         yield [np.fromfile(source, np.uint8) for source in sorted(package.rglob("*.py"))]
         yield repr(provenance([], start.options)), start.searches, start.inputs.kinds
-        yield first.observations, first.catalog, dict(first.unlisted)
+        yield first.observations, first.stars, [each.unlisted for each in first.exposures.values()]
         yield [transform and transform.to_arrays() for transform in first.frames.transforms]
         if (prior := start.options.prior) is not None:
             yield Grid.from_epsf(prior), prior._wings, repr(prior.meta)
-        for k in range(len(first.images)):
-            image = first.images[k]
+        for exposure in first.exposures.values():
+            image = exposure.image()
             yield image.data, image.mask, image.variance, image.base_variance, image.poisson
 
     def save(self, state: Any) -> None:
-        """In place of the last state."""
+        """Save the state in place of the last one."""
         nodes, arrays = self.codec.encode(state)
         outline = json.dumps({"version": _VERSION, "nodes": nodes}).encode()
         with atomic_path(self.path, overwrite=True) as draft:
             np.savez(draft, *arrays, outline=np.frombuffer(outline, np.uint8))
 
     def load(self, kind: type[State]) -> State | None:
-        """The saved state, if there is one."""
+        """Return the saved state, if there is one."""
         if not self.path.exists():
             return None
         try:
@@ -94,7 +94,7 @@ def _sparse_matrix(arrays: Any, shape: tuple[int, int]) -> csr_array:
 
 
 def prepare_folder(folder: PathLike) -> None:
-    """Make it, before any work is done."""
+    """Make the checkpoint folder, before any work is done."""
     try:
         Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -27,12 +27,15 @@ _STALLED = 5
 # Least squares settles in four iterations and the paper's method in six.
 _MOST_EXPLORING = 8
 
+# The rms change of a star's light with its phase, which spans +/- 1.5 % in the paper.
+_UNEVEN_PIXELS = 0.007
+
 
 def position_residuals(scene: Scene, ids: Ints) -> tuple[Residuals, Ints]:
     """The averaged measurements of some stars against their means, and their rows."""
     all_rows = scene.observations
     measured = all_rows.used & ~all_rows.has(StarFlag.FORCED)
-    index = np.flatnonzero(measured & scene.catalog.among(ids)[all_rows.star])
+    index = np.flatnonzero(measured & scene.stars.among(ids)[all_rows.star])
     rows, (x, y, _, jacobian) = all_rows[index], (values[index] for values in scene.expected)
     x_err, y_err = (scene.frames.position_error(e, rows.image) for e in (rows.x_err, rows.y_err))
     offsets = rows.x - x, rows.y - y
@@ -40,14 +43,14 @@ def position_residuals(scene: Scene, ids: Ints) -> tuple[Residuals, Ints]:
 
 
 def _worst_chip(
-    scene: Scene, residuals: Residuals, start: Start, method: FixedEPSF | None = None
+    scene: Scene, residuals: Residuals, method: FixedEPSF | None = None
 ) -> tuple[int, PixelPhaseError]:
-    """The index of the chip with the largest pixel-phase error, and that error."""
+    """Find the index of the chip with the largest pixel-phase error, and that error."""
     errors = []
-    for chip, part in enumerate(start.parts):
-        own = residuals.subset(start.inputs.chip_of[residuals.exposure] == chip)
-        unseen = method.of_chip(chip).unseen_bias(part.view(scene), own) if method else None
-        errors.append(pixel_phase_error(own, part.bounds(), unseen))
+    for index, chip in enumerate(scene.chips()):
+        own = residuals.subset(np.isin(residuals.exposure, [*chip.exposures]))
+        unseen = method.of_chip(index).unseen_bias(chip, own) if method else None
+        errors.append(pixel_phase_error(own, chip.lit_area(), unseen))
     worst = int(np.argmax(np.nan_to_num([error.amplitude for error in errors])))
     return worst, errors[worst]
 
@@ -66,7 +69,7 @@ def validate(scene: Scene, selected: Ints, reserved: Ints, start: Start) -> Vali
     reserved = np.intersect1d(selected, reserved)
     held_out = None
     if reserved.size:
-        held_out = _worst_chip(scene, position_residuals(scene, reserved)[0], start)[1]
+        held_out = _worst_chip(scene, position_residuals(scene, reserved)[0])[1]
     residuals, rows = position_residuals(scene, selected)
     stability = exposure_stability(residuals, len(start.found), scene.observations.sharpness[rows])
     return Validation(reserved, held_out, stability)
@@ -78,49 +81,55 @@ class History:
     pixel_phase: PixelPhaseError
 
     def __init__(self, start: Start, scene: Scene, selected: Ints) -> None:
-        self.start, self.rows = start, list[dict[str, Any]]()
-        self.change, self.natural_tolerance = np.nan, _LEAST_TOLERANCE
-        self._previous: tuple[Ints, Floats] = np.empty(0, int), np.empty((2, 0))
+        self.start = start
+        self.rows: list[dict[str, Any]] = []
+        self.change = np.nan
+        self.natural_tolerance = _LEAST_TOLERANCE
+        self._keys: Ints = np.empty(0, int)
+        self._positions: Floats = np.empty((2, 0))
         self.record(scene, selected)
 
     def record(self, scene: Scene, selected: Ints, method: FixedEPSF | None = None) -> None:
         """Note the pixel-phase error of these stars, and how far their fits have moved."""
         residuals, _ = position_residuals(scene, selected)
-        chip, error = _worst_chip(scene, residuals, self.start, method)
-        self.pixel_phase, chips = error, self.start.inputs.chips
-        keys = scene.catalog.id[residuals.star] + residuals.exposure * 2**40
+        chip, error = _worst_chip(scene, residuals, method)
+        self.pixel_phase = error
+        keys = scene.stars.id[residuals.star] + residuals.exposure * 2**40
         positions = np.array([residuals.x, residuals.y])
         if self.rows:
-            _, now, before = np.intersect1d(keys, self._previous[0], True, return_indices=True)
-            moves = np.abs(positions[:, now] - self._previous[1][:, before])
+            errors = np.array([residuals.x_err, residuals.y_err])
+            errors = np.hypot(errors, scene.stars.sky_err[residuals.star, :2].T)
+            typical = float(np.median(errors)) if len(residuals) else 0
+            _, now, before = np.intersect1d(keys, self._keys, True, return_indices=True)
+            moves = np.abs(positions[:, now] - self._positions[:, before])
+            # The fits of a poor exposure may move as much more as their errors are larger.
+            moves *= np.minimum(2 * typical / errors[:, now], 1)
             # For Gaussian moves this is their rms, but a few bad fits cannot inflate it.
             self.change = float(np.quantile(moves, 0.9)) / 1.645 if moves.size else np.inf
-            errors = np.hypot(
-                [residuals.x_err, residuals.y_err], scene.catalog.sky_err[residuals.star, 1:].T
-            )
-            typical = float(np.median(errors)) if len(residuals) else 0
-            uncertainty = np.nan_to_num(error.uncertainty)
-            self.natural_tolerance = max(
-                _ERROR_FRACTION * typical, _UNCERTAINTY_FRACTION * uncertainty, _LEAST_TOLERANCE
-            )
-            # Stars in a crowd never quite rest, as they step to and fro between their neighbours.
-            earlier = [row["change"] for row in self.rows[-2:]]
-            if all(self.change > 0.95 * change for change in earlier):
-                self.natural_tolerance *= _STALLED
-        self._previous = keys, positions
-        self.rows.append(
-            {
-                "iteration": len(self.rows),
-                "n_stars": int(scene.catalog.among(selected).sum()),
-                "scatter": error.scatter,
-                "change": self.change,
-                "pixel_phase_error": error.amplitude,
-                "pixel_phase_uncertainty": error.uncertainty,
-                "region_error": error.region_error,
-                "region_coefficients": error.region_coefficients,
-            }
-            | ({"chip": chips[chip]} if chips else {})
+            self.natural_tolerance = self._natural_tolerance(typical)
+        self._keys = keys
+        self._positions = positions
+        row = {
+            "iteration": len(self.rows),
+            "n_stars": int(scene.stars.among(selected).sum()),
+            "scatter": error.scatter,
+            "change": self.change,
+            "pixel_phase_error": error.amplitude,
+            "pixel_phase_uncertainty": error.uncertainty,
+            "region_error": error.region_error,
+            "region_coefficients": error.region_coefficients,
+        }
+        chips = self.start.inputs.chips
+        self.rows.append(row | ({"chip": chips[chip]} if chips else {}))
+
+    def _natural_tolerance(self, typical_error: float) -> float:
+        uncertainty = np.nan_to_num(self.pixel_phase.uncertainty)
+        tolerance = max(
+            _ERROR_FRACTION * typical_error, _UNCERTAINTY_FRACTION * uncertainty, _LEAST_TOLERANCE
         )
+        # Stars in a crowd never quite rest, as they step to and fro between their neighbours.
+        has_stalled = all(self.change > 0.95 * row["change"] for row in self.rows[-2:])
+        return tolerance * _STALLED if has_stalled else tolerance
 
     @property
     def tolerance(self) -> float:
@@ -156,3 +165,13 @@ class History:
     def table(self) -> QTable:
         """A row per iteration."""
         return QTable(self.rows)
+
+
+def phase_errors(history: History, method: FixedEPSF) -> tuple[float, float, float]:
+    """Give the rms bias of x, y and a relative flux that is left where there are no dithers."""
+    error = history.pixel_phase
+    coverage = method.conventions.coverage
+    squares = np.nan_to_num(error.region_error**2 + error.region_uncertainty**2)
+    x, y = ~coverage.dithered[:2] * np.sqrt(squares.mean(axis=(0, 1)) / 2)
+    flux = 0 if coverage.fluxes_dithered else np.hypot(method.flux_bias, _UNEVEN_PIXELS)
+    return float(x), float(y), float(flux)

@@ -1,7 +1,5 @@
 """The arguments of a build, checked and laid out with one entry for each image."""
 
-import os
-import threading
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.nddata import NDData
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.checks import check_integer
@@ -17,16 +14,13 @@ from epsfastrom.building.options import Options
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.finding.columns import as_table, starting_positions
-from epsfastrom.fitting.saturation import with_bleeding_masked
+from epsfastrom.fitting.images import absolute_path, as_list, each_array, one_each, read_chip
 from epsfastrom.measuring.starts import gives_sky, unused_constraints
-from epsfastrom.reading import is_path, load_image
+from epsfastrom.reading import is_path
 from epsfastrom.reading.fits_image.chips import read_headers
 
-# Each filter takes its share of a fixed number of unknowns.
+# The number of filters is limited because they share a fixed number of unknowns.
 _MOST_FILTERS = 8
-
-READING = threading.Lock()
-"""Neither wcslib nor the warning filters that reading sets are safe on several threads."""
 
 
 class UserList(NamedTuple):
@@ -39,12 +33,12 @@ class UserList(NamedTuple):
 
 @dataclass(frozen=True)
 class Inputs:
-    """What a build works on. The loaders can be sent to other machines."""
+    """The images and star lists of a build. The loaders can be sent to other machines."""
 
     loaders: list[Callable[[], ChipImage]]
     paths: list[Path | None]
     lists: list[UserList]
-    """None, one in the first image's pixels for all, or one for each."""
+    """The user's star lists: none, one for all in the first image's pixels, or one per image."""
     filters: list[str]
     bands: Ints
     """For each image, the index of its filter."""
@@ -59,31 +53,18 @@ class Inputs:
     """The one chip that the user chose."""
 
     def number(self, image: int, meta: Mapping[str, Any]) -> int | None:
-        """That of an image's chip, if it is known."""
+        """Return the number of an image's chip, if it is known."""
         return self.chips[self.chip_of[image]] if self.chips else meta.get("chip", self.chip)
 
     @property
     def layout(self) -> dict[str, Any]:
-        """For the frames of a mosaic: each image's chip, and which were taken together."""
+        """Each image's chip and exposure, for the frames of a mosaic."""
         return {"chips": self.chip_of, "exposures": self.exposures} if self.chips else {}
 
     @property
     def kinds(self) -> Ints:
         """For each image, the index of its ePSF: those of a chip's filters stand together."""
         return self.chip_of * (self.bands.max() + 1) + self.bands
-
-
-def as_list(images: Any) -> list[Any]:
-    """The exposures. One image alone, or a 3-D stack, serves as well as a sequence."""
-    if is_path(images) or isinstance(images, NDData) or getattr(images, "ndim", 3) != 3:
-        return [images]
-    if not isinstance(images, Iterable):
-        raise InputError(
-            f"images must be a sequence of images or paths, not {type(images).__name__}"
-        )
-    if not (listed := list(images)):
-        raise InputError("images is empty: at least one exposure is needed")
-    return listed
 
 
 def gather_inputs(
@@ -96,23 +77,26 @@ def gather_inputs(
     error: Any = None,
 ) -> Inputs:
     """Check the arguments against each other. No file is opened yet."""
-    images = [_absolute(image) for image in as_list(images)]
-    count, paths = len(images), [image if is_path(image) else None for image in images]
+    images = [absolute_path(image) for image in as_list(images)]
+    count = len(images)
+    paths = [image if is_path(image) else None for image in images]
     noise = {name: getattr(options, name) for name in ("gain", "read_noise", "saturation")}
     arrays = zip(each_array("mask", mask, count), each_array("error", error, count), strict=True)
     loaders: list[Callable[[], ChipImage]] = [
-        partial(_load, image, name=f"exposure {k}", chip=chip, mask=bad, error=sigma, **noise)
+        partial(read_chip, image, name=f"exposure {k}", chip=chip, mask=bad, error=sigma, **noise)
         for k, (image, (bad, sigma)) in enumerate(zip(images, arrays, strict=True))
     ]
     tables = {}
     if catalogs is not None and not isinstance(catalogs, list | tuple) and _is_table(catalogs):
         tables["catalogs"] = catalogs
     elif catalogs is not None:
-        tables = {f"catalogs[{k}]": t for k, t in enumerate(_one_each("catalogs", catalogs, count))}
+        tables = {f"catalogs[{k}]": t for k, t in enumerate(one_each("catalogs", catalogs, count))}
     tables = {name: as_table(table, name) for name, table in tables.items()}
     lists = [UserList(*starting_positions(table, name)) for name, table in tables.items()]
 
-    unused = ["the column local_bkg of catalogs"] * any(map(gives_sky, tables.values()))
+    unused = []
+    if any(map(gives_sky, tables.values())):
+        unused.append("the column local_bkg of catalogs")
     if options.prior is not None:
         constraints = unused_constraints(options.prior, ("fixed", "bounds", "tied"))
         unused += [f"the model's constraint {name}" for name in constraints]
@@ -126,7 +110,7 @@ def gather_inputs(
 def gather_mosaic(
     exposures: Any, options: Options, chips: Any, catalogs: Any, filters: Any
 ) -> Inputs:
-    """The same for several chips, with an image for each chip of each exposure in turn."""
+    """Gather the inputs of a mosaic, with an image for each chip of each exposure in turn."""
     wanted = None if chips is None else chip_numbers(chips)
     exposures = as_list(exposures)
     images = [(e, *each) for e, given in enumerate(exposures) for each in _chips(e, given, wanted)]
@@ -134,10 +118,10 @@ def gather_mosaic(
     chips = list(dict.fromkeys(numbers))
     if catalogs is not None:
         check_chip_catalogs(catalogs, chips)
-        lists = {n: _one_each(f"catalogs[{n}]", catalogs[n], len(exposures)) for n in chips}
+        lists = {n: one_each(f"catalogs[{n}]", catalogs[n], len(exposures)) for n in chips}
         catalogs = [lists[n][e] for e, n in zip(index, numbers, strict=True)]
     if filters is not None:
-        filters = np.take(_one_each("filters", filters, len(exposures)), index)
+        filters = np.take(one_each("filters", filters, len(exposures)), index)
     inputs = gather_inputs(sources, options, catalogs, filters)
     return replace(
         inputs,
@@ -152,7 +136,7 @@ def gather_mosaic(
 
 
 def chip_numbers(chips: Any) -> list[Any]:
-    """The argument ``chips``, as a list."""
+    """Return the argument ``chips``, as a list."""
     if isinstance(chips, str) or not isinstance(chips, Iterable):
         raise InputError(f"chips must be a sequence of chip numbers, not {chips!r}")
     return list(chips)
@@ -165,7 +149,7 @@ def check_chip_catalogs(catalogs: Any, chips: list[int]) -> None:
 
 
 def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[int, Any, Any]]:
-    """For each chip of an exposure: its number, its image, and its number within that file."""
+    """List the number, the image and the number within its file of each chip of an exposure."""
     if wanted is not None:
         wanted = [check_integer("each of chips", number) for number in wanted]
         if not wanted or len(set(wanted)) < len(wanted):
@@ -174,7 +158,7 @@ def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[in
         if wanted is not None:
             return [(number, exposure, number) for number in wanted]
         # The only chip of a subarray's file may be the second of its camera.
-        metas = read_headers(_absolute(exposure), None).meta
+        metas = read_headers(absolute_path(exposure), None).meta
         return [(meta.get("chip", n), exposure, n) for n, meta in sorted(metas.items())]
     if not (isinstance(exposure, list | tuple) and exposure):
         raise InputError(
@@ -186,42 +170,15 @@ def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[in
     return [(n, exposure[n - 1], None) for n in wanted or range(1, len(exposure) + 1)]
 
 
-def _absolute(image: Any) -> Any:
-    """A worker may have another working directory."""
-    return Path(os.fspath(image)).expanduser().absolute() if is_path(image) else image
-
-
-def _load(image: Any, **settings: Any) -> ChipImage:
-    with READING:
-        return with_bleeding_masked(load_image(image, **settings))
-
-
 def _is_table(value: Any) -> bool:
     names = getattr(getattr(value, "dtype", None), "names", None)
     return bool(names) or any(hasattr(value, key) for key in ("items", "to_table"))
 
 
-def _one_each(name: str, values: Any, count: int) -> list[Any]:
-    listed = (
-        [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
-    )
-    if len(listed) != count:
-        raise InputError(
-            f"{name} needs one entry for each of the {count} exposures, but has {len(listed)}"
-        )
-    return listed
-
-
-def each_array(name: str, arrays: Any, count: int) -> list[Any]:
-    """One array for all the images, or one for each."""
-    is_list = isinstance(arrays, list | tuple) and not all(np.ndim(a) == 1 for a in arrays)
-    return _one_each(name, arrays, count) if is_list or np.ndim(arrays) == 3 else [arrays] * count
-
-
 def _bands(filters: Any, count: int) -> tuple[list[str], Ints]:
     if filters is None:
         return [], np.zeros(count, int)
-    names = [str(name) for name in _one_each("filters", filters, count)]
+    names = [str(name) for name in one_each("filters", filters, count)]
     labels = list(dict.fromkeys(names))
     if len(labels) > _MOST_FILTERS:
         raise InputError(f"filters names {len(labels)} filters; the limit is {_MOST_FILTERS}")

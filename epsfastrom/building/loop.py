@@ -1,179 +1,202 @@
-"""The paper's flow chart (its figure 8): solve the ePSF, fit the stars, average the frames."""
+"""The paper's flow chart (its figure 8), with a search for more stars in the middle.
 
-from collections.abc import Iterator
+Each stage does one piece of work on a `Build`, and names the stage that follows. A checkpoint may
+be saved between any two.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.progress import announce
 from epsfastrom.building.checkpoints import Checkpoint
-from epsfastrom.building.history import History, Validation, validate
+from epsfastrom.building.history import History, Validation, phase_errors, validate
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.options import Options
 from epsfastrom.building.start import Start, first_scene
 from epsfastrom.epsf.first_epsf import choose_aperture, first_epsf
 from epsfastrom.epsf.methods import FixedEPSF
 from epsfastrom.epsf.mosaic import choose_method
+from epsfastrom.epsf.plan import FIXED
 from epsfastrom.epsf.selection import reserve_stars, select_stars
-from epsfastrom.epsf.wings import learn_wings
-from epsfastrom.finding.search import deepen, hides_stars
-from epsfastrom.finding.vetting import remove_spurious
+from epsfastrom.epsf.wings import equalize_light, learn_halos
+from epsfastrom.finding.search import conclude, hides_stars, is_exhausted, search
+from epsfastrom.finding.vetting import NO_LIGHT, vet, vet_finally
+from epsfastrom.fitting.averaging import average
+from epsfastrom.fitting.bleeding import count_bled_charge
 from epsfastrom.fitting.calibration import (
     calibrate_noise,
     check_gain,
     estimate_gain,
     flag_poor_fits,
 )
+from epsfastrom.fitting.exposure_fit import measure_stars
 from epsfastrom.fitting.joint_fit import EXACT, QUICK
+from epsfastrom.fitting.sky_fit import fit_sky
+from epsfastrom.fitting.sky_gradient import fit_sky_gradients
 from epsfastrom.scene.scene import Scene
 
-# A search that adds a smaller share of stars leaves the ePSF as it was.
-_FEW_NEW = 0.25
-_MOST_SEARCHES = 2
 
-# Each Gauss-Newton step removes about three quarters of the ePSF's error.
-_STEPS_BETWEEN_SEARCHES = 2
+@dataclass
+class Build:
+    """A build between two stages. Stars are named by their ids.
 
-
-@dataclass(frozen=True)
-class Solution:
-    """Everything that the result is made from."""
+    Attributes
+    ----------
+    selected : ndarray
+        The stars that shape the ePSF.
+    reserved : ndarray
+        Those that are kept out of it until it has been tested on them.
+    stage : str
+        The key in `STAGES` of the next piece of work, or "" at the end.
+    """
 
     start: Start
     scene: Scene
     method: FixedEPSF
     selected: Ints
-    """The ids of the stars that shaped the ePSF."""
+    reserved: Ints
     history: History
-    validation: Validation
+    validation: Validation | None = None
+    stage: str = "explore"
+
+    @property
+    def epsf_stars(self) -> Bools:
+        """The selected stars, less the reserved ones until they have served."""
+        return self.scene.stars.among(self.selected, but=() if self.validation else self.reserved)
 
 
-def fit_and_average(scene: Scene, *, calibrate: bool = True) -> Scene:
-    """Stages 2 and 3. Near the end the noise is left as it is, or the weights would never rest."""
-    scene = scene.measure(QUICK)
-    return remove_spurious(flag_poor_fits(calibrate_noise(scene) if calibrate else scene).average())
+def iterate(inputs: Inputs, options: Options) -> Build:
+    """Run the stages until the stars stop moving."""
+    start, scene = first_scene(inputs, options)
+    checkpoint = Checkpoint(options.checkpoint, start, scene) if options.checkpoint else None
+    build = (checkpoint and checkpoint.load(Build)) or _begin(start, scene)
+    build.scene = replace(build.scene, n_threads=scene.n_threads)
+    del scene  # Otherwise its table of measurements would stay in memory to the end.
+    while True:
+        if checkpoint is not None:
+            checkpoint.save(build)
+        if not build.stage:
+            return build
+        run, label = STAGES[build.stage]
+        announce(label.format(len(build.history.rows)))
+        build.stage = run(build)
+
+
+def _begin(start: Start, scene: Scene) -> Build:
+    """Make a first ePSF from the centroids, and fit the stars with it."""
+    announce("iteration 1")
+    selected = select_stars(scene)
+    is_tested = start.plan.method != FIXED and start.options.maxiters > 2
+    reserved = reserve_stars(scene, selected) if is_tested else selected[:0]
+    history = History(start, scene, selected)
+    scene, conventions = first_epsf(scene, scene.stars.among(selected, but=reserved), start.plan)
+    method = choose_method(start.plan, conventions, len(scene.chips()))
+    build = Build(start, scene, method, selected, reserved, history)
+    _remeasure(build, scene)
+    history.record(build.scene, build.selected)
+    return replace(build, stage="explore" if history.may_explore else "test")
+
+
+def _explore(build: Build) -> str:
+    """Improve the ePSF from the stars that were detected, until it has settled."""
+    scene = _rough_epsf(build, fit_sky_gradients(build.scene))
+    # The noise of the first table has made the aperture too wide.
+    _remeasure(build, choose_aperture(scene, build.start.plan))
+    build.history.record(build.scene, build.selected, build.method)
+    if build.history.may_explore and not build.history.settled:
+        return "explore"
+    return _after_exploring(build) if build.validation else "test"
+
+
+def _test(build: Build) -> str:
+    """Test the ePSF on the reserved stars, and let them decide on an ePSF for each exposure."""
+    training = build.epsf_stars
+    build.validation = validate(build.scene, build.selected, build.reserved, build.start)
+    if build.history.may_continue:
+        tested = build.scene.stars.among(build.validation.reserved)
+        build.scene = build.method.perturb(check_gain(build.scene), training, tested)
+    if build.scene.psfs.perturbed:
+        _remeasure(build, build.scene)
+        if build.history.may_explore:
+            return "explore"
+    return _after_exploring(build)
+
+
+def _fit_halos_and_sky(build: Build) -> str:
+    """Put the halos and a fitted sky into the model, in place of the annuli."""
+    scene = fit_sky(learn_halos(build.scene))
+    build.scene = replace(scene, uses_annulus=build.start.keeps_annulus)
+    return "search" if hides_stars(build.scene) else _converge_or_finish(build)
+
+
+def _search(build: Build) -> str:
+    """Improve the ePSF and search for stars, since each of the two helps the other."""
+    before = build.scene
+    iterates = build.history.remaining > 1
+    scene = search(_rough_epsf(build, before) if iterates else before)
+    exhausted = is_exhausted(before, scene)
+    _remeasure(build, conclude(scene) if exhausted else scene)
+    if iterates:
+        build.history.record(build.scene, build.selected, build.method)
+    return _converge_or_finish(build) if exhausted else "search"
+
+
+def _converge(build: Build) -> str:
+    """Iterate on the same stars. Near the end the sky and the noise rest, so that the stars can."""
+    scene = build.scene
+    if not build.history.settled:
+        searches = build.start.searches
+        scene = calibrate_noise(
+            fit_sky(learn_halos(scene)) if searches else fit_sky_gradients(scene)
+        )
+    scene = measure_stars(build.method.solve(scene, build.epsf_stars), QUICK)
+    build.scene = vet(average(flag_poor_fits(scene)), NO_LIGHT)
+    build.history.record(build.scene, build.selected, build.method)
+    if build.history.converged and not build.method.needs_finer_grid(build.scene, build.epsf_stars):
+        return "finish"
+    return _converge_or_finish(build)
+
+
+def _finish(build: Build) -> str:
+    """Put the fluxes on their final scale, and measure to full precision."""
+    scene = equalize_light(build.scene)
+    scene = replace(scene, phase_error=phase_errors(build.history, build.method))
+    build.scene = measure_finally(scene)
+    return ""
+
+
+STAGES: dict[str, tuple[Callable[[Build], str], str]] = {
+    "explore": (_explore, "iteration {}"),
+    "test": (_test, "testing the ePSF"),
+    "wings": (_fit_halos_and_sky, "fitting the halos and the sky"),
+    "search": (_search, "iteration {}"),
+    "converge": (_converge, "iteration {}"),
+    "finish": (_finish, "the final measurement"),
+}
 
 
 def measure_finally(scene: Scene) -> Scene:
-    """The same to full precision, and with the charge that saturated stars have bled."""
-    scene = calibrate_noise(scene.measure(EXACT)).count_bled_charge()
-    return remove_spurious(flag_poor_fits(scene).average())
+    """Run stages 2 and 3 to full precision, with the charge that has bled, and vet the stars."""
+    scene = count_bled_charge(calibrate_noise(measure_stars(scene, EXACT)))
+    return vet_finally(average(flag_poor_fits(scene)))
 
 
-class _Build:
-    """A build between two pieces of work. Stars are named by their ids.
-
-    Each stage yields the name of a piece before doing it. The build may be saved then, and the
-    stage be started anew, so all that a stage must remember is kept here.
-    """
-
-    method: FixedEPSF
-    validation: Validation
-
-    def __init__(self, start: Start, scene: Scene) -> None:
-        self.start, self.scene, self.selected = start, scene, select_stars(scene, start)
-        self.reserved = reserve_stars(scene, self.selected, start)
-        self.history = History(start, scene, self.selected)
-        self.stages_done, self.searches_left, self.steps_left = 0, 0, 0
-
-    @property
-    def training(self) -> Bools:
-        return self.scene.catalog.among(self.selected, but=self.reserved)
-
-    @property
-    def iteration(self) -> str:
-        return f"iteration {len(self.history.rows)}"
-
-    def remeasure(self, scene: Scene) -> None:
-        self.scene = estimate_gain(fit_and_average(scene))
-        self.selected = select_stars(self.scene, self.start, self.method.conventions.coverage)
-
-    def begin(self) -> Iterator[str]:
-        yield self.iteration
-        scene, conventions = first_epsf(self.scene, self.training, self.start)
-        self.method = choose_method(self.start, conventions)
-        self.remeasure(scene)
-        self.history.record(self.scene, self.selected)
-
-    def explore(self) -> Iterator[str]:
-        """The ePSF from the stars that were detected, less some that are kept to test it."""
-        while self.history.may_explore and not self.history.settled:
-            yield self.iteration
-            solved = self.method.solve(self.scene, self.training, settled=False, rough=True)
-            # The noise of the first table has made the aperture too wide.
-            self.remeasure(choose_aperture(solved, self.start))
-            self.history.record(self.scene, self.selected, self.method)
-
-    def test(self) -> Iterator[str]:
-        yield "testing the ePSF"
-        self.validation = validate(self.scene, self.selected, self.reserved, self.start)
-        if self.history.may_continue:
-            tested = self.scene.catalog.among(self.validation.reserved)
-            self.scene = self.method.perturb(check_gain(self.scene), self.training, tested)
-        if self.scene.psfs.perturbed:
-            self.remeasure(self.scene)
-
-    def prepare_search(self) -> Iterator[str]:
-        if not self.start.searches:
-            return
-        yield "looking at the residuals"
-        if hides_stars(self.scene):
-            self.scene, self.searches_left = learn_wings(self.scene), _MOST_SEARCHES
-            # Unknown wings have raised the sky around every star, and so lowered the ePSF.
-            self.steps_left = 1 if self.scene.psfs.wings else 0
-
-    def search(self) -> Iterator[str]:
-        """Hidden stars spoil the ePSF, and a better ePSF shows more of them."""
-        while self.searches_left:
-            while self.steps_left and self.history.remaining > 1:
-                yield self.iteration
-                stars = self.scene.catalog.among(self.selected)
-                self.remeasure(self.method.solve(self.scene, stars, settled=False, rough=True))
-                self.history.record(self.scene, self.selected, self.method)
-                self.steps_left -= 1
-            yield "searching the residuals"
-            known = len(self.scene.catalog)
-            self.remeasure(deepen(self.scene, self.start.listed))
-            grew = len(self.scene.catalog) >= (1 + _FEW_NEW) * known
-            self.searches_left = self.searches_left - 1 if grew else 0
-            self.steps_left = _STEPS_BETWEEN_SEARCHES
-
-    def converge(self) -> Iterator[str]:
-        """The same stars from here on, so that the iterations can converge."""
-        while self.history.may_continue:
-            yield self.iteration
-            settled, stars = self.history.settled, self.scene.catalog.among(self.selected)
-            self.scene = self.method.solve(self.scene, stars, settled=settled)
-            self.scene = fit_and_average(self.scene, calibrate=not settled)
-            self.history.record(self.scene, self.selected, self.method)
-            stars = self.scene.catalog.among(self.selected)
-            if self.history.converged and not self.method.needs_finer_grid(self.scene, stars):
-                break
-
-    def finish(self) -> Iterator[str]:
-        yield "the final measurement"
-        self.scene = measure_finally(self.scene)
-
-    def report(self) -> Iterator[str]:
-        yield "making the tables"
-
-    def pieces(self) -> Iterator[str]:
-        stages = self.begin, self.explore, self.test, self.prepare_search, self.search
-        for stage in (*stages, self.converge, self.finish, self.report)[self.stages_done :]:
-            yield from stage()
-            self.stages_done += 1
+def _after_exploring(build: Build) -> str:
+    return "wings" if build.start.searches else _converge_or_finish(build)
 
 
-def iterate(inputs: Inputs, options: Options) -> Solution:
-    """Run the three stages until the stars stop moving."""
-    (start, scene), folder = first_scene(inputs, options), options.checkpoint
-    checkpoint = None if folder is None else Checkpoint(folder, start, scene)
-    build = (checkpoint and checkpoint.load(_Build)) or _Build(start, scene)
-    build.scene = replace(build.scene, n_threads=scene.n_threads)
-    del scene  # Or its table of measurements would stay in memory to the end.
-    for name in build.pieces():
-        if checkpoint is not None:
-            checkpoint.save(build)
-        announce(name)
-    return Solution(
-        start, build.scene, build.method, build.selected, build.history, build.validation
-    )
+def _converge_or_finish(build: Build) -> str:
+    return "converge" if build.history.may_continue else "finish"
+
+
+def _rough_epsf(build: Build, scene: Scene) -> Scene:
+    """Run stage 1 on no more stars than it needs."""
+    return build.method.solve(scene, build.method.enough_stars(scene, build.epsf_stars))
+
+
+def _remeasure(build: Build, scene: Scene) -> None:
+    """Run stages 2 and 3, and choose the ePSF's stars anew."""
+    scene = flag_poor_fits(calibrate_noise(measure_stars(scene, QUICK)))
+    build.scene = estimate_gain(vet(average(scene), NO_LIGHT))
+    build.selected = select_stars(build.scene, build.method.conventions.coverage)

@@ -1,46 +1,52 @@
-"""What the user must be told about a build: reasons for doubt, and choices made."""
+"""The warnings and notes of a build: reasons for doubt, and choices made."""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
 
-from epsfastrom.building.detections import Detections, name_exposures
+from epsfastrom._utils.names import name_exposures
 from epsfastrom.building.inputs import Inputs
-from epsfastrom.building.loop import Solution
-from epsfastrom.building.options import FIXED, Options, default_radius
+from epsfastrom.building.loop import Build
+from epsfastrom.building.options import Options, default_radius
 from epsfastrom.epsf.anderson_king import region_rows
 from epsfastrom.epsf.grids import Grid
+from epsfastrom.epsf.plan import FIXED
 from epsfastrom.epsf.samplings import Samplings
 from epsfastrom.exposure import consistency_notes
 from epsfastrom.exposure.loading import LEVEL_IS
+from epsfastrom.finding.sources import Detections
+from epsfastrom.fitting.calibration import gain_note
 from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import convention_values
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.noise import gain_note
 
-# The paper's minimum for a good ePSF.
+# This is the paper's minimum number of stars for a good ePSF.
 _ENOUGH_STARS = 100
 
-# The paper's systematic error. An error that is surely several times larger deserves a warning.
+# This is the paper's systematic error in pixels. One that is surely several times larger deserves a
+# warning.
 _PAPER_ERROR = 0.002
 
-# From the lowest to the highest place. Flat fields differ by as much.
+# The share of light in a flux may vary by this fraction over the chip, since flat fields differ by
+# as much.
 _EVEN_LIGHT = 0.02
 
 
-def build_warnings(solution: Solution, samplings: Samplings) -> Iterator[str]:
-    """Each is a sentence that names its cause."""
-    options, labels = solution.start.options, solution.start.inputs.filters
-    yield from solution.start.inputs.warnings
-    yield from solution.scene.frames.warnings
-    yield from _about_exposures(solution, options, per_filter=bool(labels))
-    yield from _about_kinds(samplings, solution.start.inputs)
-    yield from _about_phases(solution, options)
-    n_stars, history = len(solution.selected), solution.history
+def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
+    """Yield the build's warnings, each as a sentence that names its cause."""
+    options = build.start.options
+    labels = build.start.inputs.filters
+    yield from build.start.inputs.warnings
+    yield from build.scene.frames.warnings
+    yield from _about_exposures(build, options, per_filter=bool(labels))
+    yield from _about_kinds(samplings, build.start.inputs)
+    yield from _about_phases(build, options)
+    n_stars = len(build.selected)
+    history = build.history
     if options.method != FIXED:
-        yield from _about_table(solution, options, samplings)
+        yield from _about_table(build, options, samplings)
         if n_stars < _ENOUGH_STARS and options.prior is None:
             yield (
                 f"only {n_stars} stars are bright and isolated enough for the ePSF, which needs "
@@ -59,8 +65,9 @@ def build_warnings(solution: Solution, samplings: Samplings) -> Iterator[str]:
         )
 
 
-def _about_exposures(solution: Solution, options: Options, *, per_filter: bool) -> Iterator[str]:
-    start, images, kept = solution.start, solution.scene.images, solution.start.kept
+def _about_exposures(build: Build, options: Options, *, per_filter: bool) -> Iterator[str]:
+    start = build.start
+    kept = [start.found[k] for k in build.scene.exposures]
     for k, reason in start.matching.left_out.items():
         yield f"{start.found[k].name} was left out: {reason}"
     named: dict[str, list[Detections]] = {}
@@ -72,20 +79,28 @@ def _about_exposures(solution: Solution, options: Options, *, per_filter: bool) 
             named.setdefault(text, []).append(found)
             if level:
                 levels.setdefault(text, []).append(float(level))
-    if wrong := [k for k in images.poisson if images.stated_poisson(k)]:
-        stated, shown = np.median(
-            [(images.stated_poisson(k), images.poisson[k]) for k in wrong], axis=0
-        )
+    noises = {k: exposure.noise for k, exposure in build.scene.exposures.items()}
+    if wrong := [k for k, n in noises.items() if n.stated_poisson not in (0, n.poisson)]:
+        pairs = [(noises[k].stated_poisson, noises[k].poisson) for k in wrong]
+        stated, shown = np.median(pairs, axis=0)
         named[gain_note(stated, shown)] = [start.found[k] for k in wrong]
     for note, members in named.items():
         level = LEVEL_IS + _span(levels[note], "g") if note in levels else ""
         yield f"{name_exposures(members)}: {note}{level}"
-    for part in start.parts:
-        metas, names = [s.meta for s in part.kept], [s.name for s in part.kept]
-        yield from consistency_notes(metas, names, per_filter=per_filter or bool(part.chip))
-        yield from _about_subarrays(part.kept)
-    if not solution.scene.psfs.perturbed:
-        yield from _differing(solution, "which leaves pixel-phase error in its positions")
+    for index, chip in enumerate(build.scene.chips()):
+        own = [start.found[k] for k in chip.exposures]
+        metas = [each.meta for each in own]
+        names = [each.name for each in own]
+        yield from consistency_notes(metas, names, per_filter=per_filter or index > 0)
+        yield from _about_subarrays(own)
+    if unmodelled := build.scene.unmodelled:
+        which = name_exposures(start.found[k] for k in unmodelled)
+        yield (
+            f"the ePSF does not describe the stars of {which} (are they defocused or doubled?), "
+            "so they give no positions, and their flux_scale is unreliable"
+        )
+    if not build.scene.psfs.perturbed:
+        yield from _differing(build, "which leaves pixel-phase error in its positions")
 
 
 def _about_subarrays(images: Sequence[Detections]) -> Iterator[str]:
@@ -99,19 +114,21 @@ def _about_subarrays(images: Sequence[Detections]) -> Iterator[str]:
         )
 
 
-def _differing(solution: Solution, consequence: str) -> Iterator[str]:
-    stability = solution.validation.stability
-    if not (differing := np.flatnonzero(stability["differs"])).size:
+def _differing(build: Build, consequence: str) -> Iterator[str]:
+    assert build.validation is not None
+    stability = build.validation.stability
+    differing = np.flatnonzero(stability["differs"])
+    if not differing.size:
         return
     sharper = stability["sharpness"][differing] > np.nanmedian(stability["sharpness"])
     for shape, members in (("sharper", differing[sharper]), ("broader", differing[~sharper])):
         if members.size:
-            names = name_exposures([solution.start.found[k] for k in members])
+            names = name_exposures([build.start.found[k] for k in members])
             yield f"the PSF of {names} is {shape} than the others', {consequence}"
 
 
-def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
-    coverage = solution.method.conventions.coverage
+def _about_phases(build: Build, options: Options) -> Iterator[str]:
+    coverage = build.method.conventions.coverage
     missing = " and ".join(
         axis for axis, ok in zip("xy", coverage.dithered, strict=False) if not ok
     )
@@ -124,10 +141,10 @@ def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
             "phases, and so is the pixel-phase error"
         )
         return
-    n_stars = len(solution.selected)
+    n_stars = len(build.selected)
     # Each of a harmonic's two coefficients is known to sqrt(2 / N) / (2 pi).
     limit = 1 / (np.pi * np.sqrt(n_stars))
-    if solution.history.pixel_phase.field_uncertainty < limit / 4:
+    if build.history.pixel_phase.field_uncertainty < limit / 4:
         yield f"{start} to speak of, so the result relies on the ePSF being smooth"
         return
     action = "the check" if options.method == FIXED else "the ePSF"
@@ -137,16 +154,15 @@ def _about_phases(solution: Solution, options: Options) -> Iterator[str]:
     )
 
 
-def _about_table(solution: Solution, options: Options, samplings: Samplings) -> Iterator[str]:
-    """Settings that ask for more detail than the stars hold."""
-    sizes, grid = solution.start.sizes, Grid.from_epsf(solution.scene.psfs.epsfs[0])
-    if options.radius is not None and options.radius > default_radius(
-        sizes.fwhm[1], options.method
-    ):
+def _about_table(build: Build, options: Options, samplings: Samplings) -> Iterator[str]:
+    """Warn of settings that ask for more detail than the stars hold."""
+    sizes = build.start.plan
+    grid = Grid.from_epsf(build.scene.psfs.epsfs[0])
+    usual_radius = default_radius(sizes.fwhm[1], options.method)
+    if options.radius is not None and options.radius > usual_radius:
         dx, dy = samplings.offsets()
-        ring = samplings.within(sizes.radius) & (
-            np.maximum(np.abs(dx), np.abs(dy)) > sizes.radius - 1
-        )
+        outermost = np.maximum(np.abs(dx), np.abs(dy)) > sizes.radius - 1
+        ring = samplings.within(sizes.radius) & outermost
         information = np.sum(samplings.flux[:, None, None] ** 2 / samplings.base_variance * ring)
         noise = np.sqrt(8 * sizes.radius / max(information, 1e-300))
         edge = grid.resized(sizes.width).mean_table()[sizes.oversampling // 2]
@@ -159,12 +175,12 @@ def _about_table(solution: Solution, options: Options, samplings: Samplings) -> 
         yield from _about_regions(grid, samplings)
     if options.grid_shape not in (None, grid.tables.shape[:2]) and options.prior is None:
         yield f"grid_shape {options.grid_shape} was not reached: it needs a second iteration"
-    if options.per_exposure and not solution.scene.psfs.perturbed:
+    if options.per_exposure and not build.scene.psfs.perturbed:
         yield "per_exposure had no effect: it needs 3 iterations, and 2 exposures in a filter"
 
 
 def _about_regions(grid: Grid, samplings: Samplings) -> Iterator[str]:
-    """The paper's method solves each table from its own region alone."""
+    """Warn of sparse regions, since the paper's method solves each table from its own alone."""
     counts = [len(rows) for rows in region_rows(grid, samplings).values()]
     if sparse := sum(count < 2 * grid.oversampling**2 for count in counts):
         yield (
@@ -174,60 +190,63 @@ def _about_regions(grid: Grid, samplings: Samplings) -> Iterator[str]:
 
 
 def _about_kinds(samplings: Samplings, inputs: Inputs) -> Iterator[str]:
-    """The chips and filters that have too small a share of the stars."""
-    chips, filters = [f"chip {n}" for n in inputs.chips], [f"filter {f}" for f in inputs.filters]
+    """Warn of the chips and filters that have too small a share of the stars."""
+    chips = [f"chip {n}" for n in inputs.chips]
+    filters = [f"filter {f}" for f in inputs.filters]
     for kind, names in enumerate(product(*filter(None, [chips, filters]))):
         count = len(np.unique(samplings.star[samplings.kind == kind]))
         if names and count < min(_ENOUGH_STARS, samplings.n_stars / 2):
             yield f"only {count} stars could be used for the ePSF of {', '.join(names)}"
 
 
-def _about_saturation(solution: Solution) -> Iterator[str]:
-    rows, stars = solution.scene.observations, solution.scene.catalog
-    if count := np.count_nonzero(
-        stars.n_used[np.unique(rows.star[rows.has(StarFlag.SATURATED)])] == 0
-    ):
+def _about_saturation(build: Build) -> Iterator[str]:
+    rows = build.scene.observations
+    stars = build.scene.stars
+    saturated = np.unique(rows.star[rows.has(StarFlag.SATURATED)])
+    if count := np.count_nonzero(stars.n_used[saturated] == 0):
         yield (
             f"{count} star(s) are too saturated to fit; a row for one has only the sum and the "
             "centre of its pixels"
         )
 
 
-def build_notes(solution: Solution) -> Iterator[str]:
-    """Choices that need no doubt."""
-    options = solution.start.options
-    yield from solution.start.matching.notes
-    yield from solution.scene.frames.notes
+def build_notes(build: Build) -> Iterator[str]:
+    """Yield notes on the build's choices, which are no reason for doubt."""
+    options = build.start.options
+    yield from build.start.matching.notes
+    yield from build.scene.frames.notes
     if options.distortion is not None:
-        yield from (
-            f"Of the distortion that was given: {note}" for note in options.distortion.notes
-        )
-    yield from _about_saturation(solution)
-    ny, nx = solution.scene.psfs.epsfs[0].data.shape[:2]
+        for note in options.distortion.notes:
+            yield f"Of the distortion that was given: {note}"
+    yield from _about_saturation(build)
+    ny, nx = build.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
-        chips = solution.start.inputs.chips
-        stars = f"the stars of chip {chips[0]}" if chips else f"{len(solution.selected)} stars"
+        chips = build.start.inputs.chips
+        stars = f"the stars of chip {chips[0]}" if chips else f"{len(build.selected)} stars"
         yield f"{stars} support only {ny}x{nx} fiducials, rather than 3x3"
-    if solution.scene.psfs.perturbed:
+    if build.scene.psfs.perturbed:
         reason = (
             "as asked" if options.per_exposure else "since the reserved stars show that it helps"
         )
         yield f"each exposure has its own correction to the ePSF, {reason}"
-        yield from _differing(solution, "which its correction allows for")
+        yield from _differing(build, "which its correction allows for")
 
 
 def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
-    """How much light the fluxes leave out: over the chip, and in all if the wings are known."""
+    """Say how much light the fluxes omit: over the chip, and in all if the wings are known."""
     sums = [epsf._total_fluxes() for epsf in epsfs if _is_5x5(epsf)]
-    if (change := max((np.ptp(each) / each.mean() for each in sums), default=0)) > _EVEN_LIGHT:
+    change = max((np.ptp(each) / each.mean() for each in sums), default=0)
+    if change > _EVEN_LIGHT:
         yield (
             f"the share of a star's light that its flux holds changes by {100 * change:.0f} % over "
             "the chip, which is in no error; to compare stars far apart, multiply each flux by "
             "the ePSF's total_flux(x, y)"
         )
-    if not (metas := [epsf.meta for epsf in epsfs if "total_flux" in epsf.meta]):
+    metas = [epsf.meta for epsf in epsfs if {"total_flux", "wings_radius"} <= set(epsf.meta)]
+    if not metas:
         return
-    totals, radii = ([meta[key] for meta in metas] for key in ("total_flux", "wings_radius"))
+    totals = [meta["total_flux"] for meta in metas]
+    radii = [meta["wings_radius"] for meta in metas]
     yield (
         f"the fluxes hold {_span([100 / total for total in totals], '.1f')} % of the light within "
         f"{_span(radii, 'g')} px; for all of it multiply them by {_span(totals, '.3f')}, the "
@@ -236,7 +255,7 @@ def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
 
 
 def _is_5x5(epsf: EPSFGrid) -> bool:
-    """By its values, since any table may carry the default label."""
+    """Tell from its values whether the 5x5 sum is 1, as any table may have the default label."""
     sums = convention_values(epsf.data, epsf.oversampling, np.eye(2) / 2)[..., 0]
     return np.allclose(sums, 1, atol=_EVEN_LIGHT / 4)
 

@@ -1,4 +1,4 @@
-"""What the user sets, checked once, and the sizes that follow from it and from the data."""
+"""The user's settings, checked once, and the sizes that follow from them and from the data."""
 
 import os
 from concurrent.futures import Executor
@@ -11,12 +11,12 @@ from epsfastrom._utils import limits
 from epsfastrom._utils.checks import check_integer, check_number, check_switch
 from epsfastrom._utils.files import PathLike
 from epsfastrom._utils.threads import thread_count
+from epsfastrom.epsf.plan import FIXED, EPSFPlan
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import check_noise_settings
 from epsfastrom.finding.detection import Finder, check_finder
 from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.model import EPSFGrid
-from epsfastrom.model.conventions import table_radius
 from epsfastrom.model.tables import check_oversampling
 from epsfastrom.scene.apertures import (
     PAPER_APERTURE,
@@ -29,8 +29,6 @@ from epsfastrom.scene.apertures import (
 from epsfastrom.scene.psf import PSF, check_epsf
 
 METHODS = ("least_squares", "anderson_king")
-FIXED = "fixed"
-"""The method of a run that only measures, with the prior as its ePSF."""
 
 PAPER_RADIUS = 2.5
 
@@ -114,13 +112,14 @@ class Options:
 
 
 def table_width(radius: float, oversampling: int) -> int:
-    """Points along a side: odd, so that one lies at the centre whatever the oversampling."""
+    """Return the points along a side: an odd number, so that one lies at the centre."""
     return 2 * int(np.ceil(radius * oversampling - 1e-9)) + 1
 
 
 def check_unknowns(grid_shape: tuple[int, int], radius: float, oversampling: int) -> None:
     """Refuse a table or a grid too large to solve for."""
-    width, count = table_width(radius, oversampling), grid_shape[0] * grid_shape[1]
+    width = table_width(radius, oversampling)
+    count = grid_shape[0] * grid_shape[1]
     if count > limits.MAX_BUILD_FIDUCIALS:
         raise InputError(
             f"grid_shape {tuple(grid_shape)} has {count} fiducials; the limit is "
@@ -134,25 +133,8 @@ def check_unknowns(grid_shape: tuple[int, int], radius: float, oversampling: int
         )
 
 
-@dataclass(frozen=True)
-class Sizes:
-    """The extent of the table that is solved for, and of the pixels that are kept."""
-
-    fwhm: tuple[float, float]
-    """Minor and major, from the moments of the stars."""
-    oversampling: int
-    width: int
-    sky_annulus: tuple[float, float]
-    stamp_half: int
-
-    @property
-    def radius(self) -> float:
-        """The table's half-width in pixels."""
-        return table_radius(self.width, self.oversampling)
-
-
 def default_radius(fwhm: float, method: str) -> float:
-    """The paper's 2.5 px for stars as narrow as its own.
+    """Return the table's radius, which is the paper's 2.5 px for stars as narrow as its own.
 
     Least squares can afford a pixel more, which takes more of each neighbour away.
     """
@@ -160,7 +142,7 @@ def default_radius(fwhm: float, method: str) -> float:
     return float(min(radius + (method != "anderson_king"), limits.MAX_BUILD_RADIUS))
 
 
-def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, ...]) -> Sizes:
+def plan_epsf(options: Options, fwhm: tuple[float, float], shape: tuple[int, ...]) -> EPSFPlan:
     """Fill in what the user left open, from the stars' minor and major FWHM."""
     minor, major = fwhm
     radius = options.radius or max(
@@ -173,7 +155,8 @@ def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, 
     half = int(np.ceil(radius - 0.5))
     if options.prior is not None:
         psf = PSF.from_epsf(options.prior, options.aperture, options.sky_annulus)
-        oversampling, annulus = options.prior.oversampling, psf.sky_annulus
+        oversampling = options.prior.oversampling
+        annulus = psf.sky_annulus
         half = max(half, int(np.ceil(psf.outer)))
         known = (min(options.prior.data.shape[2:]) - 1) // 2 / oversampling
         radius = min(radius, known)
@@ -185,4 +168,15 @@ def choose_sizes(options: Options, fwhm: tuple[float, float], shape: tuple[int, 
         )
     if options.method != FIXED:
         check_unknowns(options.grid_shape or (3, 3), radius, oversampling)
-    return Sizes(fwhm, oversampling, table_width(radius, oversampling), annulus, half)
+    return EPSFPlan(
+        method=options.method,
+        prior=options.prior,
+        grid_shape=options.grid_shape,
+        per_exposure=options.per_exposure,
+        aperture=options.aperture,
+        fwhm=fwhm,
+        oversampling=oversampling,
+        width=table_width(radius, oversampling),
+        sky_annulus=annulus,
+        stamp_half=half,
+    )

@@ -2,43 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Ints
+from epsfastrom._utils.names import name_exposures
 from epsfastrom._utils.progress import announce
-from epsfastrom._utils.threads import thread_count, thread_map
-from epsfastrom.building.detections import (
-    Detections,
-    Positions,
-    detect_all,
-    lit_area,
-    name_exposures,
-)
+from epsfastrom._utils.shelf import Shelf
+from epsfastrom._utils.threads import thread_count
+from epsfastrom.building.detections import Positions, detect_all
 from epsfastrom.building.inputs import Inputs
-from epsfastrom.building.options import Options, Sizes, choose_sizes
+from epsfastrom.building.options import Options, plan_epsf
 from epsfastrom.building.workers import through
-from epsfastrom.epsf.grids import Grid, place_fiducials
+from epsfastrom.epsf.grids import Grid
+from epsfastrom.epsf.plan import EPSFPlan
+from epsfastrom.epsf.selection import FEWEST_STARS
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure.series import ImageSeries
+from epsfastrom.exposure.stored import StoredImage
 from epsfastrom.finding.centroids import Centroids, window_sigma
-from epsfastrom.finding.sources import typical_fwhm
-from epsfastrom.finding.vetting import real_stars
+from epsfastrom.finding.recurrence import vet_detections
+from epsfastrom.finding.sources import Detections, typical_fwhm
+from epsfastrom.fitting.averaging import average
 from epsfastrom.frames import SAME_SCALE, FrameSolution, Matching, StarList, match_exposures
 from epsfastrom.model.conventions import choose_centering, hold_conventions, table_offsets
 from epsfastrom.scene.apertures import PAPER_APERTURE
+from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.observations import Observations
-from epsfastrom.scene.psf import PSF, PSFSet
+from epsfastrom.scene.psf import PSF, PSFModel
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stamps import Stamps, good_pixels
-from epsfastrom.scene.stars import StarCatalog
+from epsfastrom.scene.stars import Reason, Stars
 
-FEWEST_STARS = 3
-"""A linear transformation needs as many."""
+# Detection at a width that is off by this factor loses little.
+_SAME_WIDTH = 1.4
 
 
 @dataclass(frozen=True)
@@ -49,64 +48,71 @@ class Start:
     options: Options
     found: Sequence[Detections]
     matching: Matching
-    sizes: Sizes
-    chip: int | None = None
-    """The index of its chip, if this is one of the `parts` of a mosaic."""
-
-    @property
-    def kept(self) -> list[Detections]:
-        """Of the images that could be matched."""
-        return [each for each, t in zip(self.found, self.matching.transforms, strict=True) if t]
+    plan: EPSFPlan
 
     @property
     def searches(self) -> bool:
-        """Whether to look for more stars. By default not if the user has said which they are."""
+        """Whether to look for more stars. By default not, if the user has said which they are."""
         chosen = bool(self.inputs.lists) or self.options.finder is not None
         return not chosen if self.options.search is None else bool(self.options.search)
 
     @property
-    def listed(self) -> Ints:
-        """The ids of the stars that came from the user's lists."""
-        return np.arange(len(self.matching.x) if self.inputs.lists else 0)
-
-    def bounds(self, *, on_chip: bool = False) -> tuple[float, float, float, float]:
-        """The lit area, in the images' pixels or the chip's."""
-        return lit_area(self.kept, on_chip=on_chip)
-
-    @cached_property
-    def parts(self) -> list["Start"]:
-        """One for each chip, to which the other chips' images are left out."""
-        parts = []
-        for chip in range(len(self.inputs.chips)):
-            pairs = zip(self.matching.transforms, self.inputs.chip_of == chip, strict=True)
-            matching = replace(self.matching, transforms=[t if own else None for t, own in pairs])
-            inputs = replace(self.inputs, chips=())
-            parts.append(replace(self, inputs=inputs, matching=matching, chip=chip))
-        return parts or [self]
-
-    def view(self, scene: Scene) -> Scene:
-        """The scene with only this part's images and ePSFs."""
-        if self.chip is None:
-            return scene
-        own, bands, psfs = self.inputs.chip_of == self.chip, self.inputs.bands, scene.psfs
-        transforms = [t if own[k] else None for k, t in enumerate(scene.frames.transforms)]
-        n_bands = bands.max() + 1
-        return replace(
-            scene,
-            psfs=replace(
-                psfs,
-                epsfs=psfs.epsfs[self.chip * n_bands :][:n_bands],
-                kind=bands,
-                perturbed={k: epsf for k, epsf in psfs.perturbed.items() if own[k]},
-            ),
-            frames=replace(scene.frames, transforms=transforms),
-            observations=scene.observations[own[scene.observations.image]],
-        )
+    def keeps_annulus(self) -> bool:
+        """Whether the stars keep the paper's annulus once the sky has been fitted."""
+        options = self.options
+        return bool(self.inputs.lists or options.sky_annulus or options.method == "anderson_king")
 
 
 def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
     """Find the stars, identify them between the images, and average their centroids."""
-    images = ImageSeries([through(options.executor, load) for load in inputs.loaders])
+    shelf: Shelf[Any] = Shelf()
+    images = [StoredImage(through(options.executor, load), shelf) for load in inputs.loaders]
+    start, reasons = _find_and_match(images, inputs, options)
+    matching = start.matching
+    stars = Stars.new(matching.x, matching.y, np.zeros((len(reasons), inputs.bands.max() + 1)))
+    stars = replace(stars, listed=np.full(len(stars), bool(inputs.lists)))
+    exposures = {
+        k: ExposureModel(
+            found.name,
+            images[k],
+            frame,
+            frame.flux_scale,
+            lit=found.bounds,
+            time=float(found.meta.get("mjd", np.nan)),
+            band=int(inputs.bands[k]),
+            chip=int(inputs.chip_of[k]),
+            noise=replace(found.noise, model_error=_first_misfit(found, start.plan)),
+            unlisted=np.setdiff1d(stars.id, matching.star[k]) if inputs.lists[1:] else stars.id[:0],
+        )
+        for k, (found, frame) in enumerate(zip(start.found, matching.transforms, strict=True))
+        if frame
+    }
+    frames = FrameSolution.start(matching.transforms, inputs.bands, **inputs.layout)
+    n_threads = thread_count(options.n_threads)
+    scene = Scene(exposures, _first_psfs(start), stars, Observations.blank(0), frames, n_threads)
+    centroids = scene.each(partial(_centroids, start, scene), [*exposures])
+    scene = replace(scene, observations=Observations.stack(centroids))
+
+    # The others may have a place in the model later, if the search finds them.
+    rows = scene.observations
+    flux = rows.flux / scene.by_row(lambda exposure: exposure.throughput)
+    band = scene.by_row(lambda exposure: exposure.band)
+    means = [scene.star_mean(flux, band == each) for each in range(stars.flux.shape[1])]
+    judged = replace(stars, flux=np.nan_to_num(means).T, reason=reasons.astype(np.int8))
+    real = reasons == Reason.NONE
+    return start, average(replace(scene, rejected=(judged[~real],)).keeping(real))
+
+
+def _first_misfit(found: Detections, plan: EPSFPlan) -> float:
+    """Give the share of the first ePSF's peak that an exposure with much wider stars lacks."""
+    ratio = window_sigma(plan.fwhm[1]) / window_sigma(found.fwhm)
+    return 1 - ratio**2 if ratio < 1 / _SAME_WIDTH else 0.0
+
+
+def _find_and_match(
+    images: Sequence[StoredImage], inputs: Inputs, options: Options
+) -> tuple[Start, Ints]:
+    """Detect and match the sources, and give each matched entry its `Reason`."""
     listed = _listed_positions(images, inputs, options)
     assumed: list[Any] = [None] * len(images)
     for _ in range(2):
@@ -115,40 +121,27 @@ def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
         matching = _match(found, inputs)
         kept = [k for k, transform in enumerate(matching.transforms) if transform]
         _check_kept(found, matching, inputs, kept)
-        real = real_stars(found, matching, inputs.chip_of, trusted=bool(inputs.lists))
+        reasons = vet_detections(found, matching, inputs.chip_of, trusted=bool(inputs.lists))
+        real = reasons == Reason.NONE
         on_chips = [np.compress(inputs.chip_of[kept] == c, kept) for c in np.unique(inputs.chip_of)]
         fwhms = np.array([_field_fwhm(found, matching, real, own) for own in on_chips])
         # Cosmic rays can mislead a single exposure about the width; matched stars cannot.
         assumed = np.sqrt(fwhms.prod(axis=1))[inputs.chip_of].tolist()
-        if all(
-            1 / 1.4 < window_sigma(assumed[k]) / window_sigma(found[k].fwhm) < 1.4 for k in kept
-        ):
+        for k in kept:
+            # Stars that match at a greater width are really wider, by seeing or defocus.
+            if found[k].fwhm > _SAME_WIDTH * assumed[k] and real[matching.star[k]].mean() > 0.5:
+                assumed[k] = found[k].fwhm
+        ratios = [window_sigma(assumed[k]) / window_sigma(found[k].fwhm) for k in kept]
+        if all(1 / _SAME_WIDTH < ratio < _SAME_WIDTH for ratio in ratios):
             break
     # All chips have tables of one size: fine enough for the narrowest, and wide enough for all.
     fwhm = float(fwhms[:, 0].min()), float(fwhms[:, 1].max())
     shape = max((found[k].geometry.shape for k in kept), key=min)
-    start = Start(inputs, options, found, matching, choose_sizes(options, fwhm, shape))
-
-    flux = np.zeros((len(real), inputs.bands.max() + 1))
-    catalog = StarCatalog.new(matching.x, matching.y, flux)
-    scene = Scene(
-        images,
-        [each.geometry.shape for each in found],
-        _first_psfs(start),
-        FrameSolution.start(matching.transforms, inputs.bands, **inputs.layout),
-        catalog,
-        Observations.stack(
-            thread_map(partial(_centroids, start, images), kept, thread_count(options.n_threads))
-        ),
-        dict.fromkeys(kept, NoiseModel()),
-        thread_count(options.n_threads),
-        {k: np.setdiff1d(catalog.id, matching.star[k]) for k in kept if len(inputs.lists) > 1},
-    )
-    return start, scene.keeping(real).average()
+    return Start(inputs, options, found, matching, plan_epsf(options, fwhm, shape)), reasons
 
 
 def _listed_positions(
-    images: ImageSeries, inputs: Inputs, options: Options
+    images: Sequence[StoredImage], inputs: Inputs, options: Options
 ) -> list[Positions | None]:
     """The user's stars in each image. One list for all is carried over by the stars found."""
     if len(inputs.lists) == len(images):
@@ -177,7 +170,8 @@ def _too_few(found: Sequence[Detections], cause: str) -> InputError:
 
 def _match(found: Sequence[Detections], inputs: Inputs) -> Matching:
     sources = [each.sources for each in found]
-    most, stellar = max(len(s.x) for s in sources), max(int(np.sum(~s.thin)) for s in sources)
+    most = max(len(s.x) for s in sources)
+    stellar = max(int(np.sum(~s.thin)) for s in sources)
     if not most:
         raise _too_few(
             found,
@@ -244,8 +238,10 @@ def _field_fwhm(
     return fwhm
 
 
-def _first_psfs(start: Start) -> PSFSet:
-    options, sizes, kinds = start.options, start.sizes, start.inputs.kinds
+def _first_psfs(start: Start) -> PSFModel:
+    options = start.options
+    sizes = start.plan
+    kinds = start.inputs.kinds
     if (epsf := options.prior) is not None:
         aperture = PSF.from_epsf(epsf, options.aperture).aperture
     else:
@@ -254,19 +250,18 @@ def _first_psfs(start: Start) -> PSFSet:
         table = hold_conventions(
             table, sizes.oversampling, choose_centering(table, sizes.oversampling)
         )
-        fiducials = place_fiducials(start.bounds(on_chip=True), (1, 1))
-        epsf = Grid(table[None, None], *fiducials, sizes.oversampling).to_epsf()
+        epsf = Grid(table[None, None], np.zeros(1), np.zeros(1), sizes.oversampling).to_epsf()
         aperture = options.aperture or PAPER_APERTURE
-    return PSFSet([epsf] * (kinds.max() + 1), kinds, aperture, sizes.sky_annulus)
+    return PSFModel([epsf] * (kinds.max() + 1), kinds, aperture, sizes.sky_annulus)
 
 
-def _centroids(start: Start, images: ImageSeries, k: int) -> Observations:
+def _centroids(start: Start, scene: Scene, k: int) -> Observations:
     """An image's detections as observations, with fluxes scaled to those in 5x5 pixels."""
-    image, found, fwhm = images[k], start.found[k].sources, start.found[k].fwhm
+    image = scene.exposures[k].image()
+    found = start.found[k].sources
+    fwhm = start.found[k].fwhm
     bright = found.rows(found.snr >= np.median(found.snr))
-    stamps = Stamps.cut(
-        image, good_pixels(image), bright.x, bright.y, start.sizes.sky_annulus, 2, 0
-    )
+    stamps = Stamps.cut(image, good_pixels(image), bright.x, bright.y, start.plan.sky_annulus, 2)
     ratio = (stamps.data.sum(axis=(1, 2)) - 25 * stamps.sky) / bright.flux
     flux = found.flux * (np.nanmedian(ratio) if np.isfinite(ratio).any() else 1)
     # That of a Gaussian on a noisy sky, with a margin for the window. Stage 3 finds the floor.

@@ -1,8 +1,8 @@
-"""Where the per-exposure work runs."""
+"""Running the per-exposure work on threads or on an executor."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from epsfastrom._utils.progress import announce, counted
@@ -16,7 +16,7 @@ Outcome = TypeVar("Outcome")
 def submit_all(
     executor: Executor, work: Callable[..., Outcome], calls: Sequence[tuple[Any, ...]]
 ) -> Iterator[Outcome]:
-    """The outcomes in order. An error or an interruption cancels what has not started."""
+    """Yield the outcomes in order. An error or an interruption cancels what has not started."""
     futures = [executor.submit(work, *call) for call in calls]
     try:
         for future in futures:
@@ -27,8 +27,21 @@ def submit_all(
 
 
 def through(executor: Executor | None, load: Callable[[], ChipImage]) -> Callable[[], ChipImage]:
-    """A loader that has a worker read the image, since only the workers need to see the files."""
-    return load if executor is None else lambda: executor.submit(_pixels_of, load).result()
+    """Have a worker read the image, since only the workers need to see the files."""
+    return load if executor is None else _ReadByWorker(executor, load)
+
+
+@dataclass(frozen=True)
+class _ReadByWorker:
+    executor: Executor
+    load: Callable[[], ChipImage]
+
+    def __call__(self) -> ChipImage:
+        return self.executor.submit(_pixels_of, self.load).result()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle goes to a worker, which can read for itself.
+        return through, (None, self.load)
 
 
 def _pixels_of(load: Callable[[], ChipImage]) -> ChipImage:

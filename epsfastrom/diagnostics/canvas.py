@@ -10,7 +10,7 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.optional import require
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.pixel_phase.residuals import Residuals
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,7 +17,7 @@ from epsfastrom.diagnostics.canvas import (
     thin,
 )
 from epsfastrom.exceptions import InputError
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column
 
 if TYPE_CHECKING:
     from epsfastrom.building import Completeness

@@ -9,7 +9,7 @@ from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
 from epsfastrom.pixel_phase.residuals import Residuals, phase_of
 from epsfastrom.pixel_phase.stability import NEGLIGIBLE_SHARPNESS
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column
 from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
 from epsfastrom.exposure.geometry import pixel_grid
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column
 from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:

@@ -9,9 +9,8 @@ from epsfastrom._utils.robust import robust_rms
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, Canvas, new_canvas, panels
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import SATURATED, ChipImage
-from epsfastrom.results.drawing import draw_catalog, psfs_of, stars_in
 from epsfastrom.results.originals import checked_original, row_of
-from epsfastrom.scene.residuals import smooth_sky
+from epsfastrom.scene.model_images import scene_image
 
 if TYPE_CHECKING:
     from epsfastrom.results.result import BuildResult
@@ -35,8 +34,8 @@ def plot_residuals(
 ) -> Canvas:
     """Show an exposure, its model and their difference side by side, on one stretch.
 
-    The model is given the smooth sky of the residuals, so all three have the same background.
-    Saturated and masked pixels are orange.
+    The model is given the fitted sky, or else the median of the residuals, so all three have the
+    same background. Saturated and masked pixels are orange.
 
     Parameters
     ----------
@@ -69,16 +68,23 @@ def plot_residuals(
     from matplotlib import colormaps, colors
 
     exposure = row_of(result, image, exposure, chip)
-    pixels, psf = checked_original(result, exposure, image, chip, mask), psfs_of(result)[exposure]
-    x, y, _ = stars_in(result, exposure)
+    pixels = checked_original(result, exposure, image, chip, mask)
+    scene = result._catalog_scene(exposure)
+    psf = scene.psfs[exposure]
+    stars = scene.place(exposure)
+    x = stars.x[stars.inside]
+    y = stars.y[stars.inside]
     window = _busiest(x, y, pixels, psf.fwhm) if region is None else _window(region, pixels)
-    model, bits = draw_catalog(result, exposure, pixels, window), pixels.mask[window]
+    model = scene_image(scene, exposure, pixels, window)
+    bits = pixels.mask[window]
     data = np.where(bits & ~np.uint8(SATURATED), np.nan, pixels.data[window])
     residual = np.where(bits, np.nan, data - model)
     good = np.isfinite(residual)
     if not good.any():
         raise InputError(f"{pixels.name}: every pixel of the region is masked")
-    sky, level = smooth_sky(residual.astype(np.float32), psf), np.median(residual[good])
+    level = np.median(residual[good])
+    fitted = scene.exposures[exposure].sky
+    sky = level if fitted.is_constant else fitted.draw(pixels.data.shape)[window]
     noise = max(robust_rms((residual - sky)[good]), 0.1 * np.sqrt(pixels.base_variance))
     top = max(np.quantile(data[good] - level, 0.998), 20 * noise)
     norm = colors.AsinhNorm(4 * noise, vmin=-4 * noise, vmax=top)

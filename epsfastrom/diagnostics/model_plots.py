@@ -10,7 +10,7 @@ from epsfastrom._utils.robust import robust_rms
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, GRAY, LABEL_BOX, Canvas
 from epsfastrom.model import EPSFGrid
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

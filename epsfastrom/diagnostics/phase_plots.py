@@ -16,7 +16,7 @@ from epsfastrom.diagnostics.canvas import (
     Canvas,
 )
 from epsfastrom.pixel_phase.residuals import Residuals, phase_of, waves
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column
 from epsfastrom.results.verdict import with_uncertainty
 
 if TYPE_CHECKING:

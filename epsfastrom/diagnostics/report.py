@@ -20,7 +20,7 @@ from epsfastrom.diagnostics.frame_plots import plot_distortion
 from epsfastrom.diagnostics.image_plots import plot_residuals
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column
 from epsfastrom.results.originals import originals
 from epsfastrom.results.verdict import summary_html, with_uncertainty
 

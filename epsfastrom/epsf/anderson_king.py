@@ -17,31 +17,32 @@ from epsfastrom.model.conventions import (
     table_radius,
 )
 
-# The paper's own.
-INNER_ITERATIONS, _CLIP_SIGMA = 5, 2.5
+# These two are the paper's values.
+INNER_ITERATIONS = 5
+_CLIP_SIGMA = 2.5
 
-# Later rounds would only trim the tails of the noise.
+# More rounds of sigma clipping would only trim the tails of the noise.
 _CLIP_ROUNDS = 4
 
-# Among fewer, an outlier cannot be told.
+# An outlier cannot be recognised among fewer samplings of a table point.
 _FEWEST_SAMPLINGS = 3
 
 # The quartic kernel spans five points. It would flatten a core narrower than this many.
 _NARROWEST_SMOOTHED_CORE = 4
 
-# Across more points than this, the kernel alone leaves the noise along rows and columns.
+# For a core wider than this many points, the kernel alone leaves noise along rows and columns.
 _BROAD_CORE = 9
 
 
 def default_grid_shape(n_stars: int) -> tuple[int, int]:
-    """Each region is solved alone, so each needs about 70 stars of its own."""
+    """Choose the grid's shape. Each region is solved alone, so it needs about 70 stars."""
     side = int(np.clip(np.sqrt(n_stars / 70), 1, 3))
     return side, side
 
 
 @lru_cache
 def quartic_kernel() -> Floats:
-    """The paper's equation 8: the central value of a least-squares polynomial of degree 4.
+    """Return the paper's equation 8: the central value of a fitted polynomial of degree 4.
 
     It is derived anew, since the preprint misprints two of its rows.
     """
@@ -52,7 +53,7 @@ def quartic_kernel() -> Floats:
 
 @lru_cache(maxsize=4)
 def _border_kernels(width: int) -> tuple[Ints, Ints, Floats]:
-    """For each point of the two outer rows: its index, its nearest 5x5, and their weights.
+    """Return the index, nearest 5x5 points and weights of each point of the two outer rows.
 
     The weights give the value at the point of a line fitted against distance from the centre.
     """
@@ -66,7 +67,7 @@ def _border_kernels(width: int) -> tuple[Ints, Ints, Floats]:
 
 
 def smooth(table: Floats) -> Floats:
-    """The quartic kernel inside; in the outer rows, a line through the log against radius.
+    """Smooth with the quartic kernel; in the outer rows, fit a line to the log against radius.
 
     Where noise takes a point to 0 or below, the line goes through the values themselves.
     """
@@ -95,7 +96,7 @@ def _without_stripes(adjustment: Floats) -> Floats:
 
 
 def _adjusted(table: Floats, adjustment: Floats, core: float) -> Floats:
-    """The sum, smoothed as much as a core that spans so many points allows."""
+    """Add the adjustment, and smooth as much as a core of ``core`` points allows."""
     if core < _NARROWEST_SMOOTHED_CORE:
         return table + adjustment
     table = smooth(table + _without_stripes(adjustment))
@@ -105,7 +106,7 @@ def _adjusted(table: Floats, adjustment: Floats, core: float) -> Floats:
 
 
 def region_rows(grid: Grid, samplings: Samplings) -> dict[tuple[int, ...], Ints]:
-    """The star images of each fiducial. The regions are equal parts of the field."""
+    """Return the star images of each fiducial. The regions are equal parts of the field."""
     row, column = (
         np.searchsorted(np.linspace(nodes[0], nodes[-1], len(nodes) + 1)[1:-1], positions)
         for nodes, positions in ((grid.y, samplings.y), (grid.x, samplings.x))
@@ -118,7 +119,8 @@ def region_rows(grid: Grid, samplings: Samplings) -> dict[tuple[int, ...], Ints]
 
 def solve(samplings: Samplings, grid: Grid, centering: Floats | None) -> Grid:
     """Improve the grid from the samplings. Without ``centering``, leave centre and scale alone."""
-    tables, oversampling = grid.tables.copy(), grid.oversampling
+    tables = grid.tables.copy()
+    oversampling = grid.oversampling
     core = core_axes(grid.mean_table(), oversampling)[0][0] * oversampling
     # A quarter of a pixel, as in the paper, but between half a table step and a whole one.
     reach = float(np.clip(oversampling / 4, 0.5, 1))

@@ -1,4 +1,4 @@
-"""Where the fiducials stand, and the arithmetic of tables between them."""
+"""The positions of the fiducials, and arithmetic on their tables."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from epsfastrom.model.conventions import sample_table, table_offsets
 
 
 class Grid(NamedTuple):
-    """Tables at fiducials: the plain form of an ePSF while it is being solved for."""
+    """The plain form of an ePSF during a solve: tables (ny, nx, width, width) at fiducials."""
 
     tables: Floats
     x: Floats
@@ -20,8 +20,9 @@ class Grid(NamedTuple):
 
     @classmethod
     def from_epsf(cls, epsf: EPSFGrid) -> "Grid":
-        """The model's tables, resampled if they are not odd and square."""
-        tables, oversampling = epsf.data, epsf.oversampling
+        """Take the model's tables, resampled if they are not odd and square."""
+        tables = epsf.data
+        oversampling = epsf.oversampling
         width = (min(tables.shape[2:]) - 1) // 2 * 2 + 1
         if tables.shape[2:] != (width, width):
             offsets = table_offsets((width, width), oversampling)
@@ -31,22 +32,22 @@ class Grid(NamedTuple):
         return cls(tables, epsf.x_fiducials, epsf.y_fiducials, oversampling)
 
     def to_epsf(self) -> EPSFGrid:
-        """As a model, without the checks of a user's table."""
+        """Convert to a model, without the checks that a user's table gets."""
         tables, x, y, oversampling = self
         return EPSFGrid(
             tables, x_fiducials=x, y_fiducials=y, oversampling=oversampling, normalization="unknown"
         )
 
     def spline(self) -> Spline:
-        """For the kernels."""
+        """Return the spline that the kernels evaluate."""
         return make_spline(*self)
 
     def mean_table(self) -> Floats:
-        """The average of the fiducials."""
+        """Return the average of the fiducials."""
         return self.tables.mean(axis=(0, 1))
 
     def at(self, x: Floats, y: Floats) -> "Grid":
-        """The same ePSF, tabulated at other fiducials."""
+        """Tabulate this ePSF at other fiducials."""
         tables = np.einsum(
             "aj,bi,jimn->abmn",
             hat_weights(self.y, y),
@@ -57,15 +58,15 @@ class Grid(NamedTuple):
         return Grid(tables, x, y, self.oversampling)
 
     def resized(self, width: int) -> "Grid":
-        """Odd, square tables cut, or padded with zeros, to an odd width."""
+        """Cut the odd, square tables to an odd width, or pad them to it with zeros."""
         margin = (width - self.tables.shape[-1]) // 2
         if margin < 0:
             return self._replace(tables=self.tables[..., -margin:margin, -margin:margin])
         return self._replace(tables=np.pad(self.tables, [(0, 0)] * 2 + [(margin, margin)] * 2))
 
     def plus(self, other: "Grid") -> "Grid":
-        """The sum, at the fiducials of both, where bilinear blending keeps it exact."""
-        x, y = (_merge(a, b) for a, b in ((self.x, other.x), (self.y, other.y)))
+        """Add two grids at the fiducials of both, where bilinear blending keeps the sum exact."""
+        x, y = _merge(self.x, other.x), _merge(self.y, other.y)
         width = max(self.tables.shape[-1], other.tables.shape[-1])
         first, second = (grid.at(x, y).resized(width) for grid in (self, other))
         return first._replace(tables=first.tables + second.tables)
@@ -78,14 +79,14 @@ def _merge(first: Floats, second: Floats) -> Floats:
 
 
 def hat_weights(fiducials: Floats, positions: Floats) -> Floats:
-    """The weight of each fiducial at each position: shape (positions, fiducials)."""
+    """Return the weight of each fiducial at each position: shape (positions, fiducials)."""
     return np.stack([np.interp(positions, fiducials, hat) for hat in np.eye(len(fiducials))], -1)
 
 
 def place_fiducials(
     bounds: tuple[float, float, float, float], shape: tuple[int, int]
 ) -> tuple[Floats, Floats]:
-    """Evenly from edge to edge, as in the paper's figure 7, and on whole pixels, as in STDPSF."""
+    """Space fiducials from edge to edge (the paper's figure 7), on whole pixels (as STDPSF)."""
     x, y = (
         np.unique(np.round(np.linspace(low, high, count) if count > 1 else [(low + high) / 2]))
         for low, high, count in ((*bounds[:2], shape[1]), (*bounds[2:], shape[0]))

@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom.building.options import FIXED
-from epsfastrom.building.start import Start
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.epsf import anderson_king
 from epsfastrom.epsf.first_epsf import Conventions
 from epsfastrom.epsf.grids import Grid, place_fiducials
@@ -15,6 +13,7 @@ from epsfastrom.epsf.least_squares import solver
 from epsfastrom.epsf.least_squares.perturbations import Perturbations
 from epsfastrom.epsf.least_squares.uncertainty import aliasing_bias, implied_bias
 from epsfastrom.epsf.phases import PhaseStatistic, equalize_phases
+from epsfastrom.epsf.plan import FIXED, EPSFPlan
 from epsfastrom.epsf.samplings import some_stars, splines_of, take_samplings
 from epsfastrom.pixel_phase.error import Residuals, noise_in_harmonics
 from epsfastrom.scene.scene import Scene
@@ -28,6 +27,9 @@ _ROUGH_IMAGES = 12_000
 # If a typical star's chi-square is below this, a finer grid could only add noise.
 _MISFIT_TO_REFINE = 1.1
 
+# The normal matrix is kept while the stars and the ePSF's peak change by under this share.
+_LITTLE_CHANGE = 0.02
+
 
 class FixedEPSF:
     """The method that solves for nothing, and what the others share with it."""
@@ -35,36 +37,36 @@ class FixedEPSF:
     flux_bias = 0.0
     """The rms by which the ePSF's noise makes a flux vary with phase, as a fraction."""
 
-    def __init__(self, start: Start, conventions: Conventions) -> None:
-        self.start, self.conventions = start, conventions
+    def __init__(self, plan: EPSFPlan, conventions: Conventions) -> None:
+        self.plan = plan
+        self.conventions = conventions
 
     def of_chip(self, index: int) -> "FixedEPSF":
-        """The method of one of the ``start.parts``."""
+        """Give the method of one chip."""
         return self
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
-        """The scene with better ePSFs.
+    def enough_stars(self, scene: Scene, stars: Bools) -> Bools:
+        """Choose as many of the stars as a step needs that more steps will follow."""
+        return stars
 
-        ``settled`` says that little changed last time, and ``rough`` that more steps will follow.
-        """
+    def solve(self, scene: Scene, stars: Bools) -> Scene:
+        """Improve the ePSFs from these stars."""
         return scene
 
     def needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
-        """Whether the next step would add fiducials, however little the last one changed."""
+        """Tell whether the next step would add fiducials, however little the last one changed."""
         return False
 
     def unseen_bias(self, scene: Scene, residuals: Residuals) -> Floats | None:
-        """Draws of the bias that the stars cannot show, since the ePSF followed their noise."""
+        """Draw the bias that the stars cannot show, since the ePSF has followed their noise."""
         return None
 
     def perturb(self, scene: Scene, training: Bools, reserved: Bools) -> Scene:
         """Give each exposure its own change to the ePSF, if the reserved stars gain by that."""
         return scene
 
-    def _fiducials(self, default: tuple[int, int]) -> tuple[Floats, Floats]:
-        return place_fiducials(
-            self.start.bounds(on_chip=True), self.start.options.grid_shape or default
-        )
+    def _fiducials(self, scene: Scene, default: tuple[int, int]) -> tuple[Floats, Floats]:
+        return place_fiducials(scene.lit_area(on_chip=True), self.plan.grid_shape or default)
 
 
 def _with_grids(scene: Scene, grids: Sequence[Grid]) -> Scene:
@@ -76,21 +78,17 @@ class AndersonKing(FixedEPSF):
 
     fiducials: tuple[Floats, Floats] | None = None
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
+    def solve(self, scene: Scene, stars: Bools) -> Scene:
         """Adjust each table by the mean residuals of the stars around it."""
-        samplings = take_samplings(scene, stars, self.start.sizes.stamp_half)
-        self.fiducials = self.fiducials or self._fiducials(
-            anderson_king.default_grid_shape(samplings.n_stars)
-        )
+        samplings = take_samplings(scene, stars, self.plan.stamp_half)
+        shape = anderson_king.default_grid_shape(samplings.n_stars)
+        self.fiducials = self.fiducials or self._fiducials(scene, shape)
         centering, coverage = self.conventions
-        grids = [
-            anderson_king.solve(
-                equalize_phases(samplings[samplings.kind == kind], coverage.waves),
-                Grid.from_epsf(epsf).at(*self.fiducials),
-                centering,
-            )
-            for kind, epsf in enumerate(scene.psfs.epsfs)
-        ]
+        grids = []
+        for kind, epsf in enumerate(scene.psfs.epsfs):
+            own = equalize_phases(samplings[samplings.kind == kind], coverage.waves)
+            grid = Grid.from_epsf(epsf).at(*self.fiducials)
+            grids.append(anderson_king.solve(own, grid, centering))
         return _with_grids(scene, grids)
 
     def unseen_bias(self, scene: Scene, residuals: Residuals) -> Floats | None:
@@ -98,78 +96,97 @@ class AndersonKing(FixedEPSF):
         if len(self.conventions.coverage.waves):
             return None  # Uniformity, which the verdict weighs for itself, is then the limit.
         n_tables = scene.psfs.epsfs[0].data[..., 0, 0].size
-        return noise_in_harmonics(residuals, self.start.bounds(), n_tables)
+        return noise_in_harmonics(residuals, scene.lit_area(), n_tables)
 
 
 class LeastSquares(FixedEPSF):
-    """Stage 1 as a Gauss-Newton step, with the stars eliminated."""
+    """Stage 1 as a Gauss-Newton step, with the stars eliminated.
+
+    Attributes
+    ----------
+    matrix_stars : ndarray
+        The ids of the stars behind the normal matrix, which takes most of a step's time.
+    last_change : float
+        The largest change that the last step made to a mean table, as a share of its peak.
+    """
 
     amplitudes: solver.Amplitudes | None = None
     perturbations: Perturbations | None = None
     bias: Floats | None = None
-    was_rough = False
-    n_stars = 0
-    """Those behind the normal matrix, which is kept while they and the ePSF hardly change."""
+    matrix_stars: Ints = np.empty(0, np.intp)
+    last_change = np.inf
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
-        """One step on the shared ePSFs, then one on any perturbations."""
-        start, waves, sizes = self.start, self.conventions.coverage.waves, self.start.sizes
-        side = solver.default_grid_side(int(stars.sum()))
-        coarse = self._may_be_too_coarse(scene, stars)
-        refine = self.needs_finer_grid(scene, stars)
+    def enough_stars(self, scene: Scene, stars: Bools) -> Bools:
+        """Choose enough for the grid that the next step will have."""
+        fewest = _STARS_TO_REFINE * self._grid_side(scene, stars) ** 3
+        return some_stars(scene, stars, fewest, _ROUGH_IMAGES * len(scene.psfs.epsfs))
+
+    def solve(self, scene: Scene, stars: Bools) -> Scene:
+        """Make one step on the shared ePSFs, and then one on any perturbations."""
+        side = self._grid_side(scene, stars)
+        fiducials = self._fiducials(scene, (side, side))
         if self.amplitudes is None:
             # The first step is far from the solution, so a part of the stars will do.
             stars = some_stars(scene, stars)
-        elif rough:
-            fewest = _STARS_TO_REFINE * max(side, len(self.amplitudes.layout.x) + 2 * refine) ** 3
-            stars = some_stars(scene, stars, fewest, _ROUGH_IMAGES * len(scene.psfs.epsfs))
-        samplings = take_samplings(scene, stars, sizes.stamp_half)
-        # Even stars that have settled may show that the grid is too coarse.
-        fresh = refine or not settled or samplings.n_stars > 1.02 * self.n_stars
-        # A matrix from before the search, with its wings and neighbours unknown, shows too little.
-        fresh, self.was_rough = fresh or (coarse and self.was_rough), rough
+        samplings = take_samplings(scene, stars, self.plan.stamp_half)
+        ids = scene.stars.id[samplings.star[samplings.first_rows]]
         if self.amplitudes is None:
-            grids = [Grid.from_epsf(epsf) for epsf in scene.psfs.epsfs]
-            self.amplitudes = solver.Amplitudes(
-                [grid.resized(sizes.width) for grid in grids],
-                self._fiducials((side, side)),
-                self.conventions.centering,
-                None if start.options.prior is None else grids[0],
-                dithered=self.conventions.coverage.fluxes_dithered,
-            )
-        elif fresh:
-            side = max(side, len(self.amplitudes.layout.x) + 2 * refine)
-            self.amplitudes.renew(self._fiducials((side, side)), len(samplings))
-        self.n_stars = samplings.n_stars if fresh else self.n_stars
+            self.amplitudes = self._first_amplitudes(scene, fiducials)
+        elif self._matrix_is_stale(ids) or self.needs_finer_grid(scene, stars):
+            self.amplitudes.renew(fiducials, len(samplings))
+        makes_matrix = self.amplitudes.kept is None
+        if makes_matrix:
+            self.matrix_stars = ids
 
-        bounds = start.bounds(on_chip=True)
+        bounds = scene.lit_area(on_chip=True)
+        statistic = PhaseStatistic(self.conventions.coverage.waves, bounds, len(self.matrix_stars))
         splines = splines_of(self._applied(scene))
-        statistic, degree = PhaseStatistic(waves, bounds, self.n_stars), scene.frames.solved_degree
+        before = np.array([grid.mean_table() for grid in self.amplitudes.grids()])
+        degree = scene.frames.solved_degree
         self.amplitudes.step(samplings, splines, statistic, scene.n_threads, degree)
-        if fresh:
+        grids = self.amplitudes.grids()
+        after = np.array([grid.mean_table() for grid in grids])
+        self.last_change = float(np.abs(after - before).max() / after.max())
+        if makes_matrix:
+            poisson = float(np.median([each.noise.poisson for each in scene.exposures.values()]))
+            errors = self.amplitudes.draw_errors()
             self.bias, self.flux_bias = implied_bias(
-                self.amplitudes.grids()[0],
-                self.amplitudes.draw_errors(),
-                samplings,
-                bounds,
-                scene.psfs.aperture,
-                scene.images.noise_terms(scene.exposures[0])[0],
+                grids[0], errors, samplings, bounds, scene.psfs.aperture, poisson
             )
-        if self.perturbations is not None:
-            self.perturbations.step(self._applied(scene), samplings)
-        return self._applied(scene)
+        scene = self._applied(scene)
+        return scene if self.perturbations is None else self.perturbations.step(scene, samplings)
+
+    def _first_amplitudes(
+        self, scene: Scene, fiducials: tuple[Floats, Floats]
+    ) -> solver.Amplitudes:
+        grids = [Grid.from_epsf(epsf) for epsf in scene.psfs.epsfs]
+        return solver.Amplitudes(
+            [grid.resized(self.plan.width) for grid in grids],
+            fiducials,
+            self.conventions.centering,
+            None if self.plan.prior is None else grids[0],
+            dithered=self.conventions.coverage.fluxes_dithered,
+        )
+
+    def _matrix_is_stale(self, ids: Ints) -> bool:
+        n_changed = len(np.setxor1d(ids, self.matrix_stars))
+        return max(n_changed / len(ids), self.last_change) > _LITTLE_CHANGE
+
+    def _grid_side(self, scene: Scene, stars: Bools) -> int:
+        side = solver.default_grid_side(int(stars.sum()))
+        if self.amplitudes is None:
+            return side
+        return max(side, len(self.amplitudes.layout.x) + 2 * self.needs_finer_grid(scene, stars))
 
     def needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
-        """Whether the stars fit poorly, and have measured the finest field modes well."""
-        wanted = self.amplitudes is not None and self.amplitudes.wants_finer_grid
-        return wanted and self._may_be_too_coarse(scene, stars)
-
-    def _may_be_too_coarse(self, scene: Scene, stars: Bools) -> bool:
-        if self.amplitudes is None or self.start.options.grid_shape is not None:
+        """Tell whether the stars fit poorly, and have measured the finest field modes well."""
+        if self.amplitudes is None or self.plan.grid_shape is not None:
             return False
-        side, rows = len(self.amplitudes.layout.x), scene.observations
+        side = len(self.amplitudes.layout.x)
+        rows = scene.observations
         return bool(
-            side >= 3
+            self.amplitudes.wants_finer_grid
+            and side >= 3
             and stars.sum() > _STARS_TO_REFINE * side**3
             and np.nanmedian(rows.reduced_chi2[stars[rows.star]]) > _MISFIT_TO_REFINE
         )
@@ -180,41 +197,32 @@ class LeastSquares(FixedEPSF):
         return scene if self.perturbations is None else self.perturbations.applied(scene)
 
     def unseen_bias(self, scene: Scene, residuals: Residuals) -> Floats | None:
-        """From the posterior of the solve, which without dithers trusts smoothness too far."""
+        """Draw it from the posterior, which without dithers trusts smoothness too far."""
         coverage = self.conventions.coverage
-        if self.bias is None or coverage.dithered[:2].all() or self.start.options.prior is not None:
+        if self.bias is None or coverage.dithered[:2].all() or self.plan.prior is not None:
             return self.bias
-        psf = scene.psfs[scene.exposures[0]]
-        n_stars = self.n_stars if coverage.uniform else 0
-        return (
-            self.bias
-            + aliasing_bias(psf.table, psf.epsf.oversampling, n_stars, len(self.bias))
-            * ~coverage.dithered[:2, None]
-        )
+        psf = scene.typical_psf
+        n_stars = len(self.matrix_stars) if coverage.uniform else 0
+        aliased = aliasing_bias(psf.table, psf.epsf.oversampling, n_stars, len(self.bias))
+        return self.bias + aliased * ~coverage.dithered[:2, None]
 
     def perturb(self, scene: Scene, training: Bools, reserved: Bools) -> Scene:
         """Solve for the perturbations from the training stars, and test them on the reserved."""
-        wanted, sizes = self.start.options.per_exposure, self.start.sizes
-        if (
-            wanted is False
-            or self.amplitudes is None
-            or len(scene.exposures) <= len(scene.psfs.epsfs)
-        ):
+        plan = self.plan
+        has_series = len(scene.exposures) > len(scene.psfs.epsfs)
+        if plan.per_exposure is False or self.amplitudes is None or not has_series:
             return scene
-        trial = Perturbations(
-            scene,
-            sizes.width,
-            self.conventions.centering,
-            place_fiducials(self.start.bounds(on_chip=True), (2, 2)),
-            tapered=self.start.options.prior is not None,
-        )
-        trial.step(scene, take_samplings(scene, some_stars(scene, training), sizes.stamp_half))
-        if wanted or trial.helps(
-            scene, take_samplings(scene, some_stars(scene, reserved), sizes.stamp_half)
-        ):
-            self.perturbations = trial
-            return trial.applied(scene)
-        return scene
+        corners = place_fiducials(scene.lit_area(on_chip=True), (2, 2))
+        centering = self.conventions.centering
+        trial = Perturbations(scene, plan.width, centering, corners, tapered=plan.prior is not None)
+        samplings = take_samplings(scene, some_stars(scene, training), plan.stamp_half)
+        perturbed = trial.step(scene, samplings)
+        if not plan.per_exposure:
+            tested = take_samplings(scene, some_stars(scene, reserved), plan.stamp_half)
+            if not trial.helps(scene, tested):
+                return scene
+        self.perturbations = trial
+        return perturbed
 
 
 METHOD_CLASSES = {"least_squares": LeastSquares, "anderson_king": AndersonKing, FIXED: FixedEPSF}

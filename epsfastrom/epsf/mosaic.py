@@ -1,68 +1,67 @@
 """Stage 1 for a mosaic: each chip's ePSF is solved from that chip's images alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools
-from epsfastrom.building.start import Start
 from epsfastrom.epsf.first_epsf import Conventions
 from epsfastrom.epsf.methods import METHOD_CLASSES, FixedEPSF
+from epsfastrom.epsf.plan import EPSFPlan
 from epsfastrom.scene.scene import Scene
 
 
-def choose_method(start: Start, conventions: Conventions) -> FixedEPSF:
-    """The method that the settings name, for one chip or for several."""
-    chosen = EachChip if start.inputs.chips else METHOD_CLASSES[start.options.method]
-    return chosen(start, conventions)
+def choose_method(plan: EPSFPlan, conventions: Conventions, n_chips: int) -> FixedEPSF:
+    """Make the method that the settings name, for one chip or for several."""
+    methods = [METHOD_CLASSES[plan.method](plan, conventions) for _ in range(n_chips)]
+    return methods[0] if n_chips == 1 else EachChip(methods)
 
 
 class EachChip(FixedEPSF):
     """A method for each chip. The cost then grows with the chips, and not as their cube."""
 
-    def __init__(self, start: Start, conventions: Conventions) -> None:
-        super().__init__(start, conventions)
-        self.methods = [choose_method(part, conventions) for part in start.parts]
+    def __init__(self, methods: list[FixedEPSF]) -> None:
+        super().__init__(methods[0].plan, methods[0].conventions)
+        self.methods = methods
 
     def of_chip(self, index: int) -> FixedEPSF:
-        """The method of one chip."""
+        """Give the method of one chip."""
         return self.methods[index]
 
-    def solve(self, scene: Scene, stars: Bools, *, settled: bool, rough: bool = False) -> Scene:
-        """The scene with better ePSFs."""
-        scene = self._each(
-            scene,
-            lambda method, view, seen: method.solve(
-                view, stars & seen, settled=settled, rough=rough
-            ),
-        )
-        self.flux_bias = max(method.flux_bias for method in self.methods)
-        return scene
+    def enough_stars(self, scene: Scene, stars: Bools) -> Bools:
+        """Choose those that any chip needs."""
+        chosen = [each.enough_stars(chip, stars & seen) for each, chip, seen in self._chips(scene)]
+        return np.logical_or.reduce(chosen)
+
+    def solve(self, scene: Scene, stars: Bools) -> Scene:
+        """Improve each chip's ePSFs."""
+        solved = [each.solve(chip, stars & seen) for each, chip, seen in self._chips(scene)]
+        self.flux_bias = max(each.flux_bias for each in self.methods)
+        return _with_epsfs_of(scene, solved)
 
     def needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
-        """Whether any chip does."""
-        return any(
-            method.needs_finer_grid(view, stars & seen) for method, view, seen in self._views(scene)
-        )
+        """Tell whether any chip does."""
+        chips = self._chips(scene)
+        return any(each.needs_finer_grid(chip, stars & seen) for each, chip, seen in chips)
 
     def perturb(self, scene: Scene, training: Bools, reserved: Bools) -> Scene:
-        """Each chip decides for itself."""
-        return self._each(
-            scene, lambda method, view, seen: method.perturb(view, training & seen, reserved & seen)
-        )
+        """Let each chip decide for itself."""
+        chips = self._chips(scene)
+        solved = [
+            each.perturb(chip, training & seen, reserved & seen) for each, chip, seen in chips
+        ]
+        return _with_epsfs_of(scene, solved)
 
-    def _views(self, scene: Scene) -> Iterator[tuple[FixedEPSF, Scene, Bools]]:
-        """Each chip's method, its part of the scene, and which stars it has seen."""
-        for method in self.methods:
-            view = method.start.view(scene)
-            yield method, view, np.bincount(view.observations.star, minlength=len(view.catalog)) > 0
+    def _chips(self, scene: Scene) -> Iterator[tuple[FixedEPSF, Scene, Bools]]:
+        """Give each chip's method, its part of the scene, and which stars it has seen."""
+        for method, chip in zip(self.methods, scene.chips(), strict=True):
+            yield method, chip, np.bincount(chip.observations.star, minlength=len(chip.stars)) > 0
 
-    def _each(self, scene: Scene, step: Callable[[FixedEPSF, Scene, Bools], Scene]) -> Scene:
-        solved = [step(*parts).psfs for parts in self._views(scene)]
-        psfs = replace(
-            scene.psfs,
-            epsfs=[epsf for own in solved for epsf in own.epsfs],
-            perturbed={k: epsf for own in solved for k, epsf in own.perturbed.items()},
-        )
-        return replace(scene, psfs=psfs)
+
+def _with_epsfs_of(scene: Scene, chips: list[Scene]) -> Scene:
+    epsfs = [epsf for chip in chips for epsf in chip.psfs.epsfs]
+    perturbed = {k: epsf for chip in chips for k, epsf in chip.psfs.perturbed.items()}
+    exposures = {k: exposure for chip in chips for k, exposure in chip.exposures.items()}
+    psfs = replace(scene.psfs, epsfs=epsfs, perturbed=perturbed)
+    return replace(scene, exposures=dict(sorted(exposures.items())), psfs=psfs)

@@ -18,7 +18,7 @@ _MOST_CLUSTERING = 0.5
 
 
 class PhaseCoverage(NamedTuple):
-    """What a set of exposures can tell of each of `WAVES`."""
+    """The pixel-phase coverage of a set of exposures, for each of `WAVES`."""
 
     dithered: Bools
     uniform: bool
@@ -28,7 +28,7 @@ class PhaseCoverage(NamedTuple):
 
     @property
     def waves(self) -> Ints:
-        """Those to be held by uniformity: none, if the dithers cover both axes."""
+        """The harmonics that uniformity must constrain; none if dithers cover both axes."""
         if self.dithered[:2].all() or not self.uniform:
             return WAVES[:0]
         return WAVES[~self.dithered]
@@ -39,13 +39,12 @@ def _phasors(waves: Ints, x: Floats, y: Floats) -> Floats:
 
 
 def assess_phases(samplings: Samplings) -> PhaseCoverage:
-    """A harmonic is dithered if part of it survives the subtraction of each star's mean."""
+    """Find the dithered harmonics: those that partly survive subtracting each star's mean."""
     first = samplings.first_rows
     count = np.diff(first, append=len(samplings))
     phasors = _phasors(WAVES, samplings.x, samplings.y)
-    source = np.unique(
-        samplings.star * (samplings.kind.max() + 1) + samplings.kind, return_inverse=True
-    )[1]
+    star_and_filter = samplings.star * (samplings.kind.max() + 1) + samplings.kind
+    source = np.unique(star_and_filter, return_inverse=True)[1]
     means = [
         np.bincount(source, part) / np.bincount(source)
         for wave in phasors.T[:2]
@@ -88,28 +87,26 @@ class PhaseStatistic:
         return 12 * len(self.waves)
 
     def values(self, x: Floats, y: Floats) -> Floats:
-        """The sums for stars at (x, y)."""
+        """Return the sums for stars at (x, y)."""
         return self._terms(x, y).sum(axis=0).ravel().view(float)
 
     def slopes(self, x: Floats, y: Floats) -> Floats:
-        """Their derivatives with respect to each star's x and y: shape (n, 2, sums)."""
+        """Return the sums' derivatives by each star's x and y: shape (n, 2, sums)."""
         slopes = 2j * np.pi * self.waves.T[:, :, None] * self._terms(x, y)[:, None]
         return np.ascontiguousarray(slopes).view(float).reshape(len(x), 2, len(self))
 
     def _terms(self, x: Floats, y: Floats) -> Floats:
-        u, v = (
-            np.sqrt(3) * (2 * (position - low) / max(high - low, 1) - 1)
-            for position, low, high in ((x, *self.bounds[:2]), (y, *self.bounds[2:]))
-        )
+        left, right, low, high = self.bounds
+        u = np.sqrt(3) * (2 * (x - left) / max(right - left, 1) - 1)
+        v = np.sqrt(3) * (2 * (y - low) / max(high - low, 1) - 1)
         curved = [np.sqrt(5) / 2 * (w * w - 1) for w in (u, v)]
         patterns = np.stack([np.ones(len(x)), u, v, u * v, *curved], axis=-1)
-        return (
-            _phasors(self.waves, x, y)[:, :, None] * patterns[:, None] * np.sqrt(2 / self.n_stars)
-        )
+        phasors = _phasors(self.waves, x, y)
+        return phasors[:, :, None] * patterns[:, None] * np.sqrt(2 / self.n_stars)
 
 
 def equalize_phases(samplings: Samplings, waves: Ints) -> Samplings:
-    """The paper's remedy: move the stars so that the density of their phases is flat.
+    """Move the stars so that the density of their phases is flat, as the paper does.
 
     A bias b(x) changes the density by -b'(x). Only what stands above the noise is removed.
     """

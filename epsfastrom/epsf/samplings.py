@@ -15,6 +15,7 @@ from epsfastrom._utils.rows import Rows
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import sum_neighbors
 from epsfastrom.scene.noise import LEAST_MODEL_ERROR
+from epsfastrom.scene.rendering import drawn_reach, less_stars, pixel_noise
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stamps import Stamps, detector_offset
 
@@ -110,9 +111,9 @@ def splines_of(scene: Scene) -> dict[int, Spline]:
 def some_stars(scene: Scene, stars: Bools, fewest: int = 400, images: int = 6000) -> Bools:
     """Every so many of the stars, which leaves at least the ``fewest`` and so many ``images``."""
     index = np.flatnonzero(stars)
-    step = max(
-        1, min(len(index) // fewest, np.count_nonzero(stars[scene.observations.star]) // images)
-    )
+    index = index[np.argsort(-scene.stars.brightness[index], kind="stable")]
+    n_images = np.count_nonzero(stars[scene.observations.star])
+    step = max(1, min(len(index) // fewest, n_images // images))
     chosen = np.zeros_like(stars)
     chosen[index[::step]] = True
     return chosen
@@ -125,33 +126,40 @@ def take_samplings(scene: Scene, stars: Bools, half: int) -> Samplings:
     samplings = Samplings.stack(
         scene.each(
             lambda k: _sample(scene, k, rows.star[scene.rows(k)][chosen[scene.rows(k)]], half),
-            scene.exposures,
+            [*scene.exposures],
         )
     )
     return samplings[np.argsort(samplings.star, kind="stable")]
 
 
 def _sample(scene: Scene, k: int, stars: Ints, half: int) -> Samplings:
-    placed, psf, noise = scene.place(k), scene.psfs[k], scene.noise[k]
-    residual = scene.residual(k, placed)
-    image, index = residual.image, np.flatnonzero(np.isin(placed.star, stars) & (placed.flux > 0))
-    places, gradient = (placed.x[index], placed.y[index]), scene.sky_gradient(k, image)
-    stamps = Stamps.cut(image, residual.pixels, *places, psf.sky_annulus, half, 0, gradient)
+    exposure = scene.exposures[k]
+    noise = exposure.noise
+    image = exposure.clean_image()
+    psf = scene.psfs[k]
+    placed = scene.place(k)
+    residual = less_stars(image, psf, placed.x, placed.y, placed.flux)
+    exposure.sky.subtract_from(residual)
+    reach = drawn_reach(psf, placed.flux, pixel_noise(image))
+    index = np.flatnonzero(np.isin(placed.star, stars) & (placed.flux > 0))
+    stamps = Stamps.cut(image, residual, placed.x[index], placed.y[index], scene.annulus, half)
     # Without this, the wings of a bright star would be learnt again from its faint neighbours,
     # with their errors magnified at every iteration.
     (by_neighbors,) = sum_neighbors(
         placed.x,
         placed.y,
-        residual.reach(placed.flux) + half,
+        reach + half,
         (placed.flux**2, noise.variance_profile(psf)),
     )
     offset = detector_offset(image)
-    x, y, flux = placed.x[index] + offset[0], placed.y[index] + offset[1], placed.flux[index]
+    x = placed.x[index] + offset[0]
+    y = placed.y[index] + offset[1]
+    flux = placed.flux[index]
     corner = stamps.x_corner + offset[0], stamps.y_corner + offset[1]
     own = flux[:, None, None] * _kernels.render(psf.epsf._spline, x, y, *corner, stamps.size)[:, 0]
     # Pixels beyond the reach of a faint star's drawing still hold its light.
     from_center = np.abs(np.indices(own.shape[1:]) - half).max(axis=0)
-    own *= from_center <= residual.reach(flux)[:, None, None]
+    own *= from_center <= reach[index, None, None]
     sky_variance = np.maximum(
         stamps.base_variance - image.poisson * np.maximum(own, 0), 0.01 * image.base_variance
     )

@@ -7,14 +7,15 @@ shape in one exposure, so that no pixel phase is favoured.
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom._utils.names import name_exposures
 from epsfastrom._utils.robust import robust_rms, robust_weight
-from epsfastrom.building.detections import name_exposures
-from epsfastrom.building.options import FIXED
-from epsfastrom.building.start import FEWEST_STARS, Start
 from epsfastrom.epsf.phases import PhaseCoverage
 from epsfastrom.exceptions import InputError
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene
+
+FEWEST_STARS = 3
+"""A linear transformation needs as many."""
 
 GOOD_SNR = 25.0
 LOWEST_SNR = 10.0
@@ -31,12 +32,14 @@ _MOST_IMAGES, _STARS_TO_COVER = 150_000, 1500
 _FEWEST_TO_RESERVE = 24
 
 
-def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = None) -> Ints:
-    """The ids of the well-exposed, unsaturated, isolated, constant stars that look alike."""
-    if start.inputs.chips:
-        each = [select_stars(part.view(scene), part, coverage) for part in start.parts]
-        return np.unique(np.concatenate(each))
-    fits, catalog = scene.observations, scene.catalog
+def select_stars(scene: Scene, coverage: PhaseCoverage | None = None) -> Ints:
+    """Give the ids of the well-exposed, unsaturated, isolated, constant stars that look alike."""
+    return np.unique(np.concatenate([_select(chip, coverage) for chip in scene.chips()]))
+
+
+def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
+    fits = scene.observations
+    catalog = scene.stars
     spoilt = fits.has(StarFlag.SATURATED | StarFlag.EDGE)
     rows = fits.used & ~spoilt
     flux = scene.star_mean(scene.expected[2], rows)
@@ -69,13 +72,11 @@ def select_stars(scene: Scene, start: Start, coverage: PhaseCoverage | None = No
             cause: np.sum(snr <= LOWEST_SNR if "faint" in cause else fault)
             for cause, fault in faults.items()
         }
+        causes = "; ".join(f"{n} {cause}" for cause, n in counts.items() if n)
+        named = name_exposures(scene.exposures.values())
         raise InputError(
-            f"only {len(stars)} of the {len(catalog)} stars in {name_exposures(start.kept)} can "
-            f"show the ePSF, and {FEWEST_STARS} are needed: "
-            + (
-                "; ".join(f"{n} {cause}" for cause, n in counts.items() if n)
-                or "the rest cannot be fitted"
-            )
+            f"only {len(stars)} of the {len(catalog)} stars in {named} can show the ePSF, and "
+            f"{FEWEST_STARS} are needed: {causes or 'the rest cannot be fitted'}"
         )
     return catalog.id[stars]
 
@@ -96,9 +97,8 @@ def _deviation(values: Floats) -> Floats:
     return np.nan_to_num(offset / max(robust_rms(offset), 1e-3))
 
 
-def reserve_stars(scene: Scene, selected: Ints, start: Start) -> Ints:
-    """The ids of one star in six through the range of flux, to test the ePSF on."""
-    options = start.options
-    if options.method == FIXED or options.maxiters <= 2 or len(selected) < _FEWEST_TO_RESERVE:
+def reserve_stars(scene: Scene, selected: Ints) -> Ints:
+    """Give the ids of one star in six through the range of flux, to test the ePSF on."""
+    if len(selected) < _FEWEST_TO_RESERVE:
         return selected[:0]
-    return scene.catalog.id[np.argsort(-scene.catalog.flux.max(axis=1), kind="stable")[3::6]]
+    return scene.stars.id[np.argsort(-scene.stars.brightness, kind="stable")[3::6]]

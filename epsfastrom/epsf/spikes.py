@@ -1,4 +1,4 @@
-"""Telling the halo, the spikes and the speckles from the noise, in a mean of bright stars."""
+"""Telling the spikes and the speckles from the noise, in a mean of bright stars."""
 
 import numpy as np
 import scipy
@@ -8,6 +8,9 @@ from epsfastrom._utils.robust import MAD_TO_SIGMA, robust_rms
 from epsfastrom.model.conventions import SIGMA_TO_FWHM, table_offsets
 from epsfastrom.scene.mesh import filled
 from epsfastrom.scene.psf import PSF
+
+BRIGHTEST_SPIKES = 0.06
+"""Spikes stay under this share of the peak times (FWHM / r)**2. WFPC2's reach about half of it."""
 
 # The ends of rays this far apart are a quarter of a pixel apart, in the widest table.
 _ANGLES = np.linspace(0, 2 * np.pi, 1600, endpoint=False)
@@ -28,42 +31,40 @@ def ring_means(values: Floats, weight: Floats, distance: Floats) -> Floats:
     return np.interp(np.arange(len(total)), known, means)
 
 
-def denoise(mean: Floats, weight: Floats, psf: PSF, oversampling: int) -> tuple[Floats, Floats]:
-    """The table of the wings, and the part of it that is spikes."""
+def denoise(
+    mean: Floats, halves: Floats, weight: Floats, halo: Floats, psf: PSF, oversampling: int
+) -> tuple[Floats, Floats]:
+    """Split off what the mean has beyond a smooth, round halo. It returns that and its spikes."""
     offsets = np.array(table_offsets(mean.shape, oversampling))
     distance = np.hypot(*offsets)
-    rings = ring_means(mean, weight, distance)
-    radii, edge = np.arange(len(rings), dtype=float), offsets.max()
-    detail = (mean - np.interp(distance, radii, rings)) * (weight > 0)
-    spikes = _spikes(detail, weight, offsets, psf, oversampling)
-    rings = ring_means(mean - spikes, weight, distance)
-    detail = (mean - spikes - np.interp(distance, radii, rings)) * (weight > 0)
 
-    # The sky was taken at the rim, where there is still some halo. Far out that falls as r**-3.
-    near = max(edge / 4, 1.2 * psf.epsf.radius)
-    far, cube = (radii > near) & (radii <= edge), (edge / np.maximum(radii, 1)) ** 3
-    (level, amplitude), *_ = np.linalg.lstsq(np.column_stack([cube**0, cube])[far], rings[far])
-    blend = np.clip(np.log2(np.maximum(radii, 1) / near), 0, 1)
-    halo = (1 - blend) * (rings - level) + blend * max(amplitude, 0) * cube
+    def round_part(table: Floats) -> Floats:
+        rings = ring_means(table, weight, distance)
+        return np.interp(distance, np.arange(len(rings)), rings)
 
-    # Wiener's filter, with the power taken over about a FWHM, less twice its chance excess.
+    spikes = _spikes((mean - round_part(mean)) * (weight > 0), weight, offsets, psf, oversampling)
+    detail = (mean - spikes - round_part(mean - spikes)) * (weight > 0)
+
+    # In Wiener's filter the signal's power is what the two halves of the stars have in common,
+    # over about a FWHM and less what they would share by chance.
     significance = detail * np.sqrt(weight)
-    scatter = max(robust_rms(significance[(distance > 0.7 * edge) & (weight > 0)]), 1)
+    noise = max(robust_rms(significance[(distance > 0.7 * offsets.max()) & (weight > 0)]), 1) ** 2
+    one, other = halves - (mean - detail)
     width = max(1, 0.4 * psf.fwhm * oversampling)
-    power = scipy.ndimage.gaussian_filter((significance / scatter) ** 2, width)
-    speckles = detail * np.clip(1 - 1.6 / np.maximum(power, 1e-9), 0, 1)
-    smooth = np.interp(distance, radii, halo)
-    speckles = np.clip(speckles, -np.abs(smooth), _BRIGHTEST_SPECKLE * np.abs(smooth))
+    common = scipy.ndimage.gaussian_filter(one * other * weight, width)
+    power = scipy.ndimage.gaussian_filter(significance**2, width)
+    speckles = detail * np.clip((common - 0.6 * noise) / np.maximum(power, 1e-9), 0, 1)
+    speckles = np.clip(speckles, -halo, _BRIGHTEST_SPECKLE * halo)
 
     # Under the core the table is not drawn, but its spline reaches there.
     inner = np.abs(offsets).max(axis=0) <= psf.epsf.radius + 0.25
-    table = smooth + spikes + speckles
-    return filled(np.where(inner, np.nan, table)), spikes * (distance > 1.5 * psf.fwhm)
+    return filled(np.where(inner, np.nan, spikes + speckles)), spikes * (distance > 1.5 * psf.fwhm)
 
 
 def _spikes(detail: Floats, weight: Floats, offsets: Floats, psf: PSF, oversampling: int) -> Floats:
     """Straight rays as wide as a star. Summed along one, they show where no cell of it does."""
-    sigma, middle = psf.fwhm / SIGMA_TO_FWHM, len(detail) // 2
+    sigma = psf.fwhm / SIGMA_TO_FWHM
+    middle = len(detail) // 2
     radii = np.arange(np.ceil(psf.epsf.radius), offsets.max())
     rays = middle + oversampling * np.multiply.outer([np.sin(_ANGLES), np.cos(_ANGLES)], radii)
     light = scipy.ndimage.gaussian_filter(detail * np.sqrt(weight), sigma * oversampling)

@@ -13,33 +13,35 @@ from epsfastrom.scene.stamps import Stamps, good_pixels
 
 
 class Centroids(NamedTuple):
-    """A row per source."""
+    """The windowed moments of sources, with one row for each."""
 
     x: Floats
     y: Floats
     flux: Floats
-    """Under the window: only proportional to the star's flux."""
+    """The flux under the window, which is only proportional to the star's flux."""
     snr: Floats
     minor: Floats
     major: Floats
     """The FWHM of the Gaussian that has the source's windowed moments."""
     thin: Any
-    """Too narrow for any star: a hot pixel or the track of a cosmic ray."""
+    """Whether the source is too narrow for a star, like a hot pixel or a cosmic-ray track."""
     saturated: Any
 
     def rows(self, index: Any) -> "Centroids":
-        """A selection of the sources."""
+        """Select some of the sources."""
         return Centroids(*(column[index] for column in self))
 
 
 def window_sigma(fwhm: float) -> float:
-    """A window narrower than 0.8 px would be as undersampled as the star."""
+    """Return the window's sigma. Below 0.8 px it would be as undersampled as the star."""
     return max(0.8, fwhm / SIGMA_TO_FWHM)
 
 
 def measure_centroids(exposure: ChipImage, x: Floats, y: Floats, fwhm: float) -> Centroids:
     """Refine positions on the image, for stars of about this FWHM."""
-    sigma, pixels, annulus = window_sigma(fwhm), good_pixels(exposure), default_annulus(fwhm)
+    sigma = window_sigma(fwhm)
+    pixels = good_pixels(exposure)
+    annulus = default_annulus(fwhm)
     parts = []
     for rows in chunks(len(x), 4096) or [slice(0)]:
         stamps = Stamps.cut(
@@ -66,11 +68,13 @@ def stamp_centroids(stamps: Stamps, x: Floats, y: Floats, sigma: float) -> Centr
             # moments[:, j, i] is the windowed sum of dy**j dx**i.
             moments = weighted[1] @ light @ weighted[0].swapaxes(1, 2)
             flux = moments[:, 0, 0]
-            mean_x, mean_y = moments[:, 0, 1] / flux, moments[:, 1, 0] / flux
+            mean_x = moments[:, 0, 1] / flux
+            mean_y = moments[:, 1, 0] / flux
             # The window pulls the mean towards its own centre, so the step is lengthened.
             step = np.where(flux > 0, 1.5 * np.stack([mean_x, mean_y]), 0)
             center = np.clip(center + step, start - 1.2 * sigma, start + 1.2 * sigma)
-        xx, yy = moments[:, 0, 2] / flux - mean_x**2, moments[:, 2, 0] / flux - mean_y**2
+        xx = moments[:, 0, 2] / flux - mean_x**2
+        yy = moments[:, 2, 0] / flux - mean_y**2
         half_gap = np.hypot((xx - yy) / 2, moments[:, 1, 1] / flux - mean_x * mean_y)
         narrow, wide = (xx + yy) / 2 - half_gap, (xx + yy) / 2 + half_gap
 
@@ -83,5 +87,6 @@ def stamp_centroids(stamps: Stamps, x: Floats, y: Floats, sigma: float) -> Centr
         SIGMA_TO_FWHM / np.sqrt(1 / np.clip(moment, 1e-3, 0.9 * sigma**2) - 1 / sigma**2)
         for moment in (narrow, wide)
     )
-    x, y = center[0] + stamps.x_corner, center[1] + stamps.y_corner
+    x = center[0] + stamps.x_corner
+    y = center[1] + stamps.y_corner
     return Centroids(x, y, flux, snr, minor, major, thin, stamps.saturated)

@@ -10,7 +10,7 @@ from astropy.table import Table
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import InputError
 
-# What follows "x" and "y" in the names of the columns, in photutils' order of precedence.
+# These follow "x" and "y" in the names of the columns, in photutils' order of precedence.
 POSITION_SUFFIXES = (
     *("_init", "init", "", "_0", "0", "centroid", "_centroid", "_peak"),
     *("cen", "_cen", "pos", "_pos", "_fit", "fit", "center", "_center"),
@@ -19,7 +19,7 @@ _PIXEL_UNITS = ("pix", "pixel", "pixels", "px")
 
 
 def position_columns(names: Iterable[Any]) -> tuple[str, str] | None:
-    """The names of the first pair of x and y columns, in any letter case if none is lower-case."""
+    """Name the first pair of x and y columns, in any letter case if none is lower-case."""
     exact = {name: name for name in names if isinstance(name, str)}
     folded = {name.strip().lower(): name for name in reversed(exact)}
     for spellings in (exact, folded):
@@ -30,7 +30,7 @@ def position_columns(names: Iterable[Any]) -> tuple[str, str] | None:
 
 
 def starting_positions(table: Any, name: str) -> tuple[Floats, Floats, np.ndarray | None]:
-    """Copies of a table's x and y in pixels, with NaN where masked, and of its ids if it has any.
+    """Copy a table's x and y in pixels, with NaN where masked, and its ids if it has any.
 
     The table may also be a mapping, a structured array, a data frame, or a photutils catalogue.
     ``name`` stands for it in messages.
@@ -55,7 +55,7 @@ def starting_positions(table: Any, name: str) -> tuple[Floats, Floats, np.ndarra
 
 
 def pixel_values(column: Any, name: str) -> Floats:
-    """A copy of a column of pixel coordinates as plain floats, with NaN where it is masked."""
+    """Copy a column of pixel coordinates as plain floats, with NaN where it is masked."""
     unit = getattr(column, "unit", None)
     # FITS tables often say "pixels" or "PIX", which astropy keeps as unrecognised units.
     if unit is not None and unit != u.one and str(unit).lower() not in _PIXEL_UNITS:
@@ -73,7 +73,7 @@ def pixel_values(column: Any, name: str) -> Floats:
 
 
 def as_table(table: Any, name: str) -> Table:
-    """Any of the forms that `starting_positions` takes, as a table."""
+    """Convert any of the forms that `starting_positions` takes to a table."""
     if isinstance(table, Table):
         return table
     if hasattr(table, "to_table"):

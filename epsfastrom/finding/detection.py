@@ -17,7 +17,7 @@ from epsfastrom.scene.stamps import good_pixels, measure_sky
 Finder: TypeAlias = Callable[..., Any]
 
 THRESHOLD = 5.0
-"""Of the smoothed image above the local sky, in units of its noise."""
+"""The least height of the smoothed image above the local sky, in units of its noise."""
 
 SMOOTH_FWHM = 3.0
 """In a star this wide no pixel passes 1.4 times the median of the 3 x 3 around it."""
@@ -26,21 +26,21 @@ _AROUND = [(dx, dy) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dx or dy]
 
 
 def check_finder(finder: Any) -> Finder | None:
-    """The setting, if it can be called."""
+    """Return the finder, or raise an error if it cannot be called."""
     if finder is not None and not callable(finder):
         raise InputError(f"finder must be a photutils finder or another callable, not {finder!r}")
     return finder
 
 
 def background_level(exposure: ChipImage) -> float:
-    """The median of about 10,000 good pixels."""
+    """Return the median of about 10,000 good pixels."""
     step = max(1, int(np.sqrt(exposure.data.size / 1e4)))
     good = exposure.data[::step, ::step][exposure.mask[::step, ::step] == 0]
     return float(np.median(good if good.size else exposure.data[exposure.mask == 0]))
 
 
 def run_finder(finder: Finder, exposure: ChipImage) -> tuple[Floats, Floats]:
-    """The positions that a photutils finder gives on the image less its median."""
+    """Return the positions that a photutils finder gives on the image less its median."""
     bad = exposure.mask != 0
     data: Any = np.where(bad, 0.0, exposure.data - background_level(exposure))
     # A finder wants units exactly when its threshold has them.
@@ -53,13 +53,14 @@ def run_finder(finder: Finder, exposure: ChipImage) -> tuple[Floats, Floats]:
 
 
 def without_spikes(exposure: ChipImage) -> ChipImage:
-    """The image with hot pixels and thin tracks levelled, for stars of `SMOOTH_FWHM` or more.
+    """Level hot pixels and thin tracks, in an image with stars of `SMOOTH_FWHM` or more.
 
     Smoothed to their width, a spike would pass for one of them. It is a pixel with significantly
     more than twice the light of the median of the 3 x 3 around it, and it takes that median.
     """
     level = background_level(exposure)
-    data, margin = exposure.data, THRESHOLD * _noise(exposure, level)
+    data = exposure.data
+    margin = THRESHOLD * _noise(exposure, level)
     y, x = np.divmod(np.flatnonzero(data > level + margin), data.shape[1])
 
     def light(dx: int, dy: int) -> Floats:
@@ -80,7 +81,7 @@ def without_spikes(exposure: ChipImage) -> ChipImage:
 
 
 def _padded(exposure: ChipImage, level: float, margin: int) -> Floats:
-    """The image less its level, with a margin. Nothing under the mask survives in it."""
+    """Subtract the level, replace the masked pixels, and add a margin."""
     ny, nx = exposure.data.shape
     image = np.zeros((ny + 2 * margin, nx + 2 * margin), np.float32)
     inner = image[margin:-margin, margin:-margin]
@@ -93,8 +94,10 @@ def _padded(exposure: ChipImage, level: float, margin: int) -> Floats:
             image[y + margin + dy, x + margin + dx] for dx, dy in _AROUND if not (dx and dy)
         )
         inner[y, x] = np.where(exposure.mask[y, x] & SATURATED, inner.max(), filled / 4)
-    image[:margin], image[-margin:] = image[margin], image[-margin - 1]
-    image[:, :margin], image[:, -margin:] = image[:, margin, None], image[:, -margin - 1, None]
+    image[:margin] = image[margin]
+    image[-margin:] = image[-margin - 1]
+    image[:, :margin] = image[:, margin, None]
+    image[:, -margin:] = image[:, -margin - 1, None]
     return image
 
 
@@ -110,22 +113,24 @@ def _smooth(image: Floats, kernel: Floats) -> Floats:
 
 
 def find_peaks(exposure: ChipImage, fwhm: float) -> tuple[Ints, Ints]:
-    """The pixels of the significant local maxima.
+    """Find the pixels of the significant local maxima.
 
     No cut is made on shape, since an undersampled star's shape depends on its pixel phase.
     """
     if fwhm >= SMOOTH_FWHM:
         exposure = without_spikes(exposure)
-    # Narrower than a matched filter: that costs a little depth, and keeps close pairs apart.
+    # The kernel is narrower than a matched filter, which costs a little depth but keeps close pairs
+    # apart.
     sigma = max(0.5, 0.32 * fwhm)
-    reach, ring = round(2.2 * sigma), round(2 * fwhm)
+    reach = round(2.2 * sigma)
+    ring = round(2 * fwhm)
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2).astype(np.float32)
     kernel /= kernel.sum()
     damping = float(np.sum(kernel**2))
 
     level = background_level(exposure)
     smooth = _smooth(_padded(exposure, level, reach + ring), kernel)
-    # A first cut, lower than the last because its pixels beside the star are a rough sky.
+    # This first cut is lower than the last, because the pixels beside a star give only a rough sky.
     y, x = _local_maxima(smooth, ring, 0.7 * THRESHOLD * damping * _noise(exposure, level))
     height = smooth[y + ring, x + ring].astype(float)
 
@@ -135,26 +140,31 @@ def find_peaks(exposure: ChipImage, fwhm: float) -> tuple[Ints, Ints]:
     # Where the annulus is rougher than the noise (spikes, nebulae), its roughness counts.
     roughness = np.sqrt(sky_variance * len(annulus_offsets(annulus)[0])) / 1.5
     keep = height > THRESHOLD * damping * np.maximum(_noise(exposure, sky), roughness)
-    x, y, height = x[keep], y[keep], height[keep]
-    keep = ~_in_glare(x.astype(float), y.astype(float), height, fwhm)
+    x = x[keep]
+    y = y[keep]
+    height = height[keep]
+    keep = ~_in_diffraction_pattern(x.astype(float), y.astype(float), height, fwhm)
     return x[keep], y[keep]
 
 
 def _noise(exposure: ChipImage, sky: Any) -> Any:
-    """The noise of one sky pixel."""
+    """Return the noise of one sky pixel."""
     photons = exposure.poisson * np.maximum(sky, 0) if exposure.variance is None else 0
     return np.sqrt(exposure.base_variance + photons)
 
 
 def _local_maxima(smooth: Floats, ring: int, contrast: float) -> tuple[Any, Any]:
-    """Maxima that stand ``contrast`` above the pixels ``ring`` away, along x or along y."""
-    inside, before, after = slice(ring, -ring), slice(-2 * ring), slice(2 * ring, None)
+    """Find maxima that stand ``contrast`` above the pixels ``ring`` away, along x or along y."""
+    inside = slice(ring, -ring)
+    before = slice(-2 * ring)
+    after = slice(2 * ring, None)
     floor = smooth[inside, before] + smooth[inside, after]
     np.minimum(floor, smooth[before, inside] + smooth[after, inside], out=floor)
     floor *= 0.5
     floor += np.float32(contrast)
     y, x = np.divmod(np.flatnonzero(smooth[inside, inside] > floor), floor.shape[1])
-    width, flat = smooth.shape[1], smooth.ravel()
+    width = smooth.shape[1]
+    flat = smooth.ravel()
     at = (y + ring) * width + x + ring
     for dx, dy in _AROUND:
         step = dy * width + dx
@@ -168,8 +178,8 @@ def _local_maxima(smooth: Floats, ring: int, contrast: float) -> tuple[Any, Any]
     return y - ring, x - ring
 
 
-def _in_glare(x: Floats, y: Floats, height: Floats, fwhm: float) -> Any:
-    """Peaks faint enough to be part of a brighter star's diffraction pattern.
+def _in_diffraction_pattern(x: Floats, y: Floats, height: Floats, fwhm: float) -> Any:
+    """Mark the peaks faint enough to be part of a brighter star's diffraction pattern.
 
     Rings and lobes stay below 12 % of the peak at 2 FWHM, and fall as the cube of the distance.
     """
@@ -180,7 +190,7 @@ def _in_glare(x: Floats, y: Floats, height: Floats, fwhm: float) -> Any:
 
 
 def duplicates(x: Floats, y: Floats, flux: Floats, separation: float) -> Any:
-    """Entries that lie within ``separation`` of a brighter one, or of an equal, earlier one."""
+    """Mark the entries within ``separation`` of a brighter one, or of an equal, earlier one."""
     this, other = close_pairs(x, y, separation)
     close = np.hypot(x[this] - x[other], y[this] - y[other]) < separation
     outshone = (flux[other] > flux[this]) | ((flux[other] == flux[this]) & (other < this))

@@ -1,16 +1,15 @@
 """A filtered stack, and how much more it scatters than its noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.robust import MAD_TO_SIGMA
 from epsfastrom._utils.threads import unlocked_property
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
-from epsfastrom.scene.mesh import expand, filled, sample
+from epsfastrom.scene.mesh import expand, filled, sample, smooth
 
 # The local scatter is taken in boxes this many FWHM wide, which hold some 70 independent samples.
 _BOX = 10
@@ -20,24 +19,24 @@ _CHANCE_EXCESS = 1.25
 
 
 def box_spacing(sigma: float) -> tuple[int, int]:
-    """The cells between samples, and the samples between boxes, which overlap by half."""
+    """Give the cells between samples, and the samples between boxes, which overlap by half."""
     stride = max(1, round(1.5 * sigma))
     return stride, max(2, round(_BOX * SIGMA_TO_FWHM * sigma / stride / 2))
 
 
 @dataclass(frozen=True)
 class FluxMap:
-    """The flux of a star that would explain the leftovers at each cell."""
+    """The flux of a star that would explain the residuals at each cell."""
 
     flux: Floats
     formal_error: Floats
-    """Infinite where there are no pixels."""
+    """It is infinite where there are no pixels."""
     sigma: float
-    """That of the filter, in cells."""
+    """The width of the filter, in cells."""
 
     @unlocked_property
     def error(self) -> Floats:
-        """The formal one or, where the map is rougher than that, its local scatter."""
+        """The formal error or, where the map is rougher than that, its local scatter."""
         if not self.is_rough:
             return self.formal_error
         with np.errstate(over="ignore"):
@@ -51,10 +50,10 @@ class FluxMap:
         return _beyond(self.on_cells(self._usual_error), self.excess)
 
     def structure_at(self, cells: tuple[Ints, Ints], like: "FluxMap") -> Floats:
-        """The same at some cells only, for a map with the formal errors of another."""
+        """Give `structure` at some cells only, for a map with the formal errors of another."""
         nodes = self._nodes(like._usual_error)
         return _beyond(
-            *(sample(boxes, *nodes, cells) for boxes in (like._usual_error, self._clear))
+            *(sample(boxes, *nodes, *cells) for boxes in (like._usual_error, self._clear))
         )
 
     @unlocked_property
@@ -64,17 +63,25 @@ class FluxMap:
 
     @property
     def is_rough(self) -> bool:
-        """Whether there is any such excess."""
+        """Whether the scatter clearly exceeds the formal error anywhere."""
         return bool(self._scatter.max() > _CHANCE_EXCESS)
 
-    @property
-    def broad_excess(self) -> Floats:
-        """For each box: the variance beyond the formal one, in its units, with the boxes around."""
-        around = sliding_window_view(np.pad(self._scatter**2 - 1, 2, "reflect"), (5, 5))
-        return np.median(around, axis=(2, 3))
+    def slopes(self) -> list["FluxMap"]:
+        """Give the slopes along x and y, which move a star as the map itself changes its flux."""
+        width = np.float32(np.sqrt(2) * self.sigma)
+        return [replace(self, flux=width * np.gradient(self.flux, axis=axis)) for axis in (1, 0)]
+
+    def count_in_boxes(self, row: Ints, column: Ints) -> Floats:
+        """Give the number of some points per cell, around the middle of each box."""
+        side = int(np.prod(box_spacing(self.sigma)))
+        ny, nx = self._scatter.shape
+        box = np.minimum(np.rint(row / side), ny - 1) * nx
+        box += np.minimum(np.rint(column / side), nx - 1)
+        counts = np.bincount(box.astype(np.intp), minlength=ny * nx).reshape(ny, nx)
+        return smooth(counts / side**2, 1) / smooth(np.ones((ny, nx)), 1)
 
     def on_cells(self, boxes: Floats) -> Floats:
-        """A map through a value for each box."""
+        """Interpolate from a value for each box to the cells."""
         return expand(boxes, *self._nodes(boxes), self.flux.shape)
 
     def _nodes(self, boxes: Floats) -> tuple[Ints, Ints]:
@@ -95,7 +102,7 @@ class FluxMap:
         return self._box_medians(self.formal_error)
 
     def _box_medians(self, values: Floats, scales: Floats | None = None) -> Floats:
-        """Of the sizes that are neither 0 nor infinite, if they fill a quarter of the box."""
+        """Take the median of the sizes that are neither 0 nor infinite in each box."""
         stride, half = box_spacing(self.sigma)
         samples = np.s_[::stride, ::stride]
         scales = None if scales is None else scales[samples]
@@ -103,7 +110,7 @@ class FluxMap:
 
 
 def _beyond(error: Floats, excess: Floats) -> Floats:
-    """What must be added to an error, in quadrature, to raise it by a factor."""
+    """Give what must be added to an error, in quadrature, to raise it by a factor."""
     share = np.square(excess)
     share -= 1
     np.sqrt(np.maximum(share, 0, out=share), out=share)

@@ -1,13 +1,12 @@
-"""How sure each star of a deep catalogue is, and removing those that are not."""
+"""Dropping the candidates that a fit to all the pixels does not bear out."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.finding.peaks import distinctness, threshold
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.finding.peaks import LOWEST_THRESHOLD, detection_error, distinctness, threshold
 from epsfastrom.finding.stack import ResidualStack
-from epsfastrom.fitting.calibration import tolerance
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import close_pairs, nearest_neighbor, separations, sum_neighbors
 from epsfastrom.scene.scene import Scene
@@ -15,47 +14,50 @@ from epsfastrom.scene.scene import Scene
 # A star stays down to this much under the threshold that found it, so that it cannot come and go.
 _HYSTERESIS = 0.5
 
+# A star must be ten times as bright as the knots that pass the threshold, to count as changing.
+_CLEAR_OF_NEBULA = 40
 
-def prune(scene: Scene, stack: ResidualStack | None, listed: Ints) -> Scene:
-    """Remove the insignificant stars; the light of one that is part of a blend goes to the other.
+_CHANGING = StarFlag.MOVING | StarFlag.VARIABLE
 
-    ``stack`` is that of these very stars. With it, the knots of a nebula are removed as well.
+
+def prune(scene: Scene, stack: ResidualStack | None = None) -> Scene:
+    """Remove the insignificant stars. The light of one that is part of a blend goes to the other.
+
+    ``stack`` is that of these very stars. It adds the errors of the neighbours and of a nebula.
     """
-    stars, fwhm = scene.catalog, scene.psfs[scene.exposures[0]].fwhm
-    flux = stars.flux.max(axis=1)
-    sure = np.nan_to_num(flux / np.hypot(stars.joint_err[:, 0], _splitting_error(scene)))
-    sure[stars.has(StarFlag.MOVING | StarFlag.VARIABLE)] = np.inf
-    least = 4 - _HYSTERESIS
+    stars = scene.stars
+    flux = stars.brightness
+    with np.errstate(divide="ignore", invalid="ignore"):
+        snr = np.nan_to_num(flux / np.hypot(flux / stars.joint_snr, _splitting_error(scene)))
+    snr[stars.has(_CHANGING)] = np.inf
+    least = LOWEST_THRESHOLD - _HYSTERESIS
     if stack is not None:
-        least, cells = threshold(stack) - _HYSTERESIS, stack.cells(stars.x, stars.y)
-        # The stack's error includes that of the neighbours' models, which the fit's does not.
-        error = np.nan_to_num(stack.matched.formal_error[cells], posinf=0) * stack.unit
-        sure = np.minimum(sure, np.divide(flux, error, sure.copy(), where=error > 0))
-        if (nebula := stack.nebula[cells]).any():
-            by_sky = stack.significance_on_nebula(cells, flux / stack.unit)
-            sure = np.where(nebula, np.minimum(sure, by_sky), sure)
-    weak = (sure < least) & ~stars.among(listed)
+        least = threshold(stack) - _HYSTERESIS
+        cells = stack.grid.cells(stars.x, stars.y)
+        error = detection_error(stack)[cells] * stack.grid.unit
+        snr = np.minimum(snr, np.where(np.isfinite(error), flux / error, np.inf))
+        # The knots of a nebula seem to move and vary, and would then never be fitted again.
+        is_knot = flux < _CLEAR_OF_NEBULA * stack.nebula[cells] * stack.grid.unit
+        stars = replace(stars, flags=stars.flags & ~(is_knot * np.int32(_CHANGING)))
+    weak = (snr < least) & ~stars.listed
 
-    # Two that share one star's light are both insignificant, until one has gone.
+    # Two that share one star's light are both insignificant, until the fainter has gone.
+    fwhm = scene.typical_psf.fwhm
     this, other = close_pairs(stars.x, stars.y, np.where(weak, fwhm, -1))
+    fainter = (flux[other] < flux[this]) | ((flux[other] == flux[this]) & (other < this))
     close = separations(stars.x, stars.y, this, other) < fwhm
-    shields = (
-        close
-        & weak[other]
-        & (flux[other] > 0)
-        & ((flux[other] < flux[this]) | ((flux[other] == flux[this]) & (other < this)))
-    )
-    gone = weak & (np.bincount(this, shields, len(stars)) == 0)
-    heir = nearest_neighbor(stars.x, stars.y, fwhm)[0]
-    rows = np.flatnonzero(gone & (flux > 0) & (heir >= 0) & ~gone[heir])
-    return replace(scene, catalog=stars.merged(rows, heir[rows])).keeping(~gone)
+    goes_first = close & fainter & weak[other] & (flux[other] > 0)
+    gone = weak & (np.bincount(this, goes_first, len(stars)) == 0)
+    nearest = nearest_neighbor(stars.x, stars.y, fwhm)[0]
+    rows = np.flatnonzero(gone & (flux > 0) & (nearest >= 0) & ~gone[nearest])
+    return replace(scene, stars=stars.merged(rows, nearest[rows])).keeping(~gone)
 
 
 def _splitting_error(scene: Scene) -> Floats:
-    """The flux that a star could get from the errors in the shape of a close neighbour."""
-    psf, stars = scene.psfs[scene.exposures[0]], scene.catalog
-    error = min(map(tolerance, scene.noise.values()))
+    """Give the flux that a star could get from the errors in the shape of a close neighbour."""
+    psf = scene.typical_psf
+    stars = scene.stars
+    error = min(exposure.noise.tolerance for exposure in scene.exposures.values())
     profile = error**2 * np.abs(psf.profile) / psf.peak / distinctness(psf.radii / psf.fwhm)
-    power = stars.flux.max(axis=1) ** 2
-    (variance,) = sum_neighbors(stars.x, stars.y, 1.5 * psf.fwhm, (power, profile))
+    (variance,) = sum_neighbors(stars.x, stars.y, 1.5 * psf.fwhm, (stars.brightness**2, profile))
     return np.sqrt(variance)

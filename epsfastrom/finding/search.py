@@ -4,109 +4,137 @@ from dataclasses import replace
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.progress import announce
-from epsfastrom.epsf.wings import learn_wings
-from epsfastrom.finding.artifacts import remove_artifacts
-from epsfastrom.finding.cells import SkyGrid
+from epsfastrom.epsf.wings import learn_halos, learn_wings
+from epsfastrom.finding.cells import CellGrid
 from epsfastrom.finding.outliers import mask_outliers
 from epsfastrom.finding.peaks import exceeds_noise, find_stars
 from epsfastrom.finding.pruning import prune
 from epsfastrom.finding.saturated import find_saturated
-from epsfastrom.finding.sky_errors import subtract_nebula, with_sky_errors
+from epsfastrom.finding.sky_errors import with_sky_errors
 from epsfastrom.finding.stack import ResidualStack
 from epsfastrom.finding.tiles import each_tile, revise
+from epsfastrom.finding.vetting import vet
 from epsfastrom.fitting.catalog_fit import fit_catalog
 from epsfastrom.fitting.joint_fit import CLOSEST, Precision
+from epsfastrom.fitting.sky_fit import fit_sky
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import nearest_neighbor
 from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stars import Reason
 
 _SEARCHING = Precision(2e-3, 0.1, 2)
 _FINAL = Precision(1e-4, 0.03, 3)
 
-_MOST_WAVES = 8
+_WAVES_PER_SEARCH = 2
+_MOST_SEARCHES = 7
 
-# Each halves what the nebula has done to the fits.
-_WAVES_ON_NEBULA = 5
+# The wings and the outliers gain as the stars around them are found, which the first searches do.
+_SEARCHES_THAT_LEARN = 2
+
+# After a search that adds a smaller share of stars, neither the ePSF nor the sky will show more.
+_FEW_IN_SEARCH = 0.03
 
 # A wave that adds a smaller share of stars changes no other star to speak of.
-_FEW = 0.01
+_FEW_IN_WAVE = 0.01
 
 
 def hides_stars(scene: Scene) -> bool:
-    """Whether a search can change anything: a star is saturated, or more than noise is left."""
-    return bool(scene.observations.has(StarFlag.SATURATED).any()) or any(
-        each_tile(scene, SkyGrid.of(scene), lambda tile: exceeds_noise(tile.stack))
-    )
+    """Tell whether a search can change anything: a star is saturated, or light is left over."""
+    if scene.observations.has(StarFlag.SATURATED).any():
+        return True
+    return any(each_tile(scene, CellGrid.of(scene), lambda tile: exceeds_noise(tile.stack)))
 
 
-def deepen(scene: Scene, listed: Ints) -> Scene:
-    """Add the stars that the leftovers of all exposures show, and remove those that they do not.
+def deepen(scene: Scene) -> Scene:
+    """Search with the ePSF held, until few stars are added. Listed stars stay in any case."""
+    scene = replace(scene, n_searches=0)
+    while True:
+        deeper = search(scene)
+        if is_exhausted(scene, deeper):
+            return conclude(deeper)
+        scene = deeper
 
-    Each wave takes what stands out from the scatter around it, so bright stars come first. The
-    stars with ``listed`` ids stay, whatever they turn out to be.
-    """
 
-    def search(part: Scene, stack: ResidualStack) -> Scene:
-        return find_stars(prune(part, stack, listed), stack)
-
-    def review(part: Scene, stack: ResidualStack) -> Scene:
-        return prune(with_sky_errors(part, stack), stack, listed)
-
-    fresh = not scene.images.outliers
-    # Stars that seem to change are judged against the sky's structure.
-    if fresh and scene.catalog.has(StarFlag.MOVING | StarFlag.VARIABLE).any():
-        scene = revise(scene, with_sky_errors).scene
-    scene = fit_catalog(find_saturated(_as_constant(scene)), _SEARCHING)
-    most = 0
-    for wave in range(_MOST_WAVES):
-        announce(f"searching the residuals, wave {wave + 1}, with {len(scene.catalog)} stars")
-        # These gain as the stars around them are found, most of which the first waves do.
-        if wave in (0, 2):
-            scene = learn_wings(scene)
-            scene = find_saturated(mask_outliers(scene)) if fresh else scene
-            scene = fit_catalog(scene, _SEARCHING)
-        known, scene = scene.catalog.id, subtract_nebula(*revise(scene, search))
-        most = int(scene.catalog.among(known).sum()) if wave == 0 else most
-        scene = prune(fit_catalog(scene, _SEARCHING), None, listed)
-        if (cleaned := remove_artifacts(scene, listed)) is not scene:
-            scene = fit_catalog(cleaned, _SEARCHING)
-        settled = wave >= _WAVES_ON_NEBULA - 1 or not scene.images.structure
-        if settled and len(scene.catalog) <= (1 + _FEW) * most:
+def search(scene: Scene) -> Scene:
+    """Add the stars that the residuals of all exposures show, and drop those that they do not."""
+    scene = fit_catalog(_as_constant(scene), _SEARCHING)
+    if scene.n_searches < _SEARCHES_THAT_LEARN:
+        scene = find_saturated(mask_outliers(learn_wings(scene)))
+        scene = fit_catalog(scene, _SEARCHING)
+    for wave in range(_WAVES_PER_SEARCH):
+        announce(f"searching the residuals, wave {wave + 1}, with {len(scene.stars)} stars")
+        known = scene.stars.id
+        scene = revise(fit_sky(scene), _prune_and_find)
+        scene = vet(prune(fit_catalog(scene, _SEARCHING)), [Reason.PSF_RESIDUAL])
+        if np.mean(~scene.stars.among(known)) < _FEW_IN_WAVE and not _is_nebulous(scene):
             break
-        most = max(most, len(scene.catalog))
-    scene = revise(fit_catalog(scene, _FINAL), review).scene
-    forced = _needs_all_exposures(scene)
-    return replace(scene, catalog=scene.catalog.flagged(StarFlag.FORCED, forced))
+    return replace(_with_forced(scene), n_searches=scene.n_searches + 1)
+
+
+def is_exhausted(before: Scene, after: Scene) -> bool:
+    """Tell whether a search has changed the stars too little for another to be worth its time."""
+    if _is_nebulous(after) and after.n_searches < _SEARCHES_THAT_LEARN:
+        return False
+    change = abs(len(after.stars) / len(before.stars) - 1)
+    return change < _FEW_IN_SEARCH or after.n_searches >= _MOST_SEARCHES
+
+
+def conclude(scene: Scene) -> Scene:
+    """Fit the stars of a search more closely, and give them the errors from their surroundings."""
+    return _with_forced(revise(fit_catalog(fit_sky(learn_halos(scene)), _FINAL), _review))
+
+
+def _is_nebulous(scene: Scene) -> bool:
+    """Tell whether the stars and the sky need several passes, each of which halves their bias."""
+    covered = []
+    for exposure in scene.exposures.values():
+        nebula = exposure.sky.nebula
+        area = 0 if nebula is None else np.count_nonzero(nebula.variance) * nebula.step**2
+        covered.append(area / np.prod(exposure.shape))
+    return bool(np.median(covered) > 0.05)
+
+
+def _prune_and_find(scene: Scene, stack: ResidualStack) -> Scene:
+    return find_stars(prune(scene, stack), stack)
+
+
+def _review(scene: Scene, stack: ResidualStack) -> Scene:
+    return prune(with_sky_errors(scene, stack), stack)
 
 
 def _as_constant(scene: Scene) -> Scene:
-    """Blends seem to move and vary a little. Only a change that the model cannot absorb counts."""
-    rows, (x, y, flux, _) = scene.observations, scene.expected
-    fwhm = scene.psfs[scene.exposures[0]].fwhm
+    """Clear the flags of blends, which seem to move and vary a little.
+
+    Only a change that neither the model nor the sky's structure explains is kept.
+    """
+    if not scene.stars.has(StarFlag.MOVING | StarFlag.VARIABLE).any():
+        return scene
+    rows = scene.observations
+    stars = scene.stars
+    x, y, flux, _ = scene.expected
     with np.errstate(divide="ignore", invalid="ignore"):
-        change = np.abs(rows.flux / flux - 1) + 2 * np.hypot(rows.x - x, rows.y - y) / fwhm
+        shift = np.hypot(rows.x - x, rows.y - y) / scene.typical_psf.fwhm
+        change = np.abs(rows.flux / flux - 1) + 2 * shift
     clean = np.isfinite(change) & ~rows.has(StarFlag.POOR_FIT | StarFlag.SATURATED)
-    stars = scene.catalog
-    least = np.maximum(0.03, 3 * stars.sky_err[:, 0] / np.maximum(stars.flux.max(axis=1), 1e-300))
+    by_sky = stars.sky_err[:, 2] / stars.colors[0] / np.maximum(stars.brightness, 1e-300)
     real = scene.star_mean(clean, np.isfinite(change)) > 0.5
-    real &= scene.star_mean(change, clean) > least
+    real &= scene.star_mean(change, clean) > np.maximum(0.03, 3 * by_sky)
     for flag in (StarFlag.MOVING, StarFlag.VARIABLE):
         stars = stars.flagged(flag, stars.has(flag) & real)
-    return replace(scene, catalog=stars)
+    return replace(scene, stars=stars)
 
 
-def _needs_all_exposures(scene: Scene) -> Bools:
-    """The stars that a single exposure cannot place within the linear range of a fit.
+def _with_forced(scene: Scene) -> Scene:
+    """Flag the stars that a single exposure cannot place within the linear range of a fit.
 
     That range is an eighth of a FWHM, which a S/N of 5 reaches, or of the way to a neighbour.
     """
-    stars, fwhm = scene.catalog, scene.psfs[scene.exposures[0]].fwhm
-    count = np.bincount(
-        np.concatenate([p.star[p.inside] for p in map(scene.place, scene.exposures)]),
-        minlength=len(stars),
-    )
-    error = stars.joint_err[:, 1:].max(axis=1) * np.sqrt(count)
+    stars = scene.stars
+    fwhm = scene.typical_psf.fwhm
+    shown = np.concatenate([each.star[each.inside] for each in map(scene.place, scene.exposures)])
+    count = np.bincount(shown, minlength=len(stars))
+    error = stars.joint_err[:, :2].max(axis=1) * np.sqrt(count)
     room = np.minimum(nearest_neighbor(stars.x, stars.y, 2 * fwhm)[1] - 2 * CLOSEST * fwhm, fwhm)
-    return (error > room / 8) & (count > 1) & ~stars.has(StarFlag.MOVING)
+    forced = (error > room / 8) & (count > 1) & ~stars.has(StarFlag.MOVING)
+    return replace(scene, stars=stars.flagged(StarFlag.FORCED, forced))

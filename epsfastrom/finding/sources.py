@@ -1,11 +1,13 @@
 """The sources of one image and their width, before any ePSF is known."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exposure import ChipImage
+from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.finding.centroids import Centroids, measure_centroids, window_sigma
 from epsfastrom.finding.detection import (
     SMOOTH_FWHM,
@@ -18,6 +20,7 @@ from epsfastrom.finding.detection import (
 )
 from epsfastrom.frames import same_star_radius
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
+from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.stamps import on_image
 
 _FIRST_FWHM = 1.6
@@ -30,18 +33,35 @@ _WIDEST_FWHM = 60.0
 """The sky annulus of a wider star would pass ``MAX_SKY_RADIUS``."""
 
 _BINNED_FWHM = 2.2
-"""Searched for at each binning; a star up to sqrt(2) off this loses at most a sixth of its S/N."""
+"""Each binning is searched at this FWHM; a star sqrt(2) off it loses a sixth of its S/N at most."""
 
 _FEWEST_ROWS = 16
-"""Of a binned image: the diameter of its sky annulus."""
+"""A binned image needs this many rows, the diameter of its sky annulus."""
 
 _SURE_SNR = THRESHOLD + 1
-"""Noise reaches the threshold a few times on a large chip, and this level never."""
+"""Noise reaches the threshold a few times on a large chip, but never reaches this S/N."""
 
 _SHAPE_SNR = 10.0
-"""Below this, noise can make a knot on the ring of a defocused star look round."""
+"""Below this S/N, noise can make a knot on the ring of a defocused star look round."""
 
 _Positions = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Detections:
+    """The sources of one image and its other facts. It is small, so that a worker can send it."""
+
+    name: str
+    sources: Centroids
+    fwhm: float
+    """The width that the detection assumed."""
+    geometry: Geometry
+    bounds: tuple[int, int, int, int]
+    """The first and last column, then row, that are mostly unmasked."""
+    unit: Any
+    meta: dict[str, Any]
+    notes: tuple[str, ...]
+    noise: NoiseModel
 
 
 def find_sources(
@@ -92,7 +112,7 @@ def _widen(exposure: ChipImage, listed: _Positions | None, fwhm: float) -> tuple
 
 
 def _starlike(sources: Centroids, fwhm: float) -> np.ndarray:
-    """Sure sources that are wider than a pixel and end within the window.
+    """Mark the significant sources that are wider than a pixel and end within the window.
 
     That leaves out most cosmic rays, and the knots of a broader star.
     """
@@ -101,13 +121,15 @@ def _starlike(sources: Centroids, fwhm: float) -> np.ndarray:
 
 
 def _binned_fwhm(exposure: ChipImage, listed: _Positions | None, to_beat: float) -> float | None:
-    """The stars' FWHM at the binning that shows most of them, if that is more than ``to_beat``.
+    """Return the FWHM at the binning that shows most stars, if that is more than ``to_beat``.
 
     A broad, faint star has no significant pixel until it is binned.
     """
-    best, factor = None, 1
+    best = None
+    factor = 1
     while min(exposure.data.shape) >= 2 * _FEWEST_ROWS and 2 * factor < _WIDEST_FWHM:
-        exposure, factor = _binned(exposure), 2 * factor
+        exposure = _binned(exposure)
+        factor = 2 * factor
         if listed is not None:
             x, y = (listed[0] - 0.5) / 2, (listed[1] - 0.5) / 2
             inside = on_image(x, y, exposure.data.shape)
@@ -116,17 +138,18 @@ def _binned_fwhm(exposure: ChipImage, listed: _Positions | None, to_beat: float)
             break
         sources = _sources(exposure, listed, _BINNED_FWHM)
         stars = sources.rows(_starlike(sources, _BINNED_FWHM))
-        # A doubtful one counts for less, since one star may break up into several of those.
+        # A faint source counts for less, since one star may break up into several of them.
         count = float(np.sum(np.minimum(stars.snr / _SHAPE_SNR, 1) ** 2))
         if count > to_beat and np.isfinite(fwhm := np.sqrt(np.prod(typical_fwhm(stars)))):
             # Binning adds the variance of a box, 1/12, to that of the star.
             unbinned = factor * np.sqrt(max(fwhm**2 - SIGMA_TO_FWHM**2 / 12, 0))
-            best, to_beat = min(float(unbinned), _WIDEST_FWHM), count
+            best = min(float(unbinned), _WIDEST_FWHM)
+            to_beat = count
     return best
 
 
 def _binned(exposure: ChipImage) -> ChipImage:
-    """The means of the good pixels in blocks of 2 x 2; a block with fewer than three is masked."""
+    """Average the good pixels in blocks of 2 x 2; a block with fewer than three is masked."""
     rows, columns = (n - n % 2 for n in exposure.data.shape)
     corners = [np.s_[j:rows:2, i:columns:2] for j in (0, 1) for i in (0, 1)]
     good = exposure.mask == 0
@@ -145,12 +168,11 @@ def _binned(exposure: ChipImage) -> ChipImage:
 
 
 def typical_fwhm(sources: Centroids) -> tuple[float, float]:
-    """The minor and major FWHM of the brighter stars; NaN if there are none."""
+    """Return the minor and major FWHM of the brighter stars; NaN if there are none."""
     stars = sources.rows(~sources.thin & ~sources.saturated & np.isfinite(sources.minor))
     if not len(stars.x):
         return np.nan, np.nan
     bright = stars.snr >= min(30, 0.5 * float(np.quantile(stars.snr, 0.9)))
-    minor, major = (
-        max(_NARROWEST_FWHM, float(np.median(w[bright]))) for w in (stars.minor, stars.major)
-    )
+    minor = max(_NARROWEST_FWHM, float(np.median(stars.minor[bright])))
+    major = max(_NARROWEST_FWHM, float(np.median(stars.major[bright])))
     return minor, major

@@ -9,23 +9,23 @@ import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom.epsf.spikes import BRIGHTEST_SPIKES
 from epsfastrom.scene.neighbors import nearest_neighbor
 
-BRIGHTEST_SPIKES = 0.06
-"""Times (FWHM / r)**2 of the peak. Those of WFPC2 reach about half of this."""
-
-# A bead holds the light of over a FWHM of its spike, and may be twice the mean.
+# A bead, one false star of a chain, holds the light of over a FWHM of its spike and may be twice
+# the mean, which gives this factor.
 _BEAD = 3
 
-# In FWHM. Beads are closer than this, and stars that were placed in rows are not.
+# Beads are closer together than this many FWHM, and stars that were placed in rows are not.
 _LINK = 4
 
 _MOST_HOSTS = 100
 
-# With some 500 directions around each host, one field in 200 has a chance alignment.
+# With this false-alarm probability and some 500 directions around each host, one field in 200 has a
+# chance alignment.
 _CHANCE = 1e-7
 
-# Fewer cannot be that unlikely, even on an empty sky.
+# An alignment of fewer beads cannot be that unlikely, even on an empty sky.
 _FEWEST_BEADS = 5
 
 # The ends of a spike 300 FWHM long are half a FWHM apart in adjacent directions.
@@ -33,11 +33,13 @@ _N_ANGLES = 3600
 
 
 def on_spikes(x: Floats, y: Floats, flux: Floats, fwhm: float) -> Bools:
-    """The stars that line up with a bright one, far more than those in nearby directions do."""
-    found, real = np.zeros(len(x), bool), np.flatnonzero(np.isfinite(x + y) & (flux > 0))
+    """Mark the stars that line up with a bright one far more than in nearby directions."""
+    found = np.zeros(len(x), bool)
+    real = np.flatnonzero(np.isfinite(x + y) & (flux > 0))
     if not real.size:
         return found
-    z, flux = (x + 1j * y)[real] / fwhm, flux[real]
+    z = (x + 1j * y)[real] / fwhm
+    flux = flux[real]
     linked = nearest_neighbor(z.real.copy(), z.imag.copy(), _LINK)[0] >= 0
     faintest = np.quantile(flux, 0.05)
     for host in np.argsort(-flux, kind="stable")[:_MOST_HOSTS]:
@@ -59,15 +61,17 @@ def on_spikes(x: Floats, y: Floats, flux: Floats, fwhm: float) -> Bools:
 
 
 def _crowded_directions(offset: np.ndarray) -> Floats:
-    """The angles of the rays that pass within half a FWHM of too many of these points."""
-    offset, step = offset[np.abs(offset) > 1], 2 * np.pi / _N_ANGLES
-    middle, half = np.angle(offset) / step + _N_ANGLES, np.maximum(0.5 / np.abs(offset) / step, 1)
+    """Return the angles of the rays that pass within half a FWHM of too many of these points."""
+    offset = offset[np.abs(offset) > 1]
+    step = 2 * np.pi / _N_ANGLES
+    middle = np.angle(offset) / step + _N_ANGLES
+    half = np.maximum(0.5 / np.abs(offset) / step, 1)
     starts, ends = (
         np.bincount(np.rint(edge).astype(np.intp), minlength=2 * _N_ANGLES)
         for edge in (middle - half, middle + half)
     )
     count = np.cumsum(starts - ends).reshape(2, -1).sum(axis=0)
-    # Nearby directions know of a cluster's slope, and of the image's edge.
+    # The count in nearby directions allows for a cluster's gradient and for the image's edge.
     usual = scipy.ndimage.uniform_filter1d(1.0 * count, _N_ANGLES // 8, mode="wrap")
     chance = scipy.special.gammainc(np.maximum(count, 1), np.maximum(usual, 0.1))
     sharp = scipy.ndimage.gaussian_filter1d(1.0 * count, 2, mode="wrap")

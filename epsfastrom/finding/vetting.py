@@ -1,96 +1,132 @@
-"""Telling stars from cosmic rays and hot pixels by how they recur.
+"""The one step that decides which sources are no stars, with a test for each `Reason`."""
 
-A star recurs on the sky, a hot pixel on the chip, and a cosmic ray nowhere.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.building.detections import Detections
-from epsfastrom.finding.detection import duplicates
-from epsfastrom.frames import Matching, same_star_radius
+from epsfastrom.finding.companions import false_companions
+from epsfastrom.finding.spikes import on_spikes
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.observations import LOWEST_SNR
 from epsfastrom.scene.scene import Scene
-from epsfastrom.scene.stamps import nearest_pixel, on_image
+from epsfastrom.scene.stamps import on_image
+from epsfastrom.scene.stars import Reason
 
-# The fraction of the exposures in which a source must be detected; cosmic rays never reach it.
-_RECURRENCE = 0.2
+NO_LIGHT = (Reason.DUPLICATE, Reason.TRANSIENT)
+"""The reasons that every iteration tests, since such a source spoils the fits around it."""
 
+# These sources stand for real light, so they stay in the model and keep it off their neighbours.
+_KEPT_IN_MODEL = (Reason.NONE, Reason.TOO_FAINT, Reason.TOO_SHARP, Reason.SPIKE, Reason.BEYOND_EDGE)
 
-def real_stars(
-    found: Sequence[Detections], matching: Matching, chips: Ints, *, trusted: bool
-) -> Bools:
-    """Which of the matched entries are stars. Of a ``trusted`` list, only repeats are dropped."""
-    covered, stellar, on_sky = np.zeros((3, len(matching.x)), int)
-    kept = {k: transform for k, transform in enumerate(matching.transforms) if transform}
-    pixels = {k: _pixel_index(found[k], chips[k]) for k in kept}
-    detections = np.hstack([[matching.star[k], pixels[k]] for k in kept])
-    star, pixel = np.unique(detections, axis=1)
-    # A pixel that is lit in many exposures, and passes for more than one star, is a defect.
-    places, n_identities = np.unique(pixel, return_counts=True)
-    n_lit = np.unique(detections[1], return_counts=True)[1]
-    hot = places[(n_identities > 1) & (n_lit >= max(3, _RECURRENCE * len(kept)))]
-    for k, transform in kept.items():
-        near = transform.near(matching.x, matching.y)
-        x, y = transform.inverse(matching.x[near], matching.y[near])
-        covered[near] += on_image(x, y, found[k].geometry.shape)
-        sound = ~np.isin(pixels[k], hot)
-        on_sky[matching.star[k]] += sound
-        stellar[matching.star[k]] += sound & ~found[k].sources.thin
-
-    real = covered > 0
-    if not trusted:
-        needed = np.maximum(np.minimum(covered, 2), np.ceil(_RECURRENCE * covered))
-        # Small dithers keep a hot pixel on one star, and only its thinness gives it away. However
-        # thin it is, only a star follows the sky across pixels in most exposures.
-        follows = (np.bincount(star, minlength=len(real)) >= 3) & (on_sky >= 0.75 * covered)
-        real &= (on_sky >= needed) & ((5 * stellar >= on_sky) | follows)
-    # A blend that is split in only some exposures leaves two entries on one star.
-    width = np.median([each.fwhm for each in found])
-    x, y, count = matching.x[real], matching.y[real], matching.n_detected[real].astype(float)
-    real[real] = ~duplicates(x, y, count, same_star_radius(float(width)))
-    return real
+# Below this S/N the shape of a source, of which the edge cuts off a part, tells nothing.
+_CLEAR_AT_EDGE = 10
 
 
-def _pixel_index(found: Detections, chip: int) -> Ints:
-    """A number for each source's pixel of the camera."""
-    x, y = np.add(found.geometry.corner, [found.sources.x, found.sources.y])
-    return (chip * 2**24 + nearest_pixel(y)) * 2**24 + nearest_pixel(x)
+def vet(scene: Scene, reasons: Iterable[Reason]) -> Scene:
+    """Test the stars for some reasons in turn, and turn away those that fail."""
+    for reason in reasons:
+        if reason is Reason.PSF_RESIDUAL:
+            fails, margin = false_companions(scene)
+            scene = _with_margin(scene, margin)
+        else:
+            fails = _TESTS[reason](scene)
+        scene = turn_away(scene, np.where(fails, reason, Reason.NONE))
+    return scene
 
 
-def remove_spurious(scene: Scene) -> Scene:
-    """Without the entries that repeat another, or are chance meetings of cosmic rays or hot pixels.
+def vet_finally(scene: Scene) -> Scene:
+    """Give a reason to every source that the catalogue is to leave out."""
+    return vet(scene, _TESTS)
 
-    The latter are dark half the time, and else misshapen.
-    """
+
+def turn_away(scene: Scene, reasons: Ints) -> Scene:
+    """Record a `Reason` for each star that has none yet, and drop those without light."""
+    if not reasons.any():
+        return scene
+    old = scene.stars.reason
+    stars = replace(scene.stars, reason=np.where(old, old, reasons).astype(old.dtype))
+    kept = np.isin(stars.reason, _KEPT_IN_MODEL)
+    return replace(scene, stars=stars, rejected=(*scene.rejected, stars[~kept])).keeping(kept)
+
+
+def _with_margin(scene: Scene, margin: float) -> Scene:
+    """Raise the error of the stars' models, so that the false companions are not found again."""
+    low = {k: each.noise for k, each in scene.exposures.items() if each.noise.margin < margin}
+    return scene.with_each(noise={k: replace(noise, margin=margin) for k, noise in low.items()})
+
+
+def _duplicates(scene: Scene) -> Bools:
+    """Find the entries whose fits mostly settle on another's star."""
     rows = scene.observations
+    return scene.star_mean(rows.has(StarFlag.DUPLICATE), np.ones(len(rows), bool)) > 0.5
+
+
+def _transients(scene: Scene) -> Bools:
+    """Find the cosmic rays and trails: their light is in poor fits, and the others deny it."""
+    rows = scene.observations
+    poor = rows.has(StarFlag.POOR_FIT)
     visible = ~rows.has(StarFlag.SATURATED | StarFlag.TOO_FEW_PIXELS | StarFlag.NO_SKY)
     lit = visible & (rows.flux > 0.3 * scene.expected[2])
-    transient = (scene.star_mean(lit, visible) <= 0.5) & (
-        scene.star_mean(rows.has(StarFlag.POOR_FIT), lit) > 0.5
-    )
-    repeated = scene.star_mean(rows.has(StarFlag.DUPLICATE), np.ones(len(rows), bool)) > 0.5
-    return scene.keeping(~(transient | repeated | _only_in_poor_fits(scene)))
+    mostly_dark = (scene.star_mean(lit, visible) <= 0.5) & (scene.star_mean(poor, lit) > 0.5)
 
+    n_stars, n_bands = scene.stars.flux.shape
+    scale = scene.by_row(lambda exposure: exposure.throughput)
+    source = rows.star * n_bands + scene.by_row(lambda exposure: exposure.band)
 
-def _only_in_poor_fits(scene: Scene) -> Bools:
-    """The entries whose light the good fits of each filter deny, however few those are."""
-    rows, (n, n_bands) = scene.observations, scene.catalog.flux.shape
-    scale = scene.row_scales()
-    source, fitted = rows.star * n_bands + scene.frames.bands[rows.image], rows.flux_err > 0
-    # A forced fit to a trail may look good, but it disagrees with the others.
-    poor = rows.has(StarFlag.POOR_FIT) | (rows.has(StarFlag.FORCED) & ~rows.used)
-
-    def mean(chosen: Bools) -> tuple[Floats, Floats]:
+    def mean_flux(chosen: Bools) -> tuple[Floats, Floats]:
+        chosen = chosen & (rows.flux_err > 0)
         weight = (scale / rows.flux_err)[chosen] ** 2
-        total = np.bincount(source[chosen], weight, n * n_bands) + 1e-300
-        light = np.bincount(source[chosen], weight * (rows.flux / scale)[chosen], n * n_bands)
-        return light / total, total**-0.5
+        total = np.bincount(source[chosen], weight, n_stars * n_bands) + 1e-300
+        light = np.bincount(source[chosen], weight * (rows.flux / scale)[chosen], len(total))
+        return (light / total).reshape(-1, n_bands), (total**-0.5).reshape(-1, n_bands)
 
-    (good, error), (doubtful, _) = mean(fitted & ~poor), mean(fitted & poor)
+    # A forced fit to a trail may look good, but it disagrees with the others.
+    doubted = poor | (rows.has(StarFlag.FORCED) & ~rows.used)
+    good, error = mean_flux(~doubted)
+    doubtful = mean_flux(doubted)[0]
     denied = doubtful - good > 2 * LOWEST_SNR * error
     empty = (good < (LOWEST_SNR - 1) * error) & (denied | (doubtful == 0))
-    return empty.reshape(n, n_bands).all(axis=1) & denied.reshape(n, n_bands).any(axis=1)
+    return mostly_dark | (empty.all(axis=1) & denied.any(axis=1))
+
+
+def _too_sharp(scene: Scene) -> Bools:
+    """Find the sources that only one exposure covers, and that are sharper than its stars."""
+    rows = scene.observations
+    poor = rows.has(StarFlag.POOR_FIT) & ~rows.has(StarFlag.SATURATED)
+    lone = np.bincount(rows.star, minlength=len(scene.stars))[rows.star] == 1
+    limit = scene.by_row(lambda exposure: exposure.noise.sharpest)
+    sharp = np.bincount(rows.star, lone & poor & (rows.sharpness > limit), len(scene.stars)) > 0
+    return sharp & ~scene.stars.listed
+
+
+def _unmeasured(scene: Scene) -> Bools:
+    """Find the sources that neither a single exposure nor all together could measure."""
+    return (scene.stars.n_used == 0) & ~(scene.stars.joint_snr > LOWEST_SNR)
+
+
+def _beyond_edge(scene: Scene) -> Bools:
+    """Find the sources that may show only the rings or the flank of a star off the images."""
+    rows = scene.observations
+    x, y, *_ = scene.expected
+    shape = tuple(scene.by_row(lambda exposure: exposure.shape).T)
+    faint = rows.has(StarFlag.EDGE) & ~(rows.flux > _CLEAR_AT_EDGE * rows.flux_err)
+    cut_off = rows.has(StarFlag.POOR_FIT) & ~on_image(rows.x, rows.y, shape, -1)
+    seen = ~faint & ~cut_off & (np.isfinite(rows.x) | on_image(x, y, shape, -2))
+    return (np.bincount(rows.star, seen, len(scene.stars)) == 0) & ~scene.stars.listed
+
+
+def _spikes(scene: Scene) -> Bools:
+    stars = scene.stars
+    return on_spikes(stars.x, stars.y, stars.brightness, scene.typical_psf.fwhm) & ~stars.listed
+
+
+_TESTS: dict[Reason, Callable[[Scene], Bools]] = {
+    Reason.DUPLICATE: _duplicates,
+    Reason.TRANSIENT: _transients,
+    Reason.TOO_SHARP: _too_sharp,
+    Reason.SPIKE: _spikes,
+    Reason.BEYOND_EDGE: _beyond_edge,
+    Reason.TOO_FAINT: _unmeasured,
+}

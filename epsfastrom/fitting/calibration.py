@@ -1,69 +1,195 @@
 """Learning the noise of a scene from its observations, and judging the fits by it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.scene.apertures import TAPER
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.noise import (
-    LEAST_MODEL_ERROR,
-    NoiseModel,
-    contradicted_poisson,
-    estimate_poisson,
-    measure_noise,
-)
+from epsfastrom.scene.noise import TOO_SHARP, NoiseModel, confusion_chi2
+from epsfastrom.scene.observations import Observations
+from epsfastrom.scene.psf import PSF
+from epsfastrom.scene.rendering import pixel_noise
 from epsfastrom.scene.scene import Scene
+
+# One good fit in 10,000 is called poor.
+_POOR_SIGMA = 3.7
+
+# So many fits give a quartile to a few per cent, even among the brightest fifth of them.
+_MOST_FITS = 3000
+_FEWEST_FITS = 16
 
 
 def calibrate_noise(scene: Scene) -> Scene:
-    """Measure what the images' own noise lacks.
+    """Measure the scale of each exposure's sky noise, and the error of its ePSF.
 
     An exposure whose PSF differs has a larger error of its own, and so keeps its bright stars.
+    No exposure claims a smaller one than its filter's exposures show together.
     """
-    rows, poisson = scene.observations, {k: scene.images.noise_terms(k)[0] for k in scene.exposures}
-    common = measure_noise(rows, scene.psfs[scene.exposures[0]], np.median([*poisson.values()]))
-    noise = {k: measure_noise(rows[scene.rows(k)], scene.psfs[k], poisson[k]) for k in poisson}
-    least = common.model_error
-    return replace(
-        scene,
-        noise={k: replace(n, model_error=max(n.model_error, least)) for k, n in noise.items()},
-    )
+    noise = {}
+    for k, exposure in scene.exposures.items():
+        rows = scene.observations[scene.rows(k)]
+        if len(scene.exposures) == 1:
+            # Cosmic rays may outnumber the stars, and no other exposure has vetted them.
+            rows = rows[rows.sharpness < exposure.noise.sharpest]
+        noise[k] = _measure_noise(rows, scene.psfs[k], exposure.noise)
+    for band in {exposure.band for exposure in scene.exposures.values()}:
+        members = [k for k, exposure in scene.exposures.items() if exposure.band == band]
+        if len(members) == 1:
+            continue
+        rows = scene.observations[np.isin(scene.observations.image, members)]
+        typical = NoiseModel(float(np.median([noise[k].poisson for k in members])))
+        least = _measure_noise(rows, scene.typical_psf, typical).model_error
+        for k in members:
+            noise[k] = replace(noise[k], model_error=max(noise[k].model_error, least))
+    return scene.with_each(noise=noise)
 
 
-def flag_poor_fits(scene: Scene) -> Scene:
-    """Flag the observations that the model of the noise cannot explain."""
-    poor = [
-        replace(noise, model_error=tolerance(noise)).poor_fits(
-            scene.observations[scene.rows(k)], scene.psfs[k], scene.images.noise_terms(k)[0]
-        )
-        for k, noise in scene.noise.items()
-    ]
-    return replace(
-        scene, observations=scene.observations.flagged(StarFlag.POOR_FIT, np.concatenate(poor))
-    )
+def flag_poor_fits(scene: Scene, tolerance: float | None = None) -> Scene:
+    """Flag the fits that neither the noise, hidden stars nor an error of the ePSF explain.
 
-
-def tolerance(noise: NoiseModel) -> float:
-    """The ePSF's error that a good fit may show. That is measured on the best quarter of them."""
-    return 2 * max(noise.model_error, LEAST_MODEL_ERROR)
+    That error is ``tolerance``, or else each exposure's own.
+    """
+    poor = []
+    for k, exposure in scene.exposures.items():
+        rows = scene.observations[scene.rows(k)]
+        error = exposure.noise.tolerance if tolerance is None else tolerance
+        expected = replace(exposure.noise, model_error=error).expected_chi2(rows, scene.psfs[k])
+        hidden = scene.stars.sky_err[rows.star, 2 + exposure.band] * exposure.throughput
+        expected += confusion_chi2(rows, scene.psfs[k], hidden)
+        poor.append(rows.reduced_chi2 > _chi2_quantile(scene.psfs[k], _POOR_SIGMA) * expected)
+    rows = scene.observations.flagged(StarFlag.POOR_FIT, np.concatenate(poor))
+    return replace(scene, observations=rows)
 
 
 def estimate_gain(scene: Scene) -> Scene:
-    """Give the images that have no gain the one that their stars show."""
-    lacking = [k for k in scene.exposures if scene.images.noise_terms(k)[1] == "unknown"]
+    """Give the exposures that have no gain the one that their stars show."""
+    lacking = [k for k, exposure in scene.exposures.items() if not exposure.noise.gain_is_known]
     if not lacking:
         return scene
-    rows = scene.observations[np.isin(scene.observations.image, lacking)]
-    shown = estimate_poisson(rows, scene.psfs[lacking[0]], scene.images.noise_terms(lacking[0])[0])
-    return replace(scene, images=scene.images.with_poisson(dict.fromkeys(lacking, shown)))
+    psf = scene.typical_psf
+    rows = _by_flux(scene.observations[np.isin(scene.observations.image, lacking)])
+    rows = rows[: max(30, len(rows) // 2)]
+    if not len(rows):
+        return scene
+    shown = scene.exposures[lacking[0]].noise.poisson + _excess(rows, 1, rows.sensitivity, psf, 0)
+    # In a crowd the residuals show blends, not photons. A bright star's peak has at least 100.
+    shown = float(np.clip(shown, 0, psf.peak * np.median(rows.flux) / 100))
+    return _with_poisson(scene, dict.fromkeys(lacking, shown))
 
 
 def check_gain(scene: Scene) -> Scene:
-    """Replace each stated gain that the image's stars contradict."""
-    shown = {
-        k: contradicted_poisson(scene.observations[scene.rows(k)], scene.psfs[k], scene.images[k])
-        for k in scene.exposures
-        if scene.images.stated_poisson(k)
-    }
-    wrong = {k: poisson for k, poisson in shown.items() if poisson is not None}
-    return replace(scene, images=scene.images.with_poisson(wrong))
+    """Replace each stated gain that the exposure's stars contradict."""
+    stated = [k for k, exposure in scene.exposures.items() if exposure.noise.stated_poisson]
+    shown = {k: _contradicted_poisson(scene, k) for k in stated}
+    return _with_poisson(scene, {k: value for k, value in shown.items() if value is not None})
+
+
+def gain_note(stated: float, shown: float) -> str:
+    """Say that `check_gain` has replaced a variance per unit of signal."""
+    return (
+        f"the residuals of the stars show a gain of {1 / shown:.3g}, not {1 / stated:.3g} (were "
+        "frames averaged, or is the gain in another unit?), so the stars' is used"
+    )
+
+
+def _with_poisson(scene: Scene, poisson: Mapping[int, float]) -> Scene:
+    noise = {k: replace(scene.exposures[k].noise, poisson=value) for k, value in poisson.items()}
+    return scene.with_each(noise=noise) if noise else scene
+
+
+def _chi2_quantile(psf: PSF, n_sigma: float) -> float:
+    """Give the reduced chi-square that lies ``n_sigma`` above the median (Wilson and Hilferty)."""
+    core = psf.aperture**2
+    ring = psf.aperture * TAPER
+    # A fit with no masked pixel has (sum of weights)**2 / (sum of their squares) - 3 of these.
+    freedom = np.pi * (core + ring + TAPER**2 / 3) ** 2 / (core + 2 * ring / 3 + TAPER**2 / 6) - 3
+    spread = 2 / (9 * freedom)
+    return float((1 - spread + n_sigma * np.sqrt(spread)) ** 3)
+
+
+def _excess(
+    rows: Observations, base: Floats | float, slope: Floats, psf: PSF, margin: float
+) -> float:
+    """Find the t for which ``base + t * slope`` explains the lower quartile of the chi-squares.
+
+    Blends and cosmic rays lie above that quartile. It is lowered by ``margin`` standard errors.
+    """
+    if not len(rows):
+        return 0.0
+    quartile = _chi2_quantile(psf, -0.674 + margin * 1.363 / np.sqrt(len(rows)))
+    needed = (rows.reduced_chi2 / quartile - base) / np.maximum(slope, 1e-300)
+    return float(np.partition(needed, len(needed) // 4)[len(needed) // 4])
+
+
+def _by_flux(rows: Observations) -> Observations:
+    """Choose the clean fits of real light, brightest first, and thin them evenly."""
+    spoilt = StarFlag.SATURATED | StarFlag.LOW_SNR | StarFlag.DUPLICATE | StarFlag.AT_BOUND
+    clean = np.flatnonzero(~rows.has(spoilt) & (rows.sensitivity > 0) & (rows.reduced_chi2 >= 0))
+    clean = clean[np.argsort(-rows.flux[clean])]
+    return rows[clean[:: len(clean) // _MOST_FITS + 1]]
+
+
+def _measure_noise(rows: Observations, psf: PSF, noise: NoiseModel) -> NoiseModel:
+    """Take the scale of the sky's variance from faint stars, and the ePSF's error from bright ones.
+
+    Each is as small as two standard errors allow, so that an exact model is found to be exact.
+    """
+    rows = _by_flux(rows)
+    # Hidden neighbours pass for an error of the ePSF, and least so in the very brightest stars.
+    counts = np.unique(np.geomspace(_FEWEST_FITS, max(8, len(rows) * 0.15), 4).astype(int))
+    # Among stars of like fluxes the brightest rows are the blends, with up to twice the light.
+    samples = [rows[rows.flux >= rows[:n].flux.min(initial=np.inf) / 2] for n in counts]
+    faint = rows[(noise.poisson * rows.sensitivity < 0.5) & (rows.sharpness < TOO_SHARP)]
+    faint = faint[len(faint) // 2 :]
+
+    def fit(stars: Observations, zero: NoiseModel, one: NoiseModel) -> float:
+        base = zero.expected_chi2(stars, psf)
+        return _excess(stars, base, one.expected_chi2(stars, psf) - base, psf, 2)
+
+    noise = replace(noise, sky_scale=1.0)
+    for _ in range(2):
+        limits = replace(noise, model_error=0), replace(noise, model_error=1)
+        variance = min(fit(bright, *limits) for bright in samples)
+        noise = replace(noise, model_error=float(np.sqrt(max(variance, 0))))
+        scale = fit(faint, replace(noise, sky_scale=0), replace(noise, sky_scale=1))
+        noise = replace(noise, sky_scale=max(scale, 1))
+    return noise
+
+
+def _contradicted_poisson(scene: Scene, k: int) -> float | None:
+    """Give the ``poisson`` that the stars show, if the stated one is wrong by over a factor of 2.
+
+    No error of the model makes residuals small. Large ones are photon noise only if they grow as
+    the root of the flux, where the ePSF's error would grow with the flux itself.
+    """
+    image = scene.exposures[k].image()
+    poisson = image.poisson
+    rows = _by_flux(scene.observations[scene.rows(k)])
+    # Where many stars have neighbours, more have hidden ones, whose residuals pass for noise.
+    sparse = np.count_nonzero(rows.has(StarFlag.CROWDED)) < len(rows) / 4
+    rows = rows[(poisson * rows.sensitivity > 0.1) & ~rows.has(StarFlag.CROWDED)]
+    # The errors of an image without noise are meant as predictions.
+    noiseless = pixel_noise(image) ** 2 < 0.01 * image.base_variance
+    if len(rows) < 20 or image.variance is not None or noiseless:
+        return None
+
+    def limits(part: Observations) -> list[float]:
+        return [poisson + _excess(part, 1, part.sensitivity, scene.psfs[k], m) for m in (2, 0, -2)]
+
+    bright = rows[: max(10, len(rows) // 10)]
+    faint = rows[len(rows) // 2 :]
+    bright_low, bright_value, bright_high = limits(bright)
+    faint_low, faint_value, faint_high = limits(faint)
+    if bright_value > 0 and bright_high < poisson / 2:
+        return bright_value
+    # The errors must exclude even half of the growth, in the log, that an ePSF's error would give.
+    ratio = np.median(bright.flux) / np.median(faint.flux)
+    telling = bright_high - poisson < np.sqrt(ratio) * (faint_low - poisson)
+    agree = bright_low < faint_high and faint_low < bright_high
+    if sparse and telling and agree and min(bright_low, faint_low) > 2 * poisson:
+        # Any other misfit can only have raised the two.
+        return min(bright_value, faint_value)
+    return None

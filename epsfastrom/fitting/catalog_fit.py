@@ -1,7 +1,6 @@
-"""One position and flux for each star, fitted to the pixels of all exposures."""
+"""One position for each star, and a flux in each filter, fitted to the pixels of all exposures."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -15,57 +14,81 @@ from epsfastrom.scene.scene import Scene
 
 
 def fit_catalog(scene: Scene, precision: Precision) -> Scene:
-    """The scene with its stars refitted, in a new order.
+    """Refit the stars, and sort them by y.
 
     A star that cannot be fitted ends with no flux. One that moves or varies is left as it is.
     """
-    scene = scene.reordered(np.argsort(scene.catalog.y, kind="stable"))
-    stars, bands = scene.catalog, scene.frames.bands
-    held = stars.has(StarFlag.MOVING | StarFlag.VARIABLE)[:, None] & [True, True, True]
-    # A star has one amplitude here; its colours come from fits of the fluxes alone.
-    amplitude = np.abs(stars.flux).max(axis=1)
-    colors = np.divide(
-        stars.flux, amplitude[:, None], np.ones_like(stars.flux), where=amplitude[:, None] > 0
-    )
-    fit = _fit(scene, scene.exposures, amplitude, colors, held, precision)
+    scene = scene.reordered(np.argsort(scene.stars.y, kind="stable"))
+    stars = scene.stars
+    held = stars.has(StarFlag.MOVING | StarFlag.VARIABLE)
+    # A star has one amplitude here. Its colours come from fits of the fluxes alone.
+    amplitude = np.abs(stars.flux / stars.colors).max(axis=1)
+    colors = np.tile(stars.colors, (len(stars), 1))
+    np.divide(stars.flux, amplitude[:, None], out=colors, where=amplitude[:, None] > 0)
+    free = ~held[:, None] & [True, True, True]
+    fit = _fit(scene, [*scene.exposures], amplitude, colors, free, precision)
+
     # A saturated core may leave no pixel to fit.
-    held |= ((fit.outcome == Outcome.TOO_FEW_PIXELS) & np.isfinite(stars.joint_err[:, 0]))[:, None]
-    flux, x, y = np.where(held.T, [amplitude, stars.x, stars.y], fit.value.T)
-    error = np.where(held, stars.joint_err, fit.error)
-    scene = replace(
-        scene, catalog=replace(stars, x=x, y=y, flux=flux[:, None] * colors, joint_err=error)
+    held |= (fit.outcome == Outcome.TOO_FEW_PIXELS) & stars.searched
+    amplitude, x, y = np.where(held, [amplitude, stars.x, stars.y], fit.value.T)
+    errors = np.column_stack([fit.error[:, 1:], fit.error[:, :1] * np.abs(colors)])
+    stars = replace(
+        stars,
+        x=x,
+        y=y,
+        flux=amplitude[:, None] * colors,
+        joint_err=np.where(held[:, None], stars.joint_err, errors),
+        joint_snr=np.where(held, stars.joint_snr, np.nan_to_num(amplitude / fit.error[:, 0])),
+        searched=np.where(held, stars.searched, np.isfinite(fit.error[:, 0])),
     )
-    if colors.shape[1] > 1:
-        fluxes = scene.catalog.flux.copy()
-        for band, own in enumerate(scene.catalog.flux.T):
-            exposures = [k for k in scene.exposures if bands[k] == band]
-            forced = held | [False, True, True] | (flux <= 0)[:, None]
-            fluxes[:, band] = _fit(
-                scene, exposures, own, np.ones_like(colors), forced, precision
-            ).value[:, 0]
-        scene = replace(scene, catalog=replace(scene.catalog, flux=fluxes))
-    return scene
+    scene = replace(scene, stars=stars)
+    if colors.shape[1] == 1:
+        return scene
+    return _fit_each_filter(scene, ~held & (amplitude > 0), precision)
+
+
+def _fit_each_filter(scene: Scene, chosen: Bools, precision: Precision) -> Scene:
+    """Fit the fluxes of some stars in each filter, with the positions held."""
+    flux = scene.stars.flux.copy()
+    errors = scene.stars.joint_err.copy()
+    free = chosen[:, None] & [True, False, False]
+    for band, own in enumerate(scene.stars.flux.T):
+        members = [k for k, exposure in scene.exposures.items() if exposure.band == band]
+        fit = _fit(scene, members, own, np.ones_like(flux), free, precision)
+        flux[:, band] = fit.value[:, 0]
+        errors[:, 2 + band] = np.fmax(errors[:, 2 + band], fit.error[:, 0])
+    return replace(scene, stars=replace(scene.stars, flux=flux, joint_err=errors))
 
 
 def _fit(
     scene: Scene,
-    exposures: list[int],
-    flux: Floats,
+    indices: list[int],
+    amplitude: Floats,
     colors: Floats,
-    held: Bools,
+    free: Bools,
     precision: Precision,
 ) -> JointFit:
-    def view(k: int) -> View:
-        star, x, y, shown, jacobian, _ = scene.place(k)
-        usual = colors[star, scene.frames.bands[k]] * scene.flux_scale(k)
-        ratio = np.divide(shown, flux[star], usual, where=flux[star] != 0)
-        load, inflation = (
-            partial(scene.images.__getitem__, k),
-            scene.frames.flux_scatter.excess[k] ** 2,
-        )
-        return View(load, scene.psfs[k], star, x, y, ratio, jacobian, inflation=inflation)
+    """Fit the ``free`` ones of amplitude, x and y (stars, 3) to some exposures."""
 
-    views = list(thread_map(view, exposures, scene.n_threads))
-    start = np.column_stack([flux, scene.catalog.x, scene.catalog.y])
-    room = np.where(held, 0, [np.inf, *[views[0].psf.farthest_move] * 2])
+    def view(k: int) -> View:
+        exposure = scene.exposures[k]
+        stars = scene.place(k)
+        ratio = colors[stars.star, exposure.band] * exposure.throughput
+        np.divide(stars.flux, amplitude[stars.star], out=ratio, where=amplitude[stars.star] != 0)
+        return View(
+            exposure.clean_image,
+            scene.psfs[k],
+            stars.star,
+            stars.x,
+            stars.y,
+            ratio,
+            stars.jacobian,
+            sky=exposure.sky,
+            uses_annulus=scene.uses_annulus,
+            inflation=scene.frames.flux_scatter.excess[k] ** 2,
+        )
+
+    views = list(thread_map(view, indices, scene.n_threads))
+    start = np.column_stack([amplitude, scene.stars.x, scene.stars.y])
+    room = np.where(free, [np.inf, *[scene.typical_psf.farthest_move] * 2], 0)
     return fit_jointly(views, start, start - room, start + room, precision, scene.n_threads)

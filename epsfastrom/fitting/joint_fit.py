@@ -1,8 +1,8 @@
 """The one fitting engine: the fluxes and positions of stars, on the pixels of one or more images.
 
-A round subtracts every star, measures the sky on what is left, and fits each group of overlapping
-stars with all others held. Groups are fitted again until the stars around them have stopped
-changing. All groups of a round see the round before, so neither order nor threads matter.
+A round subtracts the sky and every star, and fits each group of overlapping stars with all others
+held. Groups are fitted again until the stars around them have stopped changing. All groups of a
+round see the round before, so neither order nor threads matter.
 """
 
 from collections.abc import Sequence
@@ -23,28 +23,33 @@ from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.rendering import pixel_noise
 
 CLOSEST = 0.3
-"""In FWHM. Two stars this close differ from one by under 1 % of its peak, as a real ePSF does."""
+"""Two stars this many FWHM apart differ from one by under 1 % of its peak, as a real ePSF does."""
 
 # A solve costs the cube of a group's size. A larger one is cut where its stars are farthest apart.
 _LARGEST_GROUP = 48
 
-# The share of a star's change that a neighbour's position feels through its sky: the aperture has a
+# This share of a star's change reaches a neighbour's position through its sky: the aperture has a
 # twentieth of the annulus's pixels, and is lopsided by about a twentieth.
 _SKY_COUPLING = 0.002
 
 # A start is taken to be on a star within this share of the radius that makes two detections one.
 _START_ERROR = 0.7
 
-# Enough for NumPy's overhead not to matter, and for a quarter of a gigabyte.
-_STAMPS_PER_TASK, _PIXELS_PER_BATCH = 3000, 2**23
+# With this many stamps in a task, NumPy's overhead does not matter.
+_STAMPS_PER_TASK = 3000
+
+# A batch of this many pixels takes a quarter of a gigabyte.
+_PIXELS_PER_BATCH = 2**23
 
 # A residual is made in bands of about this size. Whole ones are kept from round to round if they
 # are no larger than that or than a kilobyte for each stamp, up to a quarter of a gigabyte.
-_BAND_PIXELS, _KEPT_PER_STAMP, _MOST_KEPT = 2**21, 256, 2**26
+_BAND_PIXELS = 2**21
+_KEPT_PER_STAMP = 256
+_MOST_KEPT = 2**26
 
 
 class Precision(NamedTuple):
-    """When a fit ends: its last step is under ``pixels`` plus ``sigmas`` error bars."""
+    """The rule that ends a fit: its last step is under ``pixels`` plus ``sigmas`` error bars."""
 
     pixels: float
     sigmas: float
@@ -53,12 +58,12 @@ class Precision(NamedTuple):
 
 EXACT = Precision(1e-5, 2e-3, 8)
 QUICK = Precision(2e-5, 3e-3, 1)
-"""For a start that is close already, with the sky and the other groups as they are there."""
+"""The precision for a start that is already close; the sky and other groups stay as they start."""
 ROUGH = Precision(0.02, 0.2, 1)
 
 
 class JointFit(NamedTuple):
-    """The first four have a row per star; values and errors have the columns flux, x, y."""
+    """A fit's result. The first four have a row per star; value and error are (flux, x, y)."""
 
     value: Floats
     error: Floats
@@ -87,7 +92,7 @@ def fit_jointly(
 
 
 def _floor(psf: PSF, noise: float, precision: Precision) -> float:
-    """Flux times position error is about the same for all faint stars."""
+    """Return the tolerance on flux times position, which is about equal for all faint stars."""
     return precision.sigmas * noise * psf.fwhm / (2 * psf.peak)
 
 
@@ -97,11 +102,15 @@ class _Fit:
     def __init__(
         self, views: Sequence[View], start: Floats, lower: Floats, upper: Floats, n_threads: int
     ) -> None:
-        self.views, self.start, self.n_threads = views, start, n_threads
+        self.views = views
+        self.start = start
+        self.n_threads = n_threads
         self.psf = max((view.psf for view in views), key=lambda psf: psf.fwhm)
-        self.lower, self.upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+        self.lower = np.ascontiguousarray(lower)
+        self.upper = np.ascontiguousarray(upper)
         self.first_row = np.cumsum([0, *(len(view.star) for view in views)])
-        n, n_rows = len(start), self.first_row[-1]
+        n = len(start)
+        n_rows = self.first_row[-1]
         self.result = JointFit(
             np.ascontiguousarray(np.clip(start, lower, upper)),
             np.full((n, 3), np.nan),
@@ -132,16 +141,15 @@ class _Fit:
             # From poor starts, both stars of a pair may run to the brighter. With that one in its
             # place, the other gets a second chance.
             met = distinct & (self.result.outcome == Outcome.MERGED)
-            self.result.value[met], self.result.outcome[met] = first[met], Outcome.FITTED
+            self.result.value[met] = first[met]
+            self.result.outcome[met] = Outcome.FITTED
         for count in range(1, precision.rounds + 1):
             before = self._round(stale, precision, summarize=True)
-            if count == 1 and self._find_gradients():
-                before = self._round(stale, precision, summarize=True)
-            bereaved = self._merge_duplicates()
+            merged_into = self._merge_duplicates()
             if count == precision.rounds:
                 break
             # A star on the edge of a pixel may fit best on one side when its stamp is on the other.
-            stale = bereaved | self._disturbed(before, precision, 0 if count < 3 else TAPER / 2)
+            stale = merged_into | self._disturbed(before, precision, 0 if count < 3 else TAPER / 2)
             if not stale.any():
                 break
         self.result.error[:] *= np.sqrt(self.variance_unit)
@@ -149,32 +157,26 @@ class _Fit:
             self.result.quality[:, _kernels.QUALITY.index(name)] /= self.variance_unit
         return self.result
 
-    def _find_gradients(self) -> bool:
-        """Give the views those of the skies just measured, and tell whether there is any."""
-        skies = np.split(self.result.sky, self.first_row[1:-1])
-        pairs = zip(self.views, skies, strict=True)
-        self.views = [view.with_gradient(sky, self.unit) for view, sky in pairs]
-        return any(view.gradient is not None for view in self.views)
-
     def _merge_repeats(self) -> None:
-        """Merge each star that starts just where the one before does. If fixed, no fit could."""
-        (flux, x, y), original = self.result.value.T, self.result.original
+        """Merge each star that starts exactly on the one before; if fixed, no fit would do so."""
+        flux, x, y = self.result.value.T
+        original = self.result.original
         repeats = 1 + np.flatnonzero((x[1:] == x[:-1]) & (y[1:] == y[:-1]))
-        flux[repeats], self.result.outcome[repeats], original[repeats] = 0, Outcome.MERGED, 0
+        flux[repeats] = 0
+        self.result.outcome[repeats] = Outcome.MERGED
+        original[repeats] = 0
         np.maximum.accumulate(original, out=original)
 
     def _merge_duplicates(self) -> Bools:
         """Merge each star that began on a brighter one, and has no light of its own to show.
 
-        Two entries that share one star's light are each uncertain by as much as they hold. One
-        that has wandered shows another's. The result marks the stars that have just gained an
-        entry, and so shared their light or their sky with it.
+        Two entries that share one star's light are each uncertain by as much as they hold. An entry
+        that has moved far has fitted another star's light. The result marks the stars that have
+        just gained an entry, and so shared their light or their sky with it.
         """
-        (flux, x, y), outcome, original = (
-            self.result.value.T,
-            self.result.outcome,
-            self.result.original,
-        )
+        flux, x, y = self.result.value.T
+        outcome = self.result.outcome
+        original = self.result.original
         met = (outcome == Outcome.MERGED) & (original == np.arange(len(x)))
         dim = ~(flux > 3 * self.result.error[:, 0] * np.sqrt(self.variance_unit))
         dim |= (x - self.start[:, 1]) ** 2 + (y - self.start[:, 2]) ** 2 > self.psf.farthest_move**2
@@ -182,10 +184,10 @@ class _Fit:
         gained = np.zeros(len(x), bool)
         if not (met | dim).any():
             return gained
-        x, y = np.where(dim, self.start[:, 1], x), np.where(dim, self.start[:, 2], y)
-        copy, other = close_pairs(
-            x, y, np.where(met | dim, _START_ERROR * same_star_radius(self.psf.fwhm), -1)
-        )
+        x = np.where(dim, self.start[:, 1], x)
+        y = np.where(dim, self.start[:, 2], y)
+        reach = np.where(met | dim, _START_ERROR * same_star_radius(self.psf.fwhm), -1)
+        copy, other = close_pairs(x, y, reach)
         order = np.flatnonzero(flux[other] > np.maximum(flux[copy], 0))
         order = order[np.argsort(-separations(x, y, copy[order], other[order]), kind="stable")]
         copy = copy[order]
@@ -195,25 +197,27 @@ class _Fit:
         while np.any(original[original] != original):
             original[:] = original[original]
         gained[original[copy]] = True
-        flux[copy], outcome[copy] = 0, Outcome.MERGED
+        flux[copy] = 0
+        outcome[copy] = Outcome.MERGED
         return gained
 
     def _disturbed(self, before: Floats, precision: Precision, leeway: float) -> Bools:
-        """The stars whose stamps are no longer those that they were fitted on."""
-        psf, (flux, x, y) = self.psf, self.result.value.T
+        """Mark the stars whose stamps are no longer those that they were fitted on."""
+        psf = self.psf
+        flux, x, y = self.result.value.T
         moved = np.sqrt((x - before[:, 1]) ** 2 + (y - before[:, 2]) ** 2)
         change = np.abs(flux - before[:, 0]) + np.abs(flux) * moved / psf.fwhm
         floor = _floor(psf, self.noise, precision)
-        reach = np.where(change * _SKY_COUPLING > 0.1 * floor, psf.sky_annulus[1] + psf.axes[1], -1)
+        coupling = _SKY_COUPLING * self.views[0].uses_annulus
+        reach = np.where(change * coupling > 0.1 * floor, psf.sky_annulus[1] + psf.axes[1], -1)
         source, target = close_pairs(
             x, y, np.where(change > floor, np.maximum(reach, 2 * psf.fwhm), reach)
         )
         flank = np.maximum(separations(x, y, source, target) - psf.fwhm, 0)
-        overlap = np.interp(flank, psf.radii, psf.profile / psf.peak) * (
-            self.group[source] != self.group[target]
-        )
-        felt = np.bincount(target, change[source] * (_SKY_COUPLING + overlap), len(x))
-        stale = felt + 0.5 * _SKY_COUPLING * change > precision.pixels * np.abs(flux) + floor
+        apart = self.group[source] != self.group[target]
+        overlap = np.interp(flank, psf.radii, psf.profile / psf.peak) * apart
+        felt = np.bincount(target, change[source] * (coupling + overlap), len(x))
+        stale = felt + 0.5 * coupling * change > precision.pixels * np.abs(flux) + floor
         if self.views[0].jacobian is not None:
             return stale | (moved > TAPER / 2)
         for now, then in ((x, before[:, 1]), (y, before[:, 2])):
@@ -222,22 +226,22 @@ class _Fit:
 
     def _round(self, stale: Bools, precision: Precision, *, summarize: bool) -> Floats:
         """Fit the groups that have a stale star, in place, and give the values from before."""
-        (_, x, y), merged = self.result.value.T, self.result.outcome == Outcome.MERGED
+        _, x, y = self.result.value.T
+        merged = self.result.outcome == Outcome.MERGED
         members, first_star = _kernels.regroup(
             x, y, merged, stale, 2 * self.psf.half, _LARGEST_GROUP, self.group
         )
-        before, lone = self.result.value.copy(), len(self.views) == 1
+        before = self.result.value.copy()
+        lone = len(self.views) == 1
         shown = [view.showing(before - self.start, before[:, 0]) for view in self.views]
 
         outer, inner = (self.n_threads, 1) if lone else (1, self.n_threads)
         if self.keeps:
-            self.residuals = list(
-                thread_map(
-                    lambda k: subtract_all(shown[k], self.residuals[k], outer),
-                    range(len(shown)),
-                    inner,
-                )
-            )
+
+            def subtract(k: int) -> Subtraction:
+                return subtract_all(shown[k], self.residuals[k], outer)
+
+            self.residuals = list(thread_map(subtract, range(len(shown)), inner))
 
         def fit(groups: slice) -> None:
             first = first_star[groups]
@@ -246,9 +250,8 @@ class _Fit:
             self._solve(list(cuts), stars, first - first[0], precision, summarize, inner)
 
         if lone:
-            size = min(
-                _STAMPS_PER_TASK, len(members) if self.keeps else len(members) // self.n_bands
-            )
+            per_band = len(members) if self.keeps else len(members) // self.n_bands
+            size = min(_STAMPS_PER_TASK, per_band)
         else:
             # Many images are read once for each batch, so that is as large as memory allows.
             size = _PIXELS_PER_BATCH // (len(shown) * (2 * self.psf.half + 1) ** 2)
@@ -256,7 +259,8 @@ class _Fit:
         return before
 
     def _cut(self, k: int, view: View, stars: Ints) -> Cut:
-        rows, place = stars, np.arange(len(stars))
+        rows = stars
+        place = np.arange(len(stars))
         if view.jacobian is not None:
             row = np.full(len(self.start), -1)
             row[view.star] = np.arange(len(view.star))
@@ -265,7 +269,8 @@ class _Fit:
         scale = 1 / (self.unit**2 * self.variance_unit)
         cut = cut_view(view, rows, self.residuals[k], scale)
         rows = rows + self.first_row[k]
-        cut.indices[:, StampIndex.STAR], cut.indices[:, StampIndex.IMAGE] = place, k
+        cut.indices[:, StampIndex.STAR] = place
+        cut.indices[:, StampIndex.IMAGE] = k
         cut.indices[:, StampIndex.ROW] = rows
         cut.stamps[:, StampColumn.SKY_VARIANCE] /= self.variance_unit
         self.result.sky[rows] = cut.sky
@@ -287,12 +292,7 @@ class _Fit:
             stamps = np.concatenate([cut.stamps for cut in cuts])
             indices = np.concatenate([cut.indices for cut in cuts])
         images = [
-            (
-                view.psf.whole,
-                cut.poisson / self.variance_unit,
-                cut.values,
-                cut.variances,
-            )
+            (view.psf.whole, cut.poisson / self.variance_unit, cut.values, cut.variances)
             for view, cut in zip(self.views, cuts, strict=True)
         ]
         # A stamp without a sky is of no use.
@@ -322,7 +322,7 @@ class _Fit:
 
 
 def _batches(first: Ints, size: int) -> list[slice]:
-    """Runs of groups with about ``size`` items, as slices of ``first`` that include their end."""
+    """Split the groups into slices of ``first``, ends included, of about ``size`` items each."""
     count = round(first[-1] / size) if len(first) > 1 else 0
     if count < 2:
         return [slice(None)] if len(first) > 1 else []

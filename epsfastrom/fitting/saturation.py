@@ -21,13 +21,14 @@ def with_bleeding_masked(image: ChipImage) -> ChipImage:
 
 
 def widened_apertures(image: ChipImage, psf: PSF, column: Ints, row: Ints) -> Floats:
-    """Each star's aperture, made wider by the radius of its saturated core.
+    """Widen each star's aperture by the radius of its saturated core.
 
     That radius is half the run of saturated pixels through the star, across any bleed trail.
     """
     apertures = np.full(len(column), psf.aperture)
     ny, nx = image.mask.shape
-    column, row = np.minimum(np.maximum(column, 0), nx - 1), np.minimum(np.maximum(row, 0), ny - 1)
+    column = np.minimum(np.maximum(column, 0), nx - 1)
+    row = np.minimum(np.maximum(row, 0), ny - 1)
     stars = np.flatnonzero(image.mask.take(row * nx + column) & SATURATED)
     if stars.size:
         steps = np.arange(1, int(psf.whole_radius) + 1) * np.array([[-1], [1]])
@@ -37,7 +38,6 @@ def widened_apertures(image: ChipImage, psf: PSF, column: Ints, row: Ints) -> Fl
             image.mask[np.clip(j + steps, 0, ny - 1), i],
         )
         runs = [1 + np.cumprod(line & SATURATED != 0, axis=2).sum(axis=(1, 2)) for line in lines]
-        apertures[stars] = np.minimum(
-            psf.aperture + np.minimum(*runs) / 2, psf.whole_radius - TAPER
-        )
+        core_radius = np.minimum(*runs) / 2
+        apertures[stars] = np.minimum(psf.aperture + core_radius, psf.whole_radius - TAPER)
     return apertures

@@ -1,14 +1,19 @@
-"""A gradient in the sky, which an annulus does not see and which would pull stars uphill."""
+"""The slope of the sky between the stars' annuli, which do not see it.
 
-from typing import NamedTuple
+It would pull stars uphill. It serves where there is no search, and so no fit of the whole sky.
+"""
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import count_terms, monomials, term_powers
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.sky import Sky
 
-_MOST_STARS, _STARS_PER_TERM, _HIGHEST_DEGREE = 200, 5, 3
+_MOST_STARS = 200
+_STARS_PER_TERM = 5
+_HIGHEST_DEGREE = 3
 
 # Noise, a cluster and a nebula leave more than this share of the skies' scatter about a cubic,
 # whose slope is then not theirs.
@@ -27,69 +32,56 @@ _NARROWEST = 0.01
 _CURVED_OUT_TO = 1.3
 
 
-class SkyGradient(NamedTuple):
-    """A polynomial in the offsets from ``middle``, over ``reach``."""
+def fit_sky_gradients(scene: Scene) -> Scene:
+    """Give each exposure the gradient that its stars' local sky values show, or else no sky."""
 
-    coefficients: Floats
-    degree: int
-    middle: Floats
-    reach: float
-    box: Floats
-    """How far the curved terms apply along x and y. Beyond the stars they would run wild."""
+    def fit(k: int) -> Sky:
+        rows = scene.observations[scene.rows(k)]
+        exposure = scene.exposures[k]
+        noise = np.sqrt(exposure.image().base_variance)
+        return fit_gradient(rows.x, rows.y, rows.sky, scene.psfs[k].fwhm, noise, exposure.shape)
 
-    def at(self, column: Ints, row: Ints) -> Floats:
-        """Its value at some pixels."""
-        return self.coefficients @ (self._factors(column, 0) * self._factors(row, 1))
-
-    def subtracted_from(self, pixels: Floats, low: int = 0, left: int = 0) -> Floats:
-        """For the part of an image that starts at row ``low`` and column ``left``."""
-        down = self._factors(np.arange(len(pixels)) + low, 1).T * self.coefficients
-        across = self._factors(np.arange(pixels.shape[1]) + left, 0)
-        return pixels - np.matmul(down, across, dtype=np.float32)
-
-    def _factors(self, places: Ints, axis: int) -> Floats:
-        """What each term takes from one axis."""
-        powers = term_powers(self.degree)[..., None]
-        limit = np.where(powers.sum(axis=0) > 1, self.box[axis], np.inf)
-        return (np.clip(places - self.middle[axis], -limit, limit) / self.reach) ** powers[axis]
-
-
-def without_gradient(
-    pixels: Floats, gradient: SkyGradient | None, column: Ints, row: Ints, low: int = 0
-) -> tuple[Floats, Floats | float]:
-    """The rows of an image from ``low`` on, less any gradient, and its value at some pixels."""
-    if gradient is None:
-        return pixels, 0
-    return gradient.subtracted_from(pixels, low), gradient.at(column, row)
+    return scene.with_each(sky=scene.map(fit))
 
 
 def fit_gradient(
-    x: Floats, y: Floats, sky: Floats, fwhm: float, noise: float
-) -> SkyGradient | None:
-    """A polynomial through the skies of an image's stars, if it describes them and matters."""
+    x: Floats, y: Floats, sky: Floats, fwhm: float, noise: float, shape: tuple[int, ...]
+) -> Sky:
+    """Fit a polynomial to local sky values. It is used only if it describes them, and matters."""
     rows = np.flatnonzero(np.isfinite(x + sky))
     rows = rows[:: len(rows) // _MOST_STARS + 1]
     degree = sum(len(rows) >= _STARS_PER_TERM * count_terms(d + 1) for d in range(_HIGHEST_DEGREE))
     if not degree:
-        return None
-    points, sky = np.array([x[rows], y[rows]]), sky[rows] - np.median(sky[rows])
+        return Sky()
+    points = np.array([x[rows], y[rows]])
+    sky = sky[rows]
     half = np.ptp(points, axis=1) / 2
-    middle, reach = points.min(axis=1) + half, max(half.max(), 1)
-    spread, good = robust_rms(sky), np.ones(len(rows), bool)
+    middle = points.min(axis=1) + half
+    reach = max(half.max(), 1)
+    level = np.median(sky)
+    spread = robust_rms(sky - level)
     if spread / reach * fwhm**2 < _NEGLIGIBLE * noise:
-        return None
+        return Sky()
+
     terms = monomials((points - middle[:, None]) / reach, degree).T
+    good = np.ones(len(rows), bool)
     for _ in range(3):
-        coefficients = np.linalg.lstsq(terms[good], sky[good], rcond=_NARROWEST)[0]
-        left = np.abs(sky - terms @ coefficients)
-        good = left <= 3 * (scatter := robust_rms(left))
-    if scatter >= _UNEXPLAINED * spread:
-        return None
+        coefficients = np.linalg.lstsq(terms[good], sky[good] - level, rcond=_NARROWEST)[0]
+        left = sky - level - terms @ coefficients
+        good = np.abs(left) <= 3 * robust_rms(left)
+    if robust_rms(left) >= _UNEXPLAINED * spread:
+        return Sky()
     near = np.argsort(np.hypot(*(points[:, None] - points[..., None])))[:, 1:5]
-    before, after = (
-        np.quantile(np.abs(each[near] - each[:, None]), 0.75)
-        for each in (sky, sky - terms @ coefficients)
-    )
+    before, after = (np.quantile(np.abs(each[near] - each[:, None]), 0.75) for each in (sky, left))
     if after > _ROUGHER * before:
-        return None
-    return SkyGradient(coefficients, degree, middle, reach, _CURVED_OUT_TO * half)
+        return Sky()
+
+    step = int(np.ceil(2 * fwhm))
+    powers = term_powers(degree)[..., None]
+    factors = []
+    for axis, length in enumerate(shape[::-1]):
+        offsets = (np.arange(-(-length // step) + 2) - 0.5) * step - 0.5 - middle[axis]
+        # Beyond the stars the curved terms would run wild.
+        limit = np.where(powers.sum(axis=0) > 1, _CURVED_OUT_TO * half[axis], np.inf)
+        factors.append((np.clip(offsets, -limit, limit) / reach) ** powers[axis])
+    return Sky((level + (factors[1].T * coefficients) @ factors[0]).astype(np.float32), step)

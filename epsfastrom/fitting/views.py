@@ -10,11 +10,11 @@ from epsfastrom._kernels import StampColumn, StampIndex
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure import ChipImage
 from epsfastrom.fitting.saturation import widened_apertures
-from epsfastrom.fitting.sky_gradient import SkyGradient, fit_gradient, without_gradient
 from epsfastrom.scene.apertures import TAPER
 from epsfastrom.scene.neighbors import close_pairs
 from epsfastrom.scene.psf import PSF
-from epsfastrom.scene.rendering import Residual, draw, drawn_reach, pixel_noise
+from epsfastrom.scene.rendering import draw, drawn_reach, pixel_noise, subtract_stars
+from epsfastrom.scene.sky import Sky
 from epsfastrom.scene.stamps import (
     cut_ragged,
     detector_offset,
@@ -27,40 +27,36 @@ from epsfastrom.scene.stamps import (
 
 @dataclass(frozen=True)
 class View:
-    """A row for each of the fit's stars that lights the image."""
+    """One image's view of a fit, with a row for each star that lights the image."""
 
     load: Callable[[], ChipImage]
     psf: PSF
     star: Ints
     x: Floats
     y: Floats
-    """Where the stars start, in the image's pixels."""
+    """The stars' starting positions, in the image's pixels."""
     ratio: Floats | None = None
     """A star's flux in this image over its own."""
     jacobian: Floats | None = None
-    """d(pixel)/d(position), shape (n, 2, 2). Without the two, the image is the fit's frame."""
-    sky: Floats | None = None
-    """Where it is finite, it serves in place of the annulus's."""
-    gradient: SkyGradient | None = None
-    """It is subtracted before the annuli are measured."""
+    """d(pixel)/d(position), shape (n, 2, 2). Without it and ratio, the image is the fit's frame."""
+    sky: Sky = field(default_factory=Sky)
+    """The exposure's sky, which is subtracted with the stars."""
+    uses_annulus: bool = True
+    """Whether each star also gets the mode of its annulus in the residual image."""
+    local_sky: Floats | None = None
+    """Each star's given sky. Where it is finite, it replaces the mode of the annulus."""
     inflation: float = 1.0
     """A factor on the image's variance."""
     flux: Floats = field(default_factory=lambda: np.zeros(0))
-    """Once it is `showing` them."""
+    """The stars' fluxes in this image, which `showing` sets."""
 
     def showing(self, change: Floats, flux: Floats) -> "View":
-        """With the stars moved by the last two columns of ``change``, and given these fluxes."""
+        """Move the stars by the last two columns of ``change``, and give them these fluxes."""
         if self.jacobian is None or self.ratio is None:
             return replace(self, x=self.x + change[:, 1], y=self.y + change[:, 2], flux=flux)
         du, dv = change[self.star, 1], change[self.star, 2]
         dx, dy = (self.jacobian[:, i, 0] * du + self.jacobian[:, i, 1] * dv for i in (0, 1))
         return replace(self, x=self.x + dx, y=self.y + dy, flux=flux[self.star] * self.ratio)
-
-    def with_gradient(self, sky: Floats, noise: float) -> "View":
-        """With any that the skies of its stars show. A sky that was given is taken as level."""
-        if self.sky is not None and np.isfinite(self.sky).any():
-            return self
-        return replace(self, gradient=fit_gradient(self.x, self.y, sky, self.psf.fwhm, noise))
 
 
 class Subtraction(NamedTuple):
@@ -73,15 +69,18 @@ class Subtraction(NamedTuple):
 
 
 def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtraction:
-    """The whole image less the stars. The ``last`` one is altered only where they have changed."""
-    image, psf = view.load(), view.psf
+    """Subtract the stars from the whole image, altering ``last`` only where they have changed."""
+    image = view.load()
+    psf = view.psf
     # Without wings, drawing all stars once is quicker than drawing most of them twice.
     if last is None or (psf.wings is None and 2 * len(_changed(last.view, view)) > len(view.x)):
         noise = pixel_noise(image) if last is None else last.noise
         last = Subtraction(replace(view, flux=np.zeros(len(view.x))), good_pixels(image), noise)
+        view.sky.subtract_from(last.pixels)
     rows = _changed(last.view, view)
     then, now = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (last.view, view))
-    reaches, offset = _reaches(psf, then, now, last.noise), detector_offset(image)
+    reaches = _reaches(psf, then, now, last.noise)
+    offset = detector_offset(image)
     for (x, y, flux), sign, reach in zip((then, now), (1, -1), reaches, strict=True):
         if flux.any():
             draw(psf, x, y, sign * flux, reach, offset, last.pixels, last.noise, n_threads)
@@ -95,9 +94,11 @@ def _changed(then: View, now: View) -> Ints:
 def _reaches(
     psf: PSF, then: tuple[Floats, ...], now: tuple[Floats, ...], noise: float
 ) -> list[Ints]:
-    """How far stars with these x, y and flux must be put back, and how far taken out anew."""
-    (x, y, flux), (new_x, new_y, new_flux) = then, now
-    old, new = (drawn_reach(psf, each, noise) for each in (flux, new_flux))
+    """Return the radii to which stars (x, y, flux) must be added back and subtracted anew."""
+    x, y, flux = then
+    new_x, new_y, new_flux = now
+    old = drawn_reach(psf, flux, noise)
+    new = drawn_reach(psf, new_flux, noise)
     if psf.wings is None or not flux.any():
         return [old, new]
     # No detail is finer than the core. What is left out adds up over the rounds and the stars, so
@@ -107,30 +108,34 @@ def _reaches(
     # A drawing jumps with its reach, and where another pixel or point of the table is nearest.
     large = psf.epsf.radius > psf.half + 2
     parts = 2 * np.lcm(psf.wings.oversampling, psf.epsf.oversampling if large else 1)
-    jumps = (np.floor(parts * x) != np.floor(parts * new_x)) | (
-        np.floor(parts * y) != np.floor(parts * new_y)
-    )
+    jumps = np.floor(parts * x) != np.floor(parts * new_x)
+    jumps |= np.floor(parts * y) != np.floor(parts * new_y)
     return [np.where(jumps | (old != new), each, np.minimum(each, reach)) for each in (old, new)]
 
 
 def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> Subtraction:
-    """Only the rows of pixels within ``margin`` of some of the stars."""
-    row, ny, psf = nearest_pixel(view.y[rows]), len(image.data), view.psf
+    """Subtract the stars from only the pixel rows within ``margin`` of the stars in ``rows``."""
+    row = nearest_pixel(view.y[rows])
+    ny = len(image.data)
+    psf = view.psf
     low = int(np.clip(row.min(initial=ny) - margin, 0, ny - 1))
     high = int(np.clip(row.max(initial=0) + margin + 1, low + 1, ny))
-    residual = Residual(image_part(image, slice(low, high)), psf, pixel_noise(image))
     near = np.flatnonzero(np.abs(view.y - (low + high) / 2) < (high - low) / 2 + psf.radii[-1] + 1)
     if 8 * len(rows) < len(near):
         wanted = np.isin(near, rows, kind="table")
         reach = np.where(wanted, margin + psf.radii[-1] + 1, -1)
         wanted[close_pairs(view.x[near], view.y[near], reach)[1]] = True
         near = near[wanted]
-    residual.subtract(view.x[near], view.y[near] - low, view.flux[near])
-    return Subtraction(view, residual.pixels, residual.noise, low)
+    band = image_part(image, slice(low, high))
+    pixels = good_pixels(band)
+    noise = pixel_noise(image)
+    view.sky.subtract_from(pixels, low)
+    subtract_stars(pixels, band, psf, view.x[near], view.y[near] - low, view.flux[near], noise)
+    return Subtraction(view, pixels, noise, low)
 
 
 class Cut(NamedTuple):
-    """Some rows of a view; `_kernels.fit_groups` describes the arrays."""
+    """The stamps of some rows of a view; `_kernels.fit_groups` describes the arrays."""
 
     stamps: Floats
     indices: Ints
@@ -138,38 +143,44 @@ class Cut(NamedTuple):
     variances: Floats
     saturated: Bools
     sky: Floats
-    """With the gradient, which the stamps are without."""
+    """The whole sky at each star."""
     poisson: float
 
 
 def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) -> Cut:
-    """The stamps of some rows, from the image less all stars, with their variances times ``scale``.
+    """Cut some rows' stamps from the image less all stars, with variances times ``scale``.
 
     The caller fills in the indices STAR, IMAGE and ROW.
     """
-    image, psf = view.load(), view.psf
+    image = view.load()
+    psf = view.psf
     x, y = view.x[rows], view.y[rows]
     column, row = nearest_pixel(x), nearest_pixel(y)
     aperture = widened_apertures(image, psf, column, row)
-    half, (x_offset, y_offset) = np.ceil(aperture + TAPER).astype(np.intp), detector_offset(image)
+    half = np.ceil(aperture + TAPER).astype(np.intp)
+    x_offset, y_offset = detector_offset(image)
     # A saturated core may fill the annulus.
-    wide, beyond = aperture > psf.sky_annulus[0], (psf.whole_radius, psf.whole_radius + 3)
+    wide = aperture > psf.sky_annulus[0]
+    beyond = psf.whole_radius, psf.whole_radius + 3
     margin = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
     _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
-    level, under = without_gradient(pixels, view.gradient, column, row, low)
 
-    sky, sky_variance = measure_sky(level, column, row - low, psf.sky_annulus)
-    if wide.any():
-        sky[wide], sky_variance[wide] = measure_sky(level, column[wide], row[wide] - low, beyond)
-    if view.sky is not None:
-        given = np.isfinite(view.sky[rows])
-        sky[given], sky_variance[given] = view.sky[rows][given], 0
+    sky: Floats = np.zeros(len(rows))
+    sky_variance: Floats = np.zeros(len(rows))
+    if view.uses_annulus:
+        sky, sky_variance = measure_sky(pixels, column, row - low, psf.sky_annulus)
+        sky[wide], sky_variance[wide] = measure_sky(pixels, column[wide], row[wide] - low, beyond)
+    if view.local_sky is not None:
+        given = np.isfinite(view.local_sky[rows])
+        sky[given] = view.local_sky[rows][given] - view.sky.at(x[given], y[given])
+        sky_variance[given] = 0
     band = image if whole else image_part(image, slice(low, low + len(pixels)))
     values, variances, saturated = cut_ragged(
-        band, pixels, column, row - low, sky + under, half, psf.outer, scale * view.inflation, level
+        band, pixels, column, row - low, sky, half, psf.outer, scale * view.inflation
     )
 
-    left, bottom, areas = column - half, row - half, (2 * half + 1) ** 2
+    left, bottom = column - half, row - half
+    areas = (2 * half + 1) ** 2
     stamps = np.empty((len(rows), StampColumn.N_STAMP_COLUMNS))
     if view.jacobian is None or view.ratio is None:
         stamps[:, StampColumn.RATIO :] = 1, 1, 0, 0, 1
@@ -180,10 +191,9 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
     for index, numbers in enumerate([*places, aperture, sky, sky_variance]):
         stamps[:, index] = numbers
     indices = np.empty((len(rows), StampIndex.N_STAMP_INDICES), np.intp)
-    for index, numbers in enumerate(
-        [half, np.cumsum(areas) - areas, left, bottom], StampIndex.HALF
-    ):
+    first_pixel = np.cumsum(areas) - areas
+    for index, numbers in enumerate([half, first_pixel, left, bottom], StampIndex.HALF):
         indices[:, index] = numbers
-    return Cut(
-        stamps, indices, values, variances, saturated, sky + under, image.poisson * view.inflation
-    )
+    whole_sky = sky + view.sky.at(x, y)
+    poisson = image.poisson * view.inflation
+    return Cut(stamps, indices, values, variances, saturated, whole_sky, poisson)

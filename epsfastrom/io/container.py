@@ -17,7 +17,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.io.sources import opened_source
 from epsfastrom.reading.fits_image.opening import damage_reported
 
-VERSION = 2
+VERSION = 3
 """Raised whenever an older reader would misread a new file. A file has the lowest that suits it."""
 
 _MANIFEST = "MANIFEST"

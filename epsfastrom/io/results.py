@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from astropy.io import fits, registry
 
 from epsfastrom._utils.files import PathLike
@@ -10,9 +9,12 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.io.container import Container, is_container, opened_container, write_container
 from epsfastrom.io.epsf_files.native import pack_epsf, unpack_epsf
+from epsfastrom.io.packed_arrays import pack_arrays, unpack_arrays
+from epsfastrom.io.saved_scene import pack_scene, unpack_scene
 from epsfastrom.io.saved_tables import pack_table, unpack_table
 from epsfastrom.io.sources import identifier
 from epsfastrom.pixel_phase.error import PixelPhaseError
+from epsfastrom.results.from_tables import scene_from_tables
 from epsfastrom.results.result import BuildResult
 
 _KIND = "RESULT"
@@ -55,6 +57,11 @@ def write_result(result: BuildResult, path: PathLike, *, overwrite: bool = False
     manifest |= {name: getattr(result, name) for name in ("converged", "settings", *_TEXTS)}
     newer = any(entry and set(entry) - _VERSION_1_ARRAYS - _HARMLESS_ARRAYS for entry in entries)
     version = 2 if newer or maps or result.chip_epsfs or result.epsf._wings is not None else 1
+    if result.rejected is not None:
+        manifest["rejected"] = pack_table(result.rejected, "rejected", hdus)
+        version = 3
+        if (scene := result._kept_scene()) is not None:
+            manifest["scene"] = pack_scene(scene, hdus)
     write_container(path, _KIND, hdus, manifest, overwrite=overwrite, version=version)
 
 
@@ -75,7 +82,9 @@ def read_result(source: Any) -> BuildResult:
         for name in _ERRORS:
             parts[name] = manifest[name] and PixelPhaseError.from_dict(manifest[name])
         parts |= {name: tuple(manifest[name]) for name in _TEXTS}
-        return BuildResult(
+        if "rejected" in manifest:
+            parts["rejected"] = unpack_table(manifest["rejected"], file)
+        result = BuildResult(
             epsf=epsf,
             transforms=_unpack_transforms(manifest["transforms"], file),
             distortion=_unpack_distortion(file) if "distortion" in manifest else None,
@@ -84,6 +93,9 @@ def read_result(source: Any) -> BuildResult:
             settings=manifest["settings"],
             **parts,
         )
+        if "scene" in manifest:
+            result._keep(unpack_scene(manifest["scene"], file, scene_from_tables(result)))
+        return result
 
 
 def read_distortion(source: Any) -> Distortion:
@@ -103,32 +115,13 @@ def _unpack_distortion(file: Container) -> Distortion:
 
 
 def _pack_transforms(transforms: list[FrameTransform | None], hdus: list[Any]) -> list[Any]:
-    """Put all arrays end to end. Exposures share their distortion, so equal ones go in once."""
-    starts: dict[bytes, int] = {}
-    size = 0
-    entries: list[Any] = []
-    for transform in transforms:
-        entries.append(None if transform is None else {})
-        for name, array in ({} if transform is None else transform.to_arrays()).items():
-            content = np.asarray(array, dtype=">f8").tobytes()
-            if content not in starts:
-                starts[content], size = size, size + array.size
-            entries[-1][name] = {"start": starts[content], "shape": array.shape}
-    values = np.frombuffer(b"".join(starts), dtype=">f8")
-    hdus.append(fits.ImageHDU(values if size else None, name=_TRANSFORMS))
-    return entries
+    arrays = [None if transform is None else transform.to_arrays() for transform in transforms]
+    return pack_arrays(arrays, _TRANSFORMS, ">f8", hdus)
 
 
 def _unpack_transforms(entries: list[Any], file: Container) -> list[FrameTransform | None]:
-    values = file.data(_TRANSFORMS)
-
-    def array(start: int, shape: list[int]) -> np.ndarray:
-        return values[start : start + int(np.prod(shape))].reshape(shape)
-
-    return [
-        entry and FrameTransform.from_arrays({name: array(**at) for name, at in entry.items()})
-        for entry in entries
-    ]
+    groups = unpack_arrays(entries, _TRANSFORMS, float, file)
+    return [arrays and FrameTransform.from_arrays(arrays) for arrays in groups]
 
 
 def _pack_wcs(wcs: Any) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage, check_noise_settings
 from epsfastrom.finding.detection import Finder, check_finder, find_peaks, run_finder
 from epsfastrom.frames.distortion import Distortion, check_distortion
-from epsfastrom.measuring.one_image import ImageFit
+from epsfastrom.measuring.one_image import final_rows, fit_image, fit_notes, search_image
 from epsfastrom.measuring.starts import constrained, read_starts, unused_constraints
 from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
@@ -39,8 +39,9 @@ __all__ = ["StarFitter"]
 class StarFitter:
     """Measure the positions and fluxes of stars with an ePSF.
 
-    Stars that overlap are fitted together, by a chi-square within their tapered apertures. Each
-    star's sky is the mode of an annulus, from which all the stars have been subtracted.
+    Stars that overlap are fitted together, by a chi-square within their tapered apertures. A
+    search fits the sky together with the stars. Listed stars take theirs from an annulus, from
+    which all the stars have been subtracted.
 
     Parameters
     ----------
@@ -64,7 +65,8 @@ class StarFitter:
         The radius of full weight in pixels; the weight reaches 0 half a pixel farther out. The
         default follows the ePSF, and is at least 1.5.
     sky_annulus : (float, float), optional
-        Its radii in pixels. The default follows the ePSF, and is (4, 7) for narrow ones.
+        Its radii in pixels. The default follows the ePSF, and is (4, 7) for narrow ones. If it is
+        given, a search uses it too.
     distortion : `~epsfastrom.Distortion`, optional
         It gives ``x_corrected``, ``y_corrected``, ``ra`` and ``dec``, in place of the header's.
     n_threads : int, optional
@@ -114,8 +116,9 @@ class StarFitter:
         check_distortion(self.distortion)
         check_switch("search", self.search)
         thread_count(self.n_threads)
-        sizes = check_aperture(self.aperture), check_annulus(self.sky_annulus)
-        return PSF.from_epsf(check_epsf("epsf", self.epsf), *sizes)
+        aperture = check_aperture(self.aperture)
+        annulus = check_annulus(self.sky_annulus)
+        return PSF.from_epsf(check_epsf("epsf", self.epsf), aperture, annulus)
 
     def _load(self, image: Any, chip: int | None, **arrays: Any) -> ChipImage:
         noise = {name: getattr(self, name) for name in ("gain", "read_noise", "saturation")}
@@ -153,20 +156,24 @@ class StarFitter:
             A row for each row of ``init_params``, in order. A star that cannot be fitted has NaN
             and a `~epsfastrom.StarFlag`. :ref:`conventions` lists the columns.
         """
-        psf, pixels = self._checked_psf(), self._load(image, chip, mask=mask, error=error)
+        psf = self._checked_psf()
+        pixels = self._load(image, chip, mask=mask, error=error)
         if init_params is not None:
             starts = read_starts(init_params, self.epsf, pixels.unit)
         else:
             x, y = run_finder(self.finder, pixels) if self.finder else find_peaks(pixels, psf.fwhm)
             starts = constrained(self.epsf, 1.0 * x, 1.0 * y, pixels.unit)
         chosen = init_params is not None or self.finder is not None
-        fit = ImageFit.of(pixels, psf, starts, thread_count(self.n_threads))
+        scene = fit_image(pixels, psf, starts, chosen, thread_count(self.n_threads))
         if self.search or (self.search is None and not chosen):
-            fit = fit.deepened(keep=chosen)
-        rows, notes = fit.judged()
-        rows = rows[: len(starts.value)] if init_params is not None else rows
-        rows = rows if chosen else rows[fit.are_stars() & np.isfinite(rows.x)]
-        notes = [*pixels.notes, *mismatches(self.epsf, pixels.meta), *notes]
+            keeps_annulus = init_params is not None or self.sky_annulus is not None
+            scene = search_image(scene, starts, keeps_annulus=keeps_annulus)
+        rows, are_stars = final_rows(scene, starts)
+        if init_params is not None:
+            rows = rows[: len(starts.value)]
+        elif not chosen:
+            rows = rows[are_stars]
+        notes = [*pixels.notes, *mismatches(self.epsf, pixels.meta), *fit_notes(scene, starts)]
         if init_params is None and not len(rows):
             notes.append("no stars were found")
         known = pixels.meta.get("chip", chip if self.distortion else None)
@@ -182,21 +189,21 @@ class StarFitter:
             "id": ids,
             **fit_columns(rows, pixels.unit),
             **corrected_columns(pixels, rows.x, rows.y, self.distortion, chip),
-            **quality_columns(rows, psf.aperture_profile[0]),
+            **quality_columns(scene, rows),
         }
         meta: dict[str, Any] = {
             "aperture": psf.aperture,
             "sky_annulus": list(psf.sky_annulus),
             "detector_offset": list(detector_offset(pixels)),
         }
-        if (wings := fit.psf.wings) is not None:
+        if (wings := scene.psfs[0].wings) is not None:
             meta["total_flux"] = with_wings(self.epsf, wings).meta["total_flux"]
             if wings is not psf.wings:
                 meta["wings"] = LearntWings(wings)
         return QTable(columns, meta=meta | provenance([pixels.name], self), copy=False)
 
     def make_model_image(self, stars: Table, shape: tuple[int, ...]) -> Any:
-        """The fitted stars, without sky, out to the ePSF's radius or that of its wings.
+        """Draw the fitted stars, without sky, out to the ePSF's radius or that of its wings.
 
         Wings that the fit has learnt from the image stay with its table and the table's slices,
         but are not written to a file with it.
@@ -222,7 +229,8 @@ class StarFitter:
         good = np.isfinite(x + y + flux)
         if "flags" in stars.colnames:
             good &= np.asarray(stars["flags"]) & StarFlag.DUPLICATE == 0
-        psf, learnt = self._checked_psf(), stars.meta.get("wings")
+        psf = self._checked_psf()
+        learnt = stars.meta.get("wings")
         if isinstance(learnt, LearntWings):
             psf = replace(psf, wings=learnt.wings)
         elif learnt and psf.wings is None:
@@ -235,7 +243,7 @@ class StarFitter:
     def make_residual_image(
         self, image: Any, stars: Table, *, chip: int | None = None, mask: Any = None
     ) -> Any:
-        """The image less the fitted stars. The sky stays, and masked pixels are NaN.
+        """Subtract the fitted stars from the image. The sky stays, and masked pixels are NaN.
 
         Parameters
         ----------

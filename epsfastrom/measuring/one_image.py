@@ -1,195 +1,162 @@
-"""Fitting one image on its own, where its own stars must show the noise."""
+"""Fitting one image, as a scene with one exposure and the user's constraints on its stars."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.arrays import Bools
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.geometry import Geometry
-from epsfastrom.exposure.series import ImageSeries
 from epsfastrom.finding.search import deepen, hides_stars
-from epsfastrom.finding.spikes import on_spikes
-from epsfastrom.fitting.bleeding import bled_fluxes
+from epsfastrom.finding.vetting import vet
+from epsfastrom.fitting.bleeding import count_bled_charge
+from epsfastrom.fitting.calibration import (
+    calibrate_noise,
+    check_gain,
+    estimate_gain,
+    flag_poor_fits,
+    gain_note,
+)
+from epsfastrom.fitting.exposure_fit import measure_exposure
 from epsfastrom.fitting.saturation import with_bleeding_masked
+from epsfastrom.fitting.sky_fit import fit_sky
+from epsfastrom.fitting.sky_gradient import fit_sky_gradients
 from epsfastrom.frames import FrameSolution, FrameTransform
 from epsfastrom.measuring.starts import Starts, constrained
-from epsfastrom.measuring.suitability import psf_notes, shared_sharpness
+from epsfastrom.measuring.suitability import local_sky_notes, psf_notes, shared_sharpness
+from epsfastrom.results.columns import with_whole_errors
+from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.noise import (
-    TOO_SHARP,
-    NoiseModel,
-    contradicted_poisson,
-    estimate_poisson,
-    gain_note,
-    lacks_gain,
-    measure_noise,
-)
-from epsfastrom.scene.observations import Observations, measure_image
-from epsfastrom.scene.psf import PSF, PSFSet
-from epsfastrom.scene.rendering import Residual
+from epsfastrom.scene.noise import NoiseModel
+from epsfastrom.scene.observations import Observations
+from epsfastrom.scene.psf import PSF, PSFModel
 from epsfastrom.scene.scene import Scene
-from epsfastrom.scene.stamps import measure_sky, nearest_pixel
-from epsfastrom.scene.stars import StarCatalog
+from epsfastrom.scene.stars import Reason, Stars
 
 # Focus alone changes the peak of a library's ePSF by this much (Anderson & King 2006).
 _LIBRARY_TOLERANCE = 0.05
 
 
-@dataclass(frozen=True)
-class ImageFit:
-    """The fits of one image, before they are judged."""
+def fit_image(image: ChipImage, psf: PSF, starts: Starts, listed: bool, n_threads: int) -> Scene:
+    """Fit the stars, and again if they show another gain or a slope in the sky.
 
-    image: ChipImage
-    psf: PSF
-    starts: Starts
-    rows: Observations
-    n_threads: int
-    notes: tuple[str, ...] = ()
-    found: StarCatalog | None = None
-    """For each row, what a search has learnt of the star."""
-
-    @classmethod
-    def of(cls, image: ChipImage, psf: PSF, starts: Starts, n_threads: int) -> "ImageFit":
-        """Fit the stars, and again if they show another gain than the image's."""
-        image = with_bleeding_masked(image)
-        fit = cls(image, psf, starts, Observations.blank(0), n_threads)._with_poisson(image.poisson)
-        if lacks_gain(image):
-            # The first fit gave the cores too much weight, and so too little chi-square.
-            for _ in range(2):
-                fit = fit._with_poisson(estimate_poisson(fit.rows, psf, fit.image.poisson))
-        elif (shown := contradicted_poisson(fit.rows, psf, image)) is not None:
-            fit = replace(fit._with_poisson(shown), notes=(gain_note(image.poisson, shown),))
-        return fit
-
-    def _with_poisson(self, poisson: float) -> "ImageFit":
-        return replace(self, image=replace(self.image, poisson=poisson))._refitted()
-
-    def _refitted(self) -> "ImageFit":
-        value, lower, upper, sky, _ = self.starts
-        rows = measure_image(
-            self.image, self.psf, value, lower, upper, sky=sky, n_threads=self.n_threads
-        )
-        return replace(self, rows=rows)
-
-    def deepened(self, *, keep: bool) -> "ImageFit":
-        """With the stars that the residuals show. With ``keep`` they follow the present rows."""
-        rows = self._judged_rows
-        # The residuals of a wrong ePSF would be taken for a companion of every star.
-        if any(psf_notes(self.image, self.psf, rows)):
-            return self
-        real = np.isfinite(rows.x) & ~rows.has(StarFlag.DUPLICATE)
-        if not real.any() or not hides_stars(scene := self._scene(real)):
-            return self
-        scene = deepen(scene, scene.catalog.id if keep else np.empty(0, int))
-        stars, n = scene.catalog, len(rows) * keep
-        stars = stars[np.argsort(stars.id if keep else -stars.flux[:, 0])]
-        new = stars[stars.id >= n]
-        starts = self._further_starts(new, keep=keep)
-        row = np.where(stars.id < n, stars.id, n + np.arange(len(stars)) - len(stars) + len(new))
-        found = StarCatalog.new(starts.value[:, 1], starts.value[:, 2], starts.value[:, :1])
-        found.sky_err[row], found.joint_err[row] = stars.sky_err, stars.joint_err
-        found.flags[row] = stars.flags
-        changes: Any = {"image": scene.images[0], "psf": scene.psfs[0], "found": found}
-        fit = replace(self, starts=starts, **changes)._refitted()
-        return replace(fit, rows=fit.rows.above(scene.images.structure.get(0)))
-
-    def _further_starts(self, new: StarCatalog, *, keep: bool) -> Starts:
-        """The model's constraints are meant for the user's stars, and not for their neighbours."""
-        value = np.column_stack([new.flux[:, 0], new.x, new.y])
-        if not keep:
-            starts = constrained(self.psf.epsf, new.x, new.y, self.image.unit)
-            return starts._replace(value=np.clip(value, starts.lower, starts.upper))
-        old, free = self.starts, np.full(value.shape, np.inf)
-        sky = None if old.sky is None else np.append(old.sky, np.full(len(new), np.nan))
-        lower, upper = np.vstack([old.lower, -free]), np.vstack([old.upper, free])
-        return Starts(np.vstack([old.value, value]), lower, upper, sky)
-
-    def _scene(self, real: Bools) -> Scene:
-        image, psf, rows = self.image, self.psf, self.rows
-        scene = Scene(
-            ImageSeries([lambda: image]),
-            [image.data.shape],
-            PSFSet([psf.epsf], np.zeros(1, int), psf.aperture, psf.sky_annulus),
-            FrameSolution.start([FrameTransform.linear(Geometry.from_wcs(None, image.data.shape))]),
-            StarCatalog.new(rows.x, rows.y, rows.flux[:, None]),
-            rows,
-            {0: self._noise},
-            self.n_threads,
-        )
-        return scene.keeping(real)
-
-    @cached_property
-    def _noise(self) -> NoiseModel:
-        return measure_noise(self.rows, self.psf, self.image.poisson)
-
-    @cached_property
-    def _judged_rows(self) -> Observations:
-        tolerance = float(self.psf.epsf.meta.get("model_error", _LIBRARY_TOLERANCE))
-        allowed = replace(self._noise, model_error=tolerance)
-        poor = allowed.poor_fits(self.rows, self.psf, self.image.poisson)
-        return self.rows.flagged(StarFlag.POOR_FIT, poor)
-
-    def are_stars(self) -> Bools:
-        """Stars are told from other peaks by the fit, which, unlike a shape cut, knows phases."""
-        rows = self._judged_rows
-        poor = rows.has(StarFlag.POOR_FIT) & ~rows.has(StarFlag.SATURATED)
-        usual = max(shared_sharpness(self.image, self.psf, rows), 0)
-        sharp = rows.sharpness > 1.25 * usual + TOO_SHARP
-        spurious = poor & sharp | rows.from_beyond(self.image.data.shape)
-        whole = rows if self.found is None else _with_unfittable(rows, self.found)
-        spurious |= on_spikes(whole.x, whole.y, whole.flux, self.psf.fwhm)
-        return ~spurious & ~rows.has(StarFlag.LOW_SNR | StarFlag.DUPLICATE)
-
-    def judged(self) -> tuple[Observations, list[str]]:
-        """The rows with their whole errors and all their flags, and what the user must be told."""
-        image, psf, rows, noise = self.image, self.psf, self._judged_rows, self._noise
-        notes = [*_sky_notes(image, psf, rows, self.starts.sky)]
-        if self.found is None:
-            notes[:0] = psf_notes(image, psf, rows)
-        rows = noise.with_whole_errors(rows, psf, image.poisson)
-        counted = np.clip(
-            bled_fluxes(image, psf, rows, noise), self.starts.lower[:, 0], self.starts.upper[:, 0]
-        )
-        rows = replace(rows, flux=counted)
-        if self.found is not None:
-            rows = _with_unfittable(rows, self.found)
-            flux_err, x_err, y_err = np.hypot(
-                [rows.flux_err, rows.x_err, rows.y_err], self.found.sky_err.T
-            )
-            rows = replace(rows, x_err=x_err, y_err=y_err, flux_err=flux_err)
-            rows = rows.flagged(StarFlag.EXTENDED, self.found.has(StarFlag.EXTENDED))
-        return rows, [*self.notes, *notes]
+    The scene has a star and an observation for each start, in order.
+    """
+    image = with_bleeding_masked(image)
+    frame = FrameTransform.linear(Geometry.from_wcs(None, image.data.shape))
+    exposure = ExposureModel(image.name, lambda: image, frame, noise=NoiseModel.stated_by(image))
+    flux, x, y = starts.value.T
+    stars = replace(Stars.new(x, y, flux[:, None]), listed=np.full(len(x), listed))
+    psfs = PSFModel([psf.epsf], np.zeros(1, int), psf.aperture, psf.sky_annulus)
+    frames = FrameSolution.start([frame])
+    scene = Scene({0: exposure}, psfs, stars, Observations.blank(0), frames, n_threads)
+    scene = _measure(scene, starts)
+    # A sky that the user gave is taken as level.
+    if starts.sky is None or not np.isfinite(starts.sky).any():
+        scene = fit_sky_gradients(scene)
+        scene = scene if scene.exposures[0].sky.is_constant else _measure(scene, starts)
+    if exposure.noise.gain_is_known:
+        checked = check_gain(scene)
+        scene = scene if checked is scene else _measure(checked, starts)
+    else:
+        # The first fit gave the cores too much weight, and so too little chi-square.
+        for _ in range(2):
+            scene = _measure(estimate_gain(scene), starts)
+    return _judged(scene)
 
 
-def _with_unfittable(rows: Observations, found: StarCatalog) -> Observations:
-    """A star that is saturated too widely to be fitted keeps what the search has made of it."""
-    lost = rows.has(StarFlag.TOO_FEW_PIXELS | StarFlag.NO_SKY) & (found.flux[:, 0] > 0)
-    lost &= rows.has(StarFlag.SATURATED)
-    values = found.flux[:, 0], found.x, found.y, *found.joint_err.T
-    names = ("flux", "x", "y", "flux_err", "x_err", "y_err")
-    pairs = zip(names, values, strict=True)
-    return replace(rows, **{name: np.where(lost, new, getattr(rows, name)) for name, new in pairs})
+def search_image(scene: Scene, starts: Starts, *, keeps_annulus: bool) -> Scene:
+    """Add the stars that the residuals show. Listed stars keep their rows, before the new ones."""
+    rows = scene.observations
+    real = np.isfinite(rows.x) & ~rows.has(StarFlag.DUPLICATE)
+    # The residuals of a wrong ePSF would be taken for a companion of every star.
+    if not real.any() or any(psf_notes(scene.exposures[0].image(), scene.psfs[0], rows)):
+        return scene
+    deep = replace(fit_sky(scene.keeping(real)), uses_annulus=keeps_annulus)
+    if not hides_stars(deep):
+        return scene
+    deep = deepen(deep)
+
+    found = deep.stars[np.argsort(-deep.stars.brightness, kind="stable")]
+    new = found[~found.listed]
+    value = np.column_stack([new.flux, new.x, new.y])
+    if scene.stars.listed.any():
+        # The model's constraints are meant for the user's stars, and not for their neighbours.
+        given = Stars.stack([found[found.listed], scene.stars[~scene.stars.among(found.id)]])
+        stars = Stars.stack([given[np.argsort(given.id)], new])
+        starts = starts.with_free(value)
+    else:
+        stars = new
+        starts = constrained(scene.psfs[0].epsf, new.x, new.y, scene.exposures[0].image().unit)
+        starts = starts._replace(value=np.clip(value, starts.lower, starts.upper))
+    return _judged(_measure(replace(deep, stars=stars), starts))
 
 
-def _sky_notes(
-    image: ChipImage, psf: PSF, rows: Observations, given: Floats | None
-) -> Iterator[str]:
-    """Whether the sky that the user gave is far from that around most stars."""
-    if given is None or not len(rows := rows[np.isfinite(given + rows.x)]):
-        return
-    residual = Residual(image, psf).subtract(rows.x, rows.y, rows.flux).pixels
-    sky, variance = measure_sky(
-        residual, nearest_pixel(rows.x), nearest_pixel(rows.y), psf.sky_annulus
+def final_rows(scene: Scene, starts: Starts) -> tuple[Observations, Bools]:
+    """Give the rows with their whole errors and flags, and tell which are stars."""
+    rows = count_bled_charge(scene).observations
+    if len(starts.value):
+        # Every start has the model's bounds, unless its flux is fixed.
+        bounded = np.flatnonzero(scene.stars.listed | ~scene.stars.listed.any())
+        start = bounded * scene.stars.listed[bounded]
+        flux = rows.flux.copy()
+        flux[bounded] = np.clip(flux[bounded], starts.lower[start, 0], starts.upper[start, 0])
+        rows = replace(rows, flux=flux)
+    rows = _with_unfittable(with_whole_errors(replace(scene, observations=rows)), scene.stars)
+    if scene.stars.listed.any():
+        return rows, scene.stars.listed
+
+    reasons = vet(scene, [Reason.TOO_SHARP, Reason.SPIKE, Reason.BEYOND_EDGE]).stars.reason
+    measured = np.isfinite(rows.x) & ~rows.has(StarFlag.LOW_SNR | StarFlag.DUPLICATE)
+    return rows, measured & (reasons == Reason.NONE)
+
+
+def fit_notes(scene: Scene, starts: Starts) -> Iterator[str]:
+    """Say what is doubtful about the gain, the ePSF or the given sky."""
+    exposure = scene.exposures[0]
+    noise = exposure.noise
+    if noise.gain_is_known and noise.poisson != noise.stated_poisson:
+        yield gain_note(noise.stated_poisson, noise.poisson)
+    if not scene.stars.searched.any():
+        yield from psf_notes(exposure.image(), scene.psfs[0], scene.observations)
+    if starts.sky is not None:
+        rows = scene.observations[: len(starts.sky)]
+        yield from local_sky_notes(exposure.image(), scene.psfs[0], rows[np.isfinite(starts.sky)])
+
+
+def _measure(scene: Scene, starts: Starts) -> Scene:
+    """Fit from the starts, and give the stars the values of the fits that succeed."""
+    rows = measure_exposure(scene, 0, *starts[:3], local_sky=starts.sky, n_threads=scene.n_threads)
+    stars = scene.stars
+    fitted = np.isfinite(rows.x)
+    stars = replace(
+        stars,
+        x=np.where(fitted, rows.x, stars.x),
+        y=np.where(fitted, rows.y, stars.y),
+        flux=np.where(fitted[:, None], rows.flux[:, None], stars.flux),
     )
-    if (
-        np.mean((sky - rows.sky) ** 2 > 10**2 * np.maximum(variance, 0.01 * image.base_variance))
-        > 0.5
-    ):
-        yield (
-            f"local_bkg in init_params is used as the sky, but the sky around the stars differs "
-            f"from it by {np.nanmedian(sky - rows.sky):+.3g}; remove the column to have it measured"
-        )
+    return replace(scene, stars=stars, observations=rows)
+
+
+def _judged(scene: Scene) -> Scene:
+    """Measure the noise and flag the poor fits, allowing for stars that are all too sharp."""
+    tolerance = float(scene.psfs[0].epsf.meta.get("model_error", _LIBRARY_TOLERANCE))
+    scene = flag_poor_fits(calibrate_noise(scene), tolerance)
+    exposure = scene.exposures[0]
+    sharpness = shared_sharpness(exposure.image(), scene.psfs[0], scene.observations)
+    if sharpness <= 0:
+        return scene
+    scene = scene.with_each(noise={0: replace(exposure.noise, sharpness=sharpness)})
+    return flag_poor_fits(calibrate_noise(scene), tolerance)
+
+
+def _with_unfittable(rows: Observations, stars: Stars) -> Observations:
+    """Let a star that is saturated too widely to be fitted keep what the search has made of it."""
+    lost = rows.has(StarFlag.TOO_FEW_PIXELS | StarFlag.NO_SKY) & rows.has(StarFlag.SATURATED)
+    lost &= stars.searched & (stars.flux[:, 0] > 0)
+    if not lost.any():
+        return rows
+    names = "x", "y", "flux", "x_err", "y_err", "flux_err"
+    pairs = zip(names, (stars.x, stars.y, stars.flux[:, 0], *stars.joint_err.T), strict=True)
+    return replace(rows, **{name: np.where(lost, new, getattr(rows, name)) for name, new in pairs})

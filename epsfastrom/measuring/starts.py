@@ -1,4 +1,4 @@
-"""Where a fit starts and what it may change, from the user's table and the model's constraints."""
+"""The starting values and bounds of a fit, from the user's table and the model's constraints."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.finding.columns import as_table, position_columns, starting_positions
 from epsfastrom.model import EPSFGrid
 
-# In photutils' order of precedence.
+# These are the names of a flux column, in photutils' order of precedence.
 _FLUX_NAMES = (
     "flux_init",
     "fluxinit",
@@ -25,7 +25,7 @@ _FLUX_NAMES = (
 
 
 class Starts(NamedTuple):
-    """A row per star. The first three have the columns flux, x, y."""
+    """The starts of a fit, a row per star. The values and bounds have the columns flux, x, y."""
 
     value: Floats
     lower: Floats
@@ -33,25 +33,32 @@ class Starts(NamedTuple):
     sky: Floats | None = None
     ids: np.ndarray | None = None
 
+    def with_free(self, value: Floats) -> "Starts":
+        """Append starts of shape (n, 3) that have no constraints."""
+        free = np.full(value.shape, np.inf)
+        return Starts(
+            np.vstack([self.value, value]),
+            np.vstack([self.lower, -free]),
+            np.vstack([self.upper, free]),
+            None if self.sky is None else np.append(self.sky, np.full(len(value), np.nan)),
+        )
+
 
 def constrained(
     epsf: EPSFGrid, x: Floats, y: Floats, unit: Any, flux: Floats | None = None
 ) -> Starts:
-    """Starts at (x, y). A fixed flux is ``flux`` where that is known, and else the model's."""
+    """Make starts at (x, y). A fixed flux is ``flux`` where that is known, else the model's."""
     value = np.column_stack([np.zeros(len(x)), x, y])
     parameters = [getattr(epsf, name) for name in epsf.param_names]
     scale: Any = [_numbers(1.0 * (epsf.flux.unit or 1), unit, "the model's flux"), 1, 1]
     if epsf.flux.fixed:
         known = np.full(len(x), np.nan) if flux is None else flux
         value[:, 0] = np.where(np.isfinite(known), known, epsf.flux.value * scale[0])
-    lower, upper = (
-        np.where(
-            [p.fixed for p in parameters],
-            value,
-            np.multiply([none if p.bounds[k] is None else p.bounds[k] for p in parameters], scale),
-        )
-        for k, none in enumerate((-np.inf, np.inf))
-    )
+    fixed = [p.fixed for p in parameters]
+    lowest = [-np.inf if p.bounds[0] is None else p.bounds[0] for p in parameters]
+    highest = [np.inf if p.bounds[1] is None else p.bounds[1] for p in parameters]
+    lower = np.where(fixed, value, np.multiply(lowest, scale))
+    upper = np.where(fixed, value, np.multiply(highest, scale))
     for p in parameters:
         if None not in p.bounds and p.bounds[0] > p.bounds[1]:
             raise InputError(
@@ -61,15 +68,13 @@ def constrained(
 
 
 def read_starts(table: Any, epsf: EPSFGrid, unit: Any) -> Starts:
-    """The starts that ``init_params`` gives, for an image in this unit."""
+    """Read the starts that ``init_params`` gives, for an image in this unit."""
     table = as_table(table, "init_params")
     x, y, ids = starting_positions(table, "init_params")
     name = next((name for name in _FLUX_NAMES if name in table.colnames), None)
-    flux = (
-        _numbers(table[name], unit, f"column {name} of init_params")
-        if name and epsf.flux.fixed
-        else None
-    )
+    flux = None
+    if name and epsf.flux.fixed:
+        flux = _numbers(table[name], unit, f"column {name} of init_params")
     sky = None
     if gives_sky(table):
         sky = _numbers(table["local_bkg"], unit, "column local_bkg of init_params")
@@ -77,19 +82,19 @@ def read_starts(table: Any, epsf: EPSFGrid, unit: Any) -> Starts:
 
 
 def gives_sky(table: Any) -> bool:
-    """Whether it has a ``local_bkg`` to obey. Beside ``x_fit``, that is another fit's output."""
+    """Tell whether ``local_bkg`` gives the sky. Beside ``x_fit``, it is another fit's output."""
     return "local_bkg" in table.colnames and position_columns(table.colnames) != ("x_fit", "y_fit")
 
 
 def unused_constraints(epsf: EPSFGrid, kinds: tuple[str, ...]) -> list[str]:
-    """The constraints of these kinds that are set on the model, such as ``x_0.fixed``."""
+    """List the constraints of these kinds that are set on the model, such as ``x_0.fixed``."""
     unset = (False, None, (None, None))
     pairs = ((name, kind) for name in epsf.param_names for kind in kinds)
     return [f"{name}.{kind}" for name, kind in pairs if getattr(epsf, kind)[name] not in unset]
 
 
 def _numbers(column: Any, unit: Any, name: str) -> Floats:
-    """Plain values in the image's unit, with NaN where they are masked."""
+    """Return plain values in the image's unit, with NaN where they are masked."""
     own = getattr(column, "unit", None)
     try:
         values = np.array(getattr(column, "unmasked", column), float)

@@ -1,6 +1,6 @@
 """The light of a star beyond the table of its ePSF: halo, rings and spikes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from epsfastrom._kernels import PackedSpline, make_spline, pack
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.model.conventions import table_offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +21,10 @@ class Wings:
     """The rms by which real stars differ from the table, at radii of 0, 1, 2, ... pixels."""
     spike_error: Floats | None = None
     """A like table of the further rms along the spikes."""
+    halo: Floats | None = None
+    """While the wings are being learnt, the amplitudes of their round part."""
+    light_error: float | None = None
+    """While they are being learnt, the error of all their light."""
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Wings":
         return self
@@ -45,12 +48,10 @@ class Wings:
         variance = self.spike_error**2
         return Wings(variance + 1e-12 * variance.max(), self.oversampling, self.error).packed
 
-    def plus(self, profile: Floats) -> "Wings":
-        """With this light added at radii of 0, 1, 2, ... pixels. Half of it may not be round."""
-        radii = np.arange(len(profile))
-        distance = np.hypot(*table_offsets(self.table.shape, self.oversampling))
-        error = np.hypot(self.error, np.interp(np.arange(len(self.error)), radii, profile) / 2)
-        return replace(self, table=self.table + np.interp(distance, radii, profile), error=error)
+    def scaled(self, factor: float) -> "Wings":
+        """Multiply the light and its errors by a factor."""
+        spike_error = None if self.spike_error is None else factor * self.spike_error
+        return Wings(factor * self.table, self.oversampling, factor * self.error, spike_error)
 
     def light_beyond(self, radius: float) -> float:
         """The light outside a square of this half-width, for a star of unit flux."""

@@ -19,7 +19,7 @@ from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.exposure.sip import fit_sip
 from epsfastrom.frames import Distortion, FrameTransform, StarList
 from epsfastrom.frames.matching.patterns import StarPattern
-from epsfastrom.motions.catalogs import Stars, match_fields, mutual_neighbors
+from epsfastrom.motions.catalogs import EpochStars, match_fields, mutual_neighbors
 from epsfastrom.motions.epochs import exposure_years, to_year
 from epsfastrom.motions.reference_table import ReferenceTable
 from epsfastrom.motions.reframing import tied_distortion
@@ -149,7 +149,7 @@ def tie_to_reference(
     >>> bool(ours.separation(true).arcsec < 0.01)
     True
     """
-    stars = Stars.from_result(result, "result")
+    stars = EpochStars.from_result(result, "result")
     if degree is not None:
         degree = check_integer("degree", degree, high=MAX_DEGREE)
     reference = ReferenceTable.from_table(table)
@@ -223,7 +223,7 @@ def _warn_of_age(reference: ReferenceTable, result: "BuildResult", year: float |
         )
 
 
-def _first_matches(stars: Stars, sky: Floats, flux: Floats) -> Ints:
+def _first_matches(stars: EpochStars, sky: Floats, flux: Floats) -> Ints:
     """Some sure pairs: among the reference stars near where the WCS points, or among all."""
     middle = TangentPlane.at(to_angles(unit_vectors(sky).mean(axis=1)))
     size = max(stars.shape)
@@ -263,7 +263,7 @@ def _first_matches(stars: Stars, sky: Floats, flux: Floats) -> Ints:
 
 
 def _fit_sky(
-    stars: Stars, sky: Floats, sky_variance: Floats, pairs: Ints, degree: int | None
+    stars: EpochStars, sky: Floats, sky_variance: Floats, pairs: Ints, degree: int | None
 ) -> tuple[TangentPlane, Surface, Ints]:
     """A plane in degrees that touches the field's centre, the map onto it, and all the pairs."""
     plane = TangentPlane.at(sky[:, pairs[1, 0]])

@@ -21,7 +21,7 @@ _CHANCE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Stars:
+class EpochStars:
     """The measured stars of a catalogue. ``rows`` index it; points count from ``origin``."""
 
     rows: Ints
@@ -35,7 +35,7 @@ class Stars:
     """The projection of ``points``, if known."""
 
     @classmethod
-    def from_result(cls, result: "BuildResult", name: str) -> "Stars":
+    def from_result(cls, result: "BuildResult", name: str) -> "EpochStars":
         """The stars that have a position and errors."""
         if not all(hasattr(result, part) for part in ("catalog", "exposures", "transforms")):
             raise InputError(

@@ -15,7 +15,7 @@ from epsfastrom._utils.polynomial import apply_2x2
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.frames.distortion import Distortion, check_distortion
-from epsfastrom.motions.catalogs import Stars, epsf_meta
+from epsfastrom.motions.catalogs import EpochStars, epsf_meta
 from epsfastrom.motions.epochs import resolve_epochs
 from epsfastrom.motions.local import transform_locally
 from epsfastrom.motions.parallax import (
@@ -118,11 +118,11 @@ def proper_motions(
     if parallax not in (None, True, False):
         raise InputError(f"parallax must be True, False or None, not {parallax!r}")
     check_distortion(distortion)
-    catalogs = [Stars.from_result(result, f"result {k}") for k, result in enumerate(results)]
+    catalogs = [EpochStars.from_result(result, f"result {k}") for k, result in enumerate(results)]
     for k, result in enumerate(results):
         if distortion is not None and result.distortion is None:
             results[k] = with_distortion(result, distortion, f"result {k}")
-            catalogs[k] = Stars.from_result(results[k], f"result {k}")
+            catalogs[k] = EpochStars.from_result(results[k], f"result {k}")
     years = resolve_epochs(results, epochs)
     chosen = None if reference is None else _reference_mask(reference, results[0].catalog)
 
@@ -246,7 +246,7 @@ def _select(lines: Lines, eligible: Bools, *, given: bool) -> Population:
 
 
 def _measure(
-    catalogs: list[Stars],
+    catalogs: list[EpochStars],
     times: Floats,
     factors: Floats,
     index: Ints,
@@ -300,7 +300,7 @@ def _measure(
 
 
 def _tabulate(
-    results: Sequence["BuildResult"], catalogs: list[Stars], index: Ints, lines: Lines
+    results: Sequence["BuildResult"], catalogs: list[EpochStars], index: Ints, lines: Lines
 ) -> QTable:
     table, first = QTable(), catalogs[0]
     for k, (result, stars, own) in enumerate(zip(results, catalogs, index, strict=True)):

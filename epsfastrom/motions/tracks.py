@@ -7,7 +7,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import PolynomialMap, apply_2x2
 from epsfastrom.exceptions import InputError
-from epsfastrom.motions.catalogs import Stars, identify, match_fields, mutual_neighbors
+from epsfastrom.motions.catalogs import EpochStars, identify, match_fields, mutual_neighbors
 from epsfastrom.motions.surface import fit_surface
 
 MIN_COMMON = 6
@@ -38,12 +38,14 @@ def fit_lines(times: Floats, points: Floats, variance: Floats) -> Lines:
     return Lines(mean - motion * mean_time, motion, 1 / lever, chi2)
 
 
-def carried_variance(polynomial: PolynomialMap, stars: Stars) -> Floats:
+def carried_variance(polynomial: PolynomialMap, stars: EpochStars) -> Floats:
     """The variance (2, n) of the stars' positions after a transformation."""
     return apply_2x2(polynomial.jacobian(stars.points) ** 2, stars.variance)
 
 
-def follow_stars(epochs: list[Stars], times: Floats, far: float) -> tuple[Ints, Floats, Floats]:
+def follow_stars(
+    epochs: list[EpochStars], times: Floats, far: float
+) -> tuple[Ints, Floats, Floats]:
     """Each star's index in every epoch, (epochs, n), with -1 where it is missing.
 
     The positions and variances (epochs, 2, n) in the first epoch's frame follow. Epochs join in
@@ -87,7 +89,7 @@ def _predict(times: Floats, points: Floats, variance: Floats, near: float) -> Fl
     return np.where(safe, lines.position, latest)
 
 
-def _align(stars: Stars, first: Stars, k: int) -> tuple[PolynomialMap, float, float]:
+def _align(stars: EpochStars, first: EpochStars, k: int) -> tuple[PolynomialMap, float, float]:
     """The map onto the first epoch, the radius that holds most stars, and the flux ratio."""
     for sigma in _SCATTERS:
         pairs = match_fields(stars.field(sigma), first.field(sigma))

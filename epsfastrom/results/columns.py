@@ -1,6 +1,6 @@
 """The public columns of a fit, and the record of how a table was made."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -13,18 +13,21 @@ from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames import Distortion
 from epsfastrom.model import EPSFGrid
+from epsfastrom.scene.errors import measurement_errors
+from epsfastrom.scene.flags import OF_THE_STAR
 from epsfastrom.scene.observations import Observations
+from epsfastrom.scene.scene import Scene
 
 QUALITY_COLUMNS = ("snr", "sharpness", "crowding")
 
 
 def with_unit(values: Any, unit: Any) -> Any:
-    """A Quantity, if there is a unit."""
+    """Attach the unit to the values, if there is one."""
     return values if unit is None else values << unit
 
 
 def fit_columns(rows: Observations, unit: Any) -> dict[str, Any]:
-    """Under photutils' names."""
+    """Return the columns of a fit under photutils' names."""
     return {
         "x_fit": rows.x,
         "y_fit": rows.y,
@@ -39,8 +42,24 @@ def fit_columns(rows: Observations, unit: Any) -> dict[str, Any]:
     }
 
 
-def quality_columns(rows: Observations, own_light: float | Floats) -> dict[str, Any]:
-    """To cut on. ``own_light`` is the share of a star's flux that lies in its aperture."""
+def column(table: Any, name: str) -> Floats:
+    """Give a column as plain floats, with NaN where it is masked."""
+    values = table[name]
+    return np.ma.filled(np.ma.asarray(getattr(values, "value", values), dtype=float), np.nan)
+
+
+def with_whole_errors(scene: Scene) -> Observations:
+    """Give the observations with the errors of the whole budget, and with their stars' flags."""
+    rows = scene.observations
+    x_err, y_err, flux_err = measurement_errors(scene)
+    flags = rows.flags | scene.stars.flags[rows.star] & OF_THE_STAR
+    return replace(rows, x_err=x_err, y_err=y_err, flux_err=flux_err, flags=flags)
+
+
+def quality_columns(scene: Scene, rows: Observations) -> dict[str, Any]:
+    """Make the columns to cut on, for some rows of a scene."""
+    shares = [scene.psfs[k].aperture_profile[0] for k in scene.exposures]
+    own_light = np.take(shares, np.searchsorted([*scene.exposures], rows.image))
     with np.errstate(divide="ignore", invalid="ignore"):
         added = np.where(rows.flux > 0, rows.neighbor_light / (own_light * rows.flux), np.nan)
         values = rows.flux / rows.flux_err, rows.sharpness, 2.5 * np.log10(1 + added.clip(0))
@@ -50,14 +69,15 @@ def quality_columns(rows: Observations, own_light: float | Floats) -> dict[str, 
 def corrected_columns(
     image: ChipImage, x: Floats, y: Floats, distortion: Distortion | None, chip: int | None
 ) -> dict[str, Any]:
-    """Positions free of known distortion, and on the sky, where the image gives them."""
+    """Return positions free of known distortion, and on the sky, where the image gives them."""
     if image.wcs is None and "row_shift" not in image.meta and distortion is None:
         return {}
     geometry = Geometry.from_exposure(image)
     columns: dict[str, Any] = {}
     if distortion is not None:
         chip = distortion._chip_of(image.meta, image.meta.get("chip", chip), image.name)
-        geometry, (left, low) = distortion._correct(geometry, chip, image.name), geometry.corner
+        left, low = geometry.corner
+        geometry = distortion._correct(geometry, chip, image.name)
         columns["x_corrected"], columns["y_corrected"] = distortion(x + left, y + low, chip=chip)
     elif geometry.has_distortion:
         columns["x_corrected"], columns["y_corrected"] = geometry.undistort(x, y)
@@ -68,7 +88,7 @@ def corrected_columns(
 
 @cache
 def package_version() -> str:
-    """That of the installed package."""
+    """Return the version of the installed package."""
     try:
         return version("epsfastrom")
     except PackageNotFoundError:
@@ -76,7 +96,7 @@ def package_version() -> str:
 
 
 def provenance(inputs: list[str], settings: Any) -> dict[str, Any]:
-    """For a table's ``meta``: the version, the inputs' names, and the settings that were given."""
+    """Return the version, the inputs' names and the given settings, for a table's ``meta``."""
     given = {field.name: getattr(settings, field.name) for field in fields(settings)}
     # These change where the work runs, and not what it gives.
     for name in ("n_threads", "executor", "progress_bar", "checkpoint"):

@@ -8,24 +8,23 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from epsfastrom.building.inputs import as_list, each_array, gather_inputs
-from epsfastrom.building.options import Options
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage
+from epsfastrom.fitting.images import absolute_path, as_list, each_array, read_chip
 from epsfastrom.reading import is_path
 from epsfastrom.reading.fits_image.chips import read_headers
-from epsfastrom.results.drawing import column, psfs_of, stars_in, transform_of
+from epsfastrom.results.columns import column
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.rendering import Residual
+from epsfastrom.scene.rendering import less_stars
 from epsfastrom.scene.stamps import Stamps
 
 if TYPE_CHECKING:
     from epsfastrom.results.result import BuildResult
 
-# Their median misfit is good to a fifth of itself.
+# The median misfit of this many stars is good to a fifth of itself.
 _TEST_STARS = 40
 
-# The share of a star's light that a shift by a twentieth of its FWHM leaves in the residuals.
+# A shift by a twentieth of the FWHM leaves this share of a star's light in the residuals.
 _SLIGHT_MISFIT = 0.1
 
 
@@ -37,8 +36,8 @@ def original(
     mask: Any = None,
     error: Any = None,
 ) -> ChipImage:
-    """One of the result's images, under the build's gain, read noise and saturation."""
-    shape = transform_of(result, k).geometry.shape
+    """Read one of the result's images, under the build's gain, read noise and saturation."""
+    shape = result._catalog_scene(k).exposures[k].shape
     given = result.catalog.meta.get("settings", {})
     noise: dict[str, Any] = {
         name: u.Quantity(value) if isinstance(value, str) else value
@@ -48,8 +47,8 @@ def original(
     if isinstance(image, ChipImage):
         return image
     chip = _plane(result, k, image) if chip is None else chip
-    inputs = gather_inputs([image], Options(**noise), chip=chip, mask=mask, error=error)
-    loaded = inputs.loaders[0](name=f"exposure {k}")  # type: ignore[call-arg]
+    image = absolute_path(image)
+    loaded = read_chip(image, name=f"exposure {k}", chip=chip, mask=mask, error=error, **noise)
     if loaded.data.shape != shape:
         raise InputError(
             f"{loaded.name} has shape {loaded.data.shape}, but exposure {k} of the result, "
@@ -59,7 +58,7 @@ def original(
 
 
 def row_of(result: "BuildResult", image: Any, exposure: int | None, chip: int | None) -> int:
-    """The given row of the exposures, or else the first with that file's name, or else 0."""
+    """Return the given row of the exposures, else the first with that file's name, else 0."""
     if exposure is not None:
         return exposure
     table = result.exposures
@@ -72,7 +71,7 @@ def row_of(result: "BuildResult", image: Any, exposure: int | None, chip: int | 
 def checked_original(
     result: "BuildResult", k: int, image: Any, chip: int | None, mask: Any
 ) -> ChipImage:
-    """The same, with a warning to the caller's caller if it seems to be another image."""
+    """Read an `original`, and warn the caller's caller if it seems to be another image."""
     loaded = original(result, k, image, chip, mask)
     if doubt := mismatch(result, k, loaded):
         warnings.warn(doubt, EPSFWarning, stacklevel=3)
@@ -80,7 +79,7 @@ def checked_original(
 
 
 def _plane(result: "BuildResult", k: int, image: Any) -> int | None:
-    """The number that an image's chip has within a file, if there is a choice."""
+    """Return the number that an image's chip has within a file, if there is a choice."""
     if not is_path(image) or not (headers := read_headers(image, None)).has_several_chips:
         return None
     chip = result.exposures["chip"][k] if result.chip_epsfs else result.epsf.meta.get("chip")
@@ -90,15 +89,17 @@ def _plane(result: "BuildResult", k: int, image: Any) -> int | None:
 def originals(
     result: "BuildResult", images: Any, chip: int | None = None, mask: Any = None, error: Any = None
 ) -> Callable[[int], ChipImage]:
-    """What reads each of the result's images, given the arguments of its build."""
-    images, table = as_list(images), result.exposures
+    """Return a function that reads each of the result's images, given its build's arguments."""
+    images = as_list(images)
+    table = result.exposures
     files = np.asarray(table["file" if result.chip_epsfs else "exposure"])
     if len(images) != files.max() + 1:
         raise InputError(
             f"images must be the {files.max() + 1} exposure(s) of the result, in order, but has "
             f"{len(images)}"
         )
-    masks, errors = each_array("mask", mask, len(files)), each_array("error", error, len(files))
+    masks = each_array("mask", mask, len(files))
+    errors = each_array("error", error, len(files))
 
     def read(k: int) -> ChipImage:
         image = images[files[k]]
@@ -114,13 +115,16 @@ def originals(
 
 
 def mismatch(result: "BuildResult", k: int, image: ChipImage) -> str | None:
-    """What to say if the model fits an image's bright stars far worse than the build did."""
-    rows, psf = result.measurements, psfs_of(result)[k]
+    """Return a message if the model fits an image's bright stars far worse than in the build."""
+    scene = result._catalog_scene(k)
+    psf = scene.psfs[k]
+    stars = scene.place(k)
+    rows = result.measurements
     rows = rows[(rows["exposure"] == k) & rows["used"] & (rows["flags"] & StarFlag.SATURATED == 0)]
     rows = rows[np.argsort(-column(rows, "flux_fit"))[:_TEST_STARS]]
     x, y, flux, qfit = (column(rows, name) for name in ("x_fit", "y_fit", "flux_fit", "qfit"))
-    left = Residual(image, psf).subtract(*stars_in(result, k, psf.radii[-1])).pixels
-    stamps = Stamps.cut(image, left, x, y, psf.sky_annulus, psf.half, 0)
+    left = less_stars(image, psf, stars.x, stars.y, stars.flux)
+    stamps = Stamps.cut(image, left, x, y, psf.sky_annulus, psf.half)
     dy, dx = np.ogrid[-psf.half : psf.half + 1, -psf.half : psf.half + 1]
     counts = np.isfinite(stamps.base_variance) & (np.hypot(dx, dy) <= psf.aperture)
     misfit = np.where(counts, np.abs(stamps.data - stamps.sky[:, None, None]), 0).sum(axis=(1, 2))

@@ -1,20 +1,24 @@
 """What a build gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from astropy.table import QTable
 
+from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.files import PathLike
+from epsfastrom.exceptions import InputError
 from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.connect import read_registered, write_registered
 from epsfastrom.pixel_phase.error import PixelPhaseError
 from epsfastrom.results.columns import with_unit
-from epsfastrom.results.drawing import draw_catalog
+from epsfastrom.results.from_tables import matches_tables, scene_from_tables
 from epsfastrom.results.originals import checked_original, row_of
 from epsfastrom.results.verdict import summary_html, verdict_text
-from epsfastrom.scene.model_images import less_model
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.model_images import less_model, scene_image
+from epsfastrom.scene.scene import Scene
 
 __all__ = ["BuildResult"]
 
@@ -96,6 +100,9 @@ class BuildResult:
     notes: tuple[str, ...]
     """Choices that the build made."""
 
+    rejected: QTable | None = None
+    """A row per source that is no star, with its ``reason``; None in an older file."""
+
     @classmethod
     def read(cls, path: PathLike) -> "BuildResult":
         """Read what `write` saved.
@@ -141,7 +148,9 @@ class BuildResult:
         model : `~numpy.ndarray` or `~astropy.units.Quantity`
             In the unit of the fluxes.
         """
-        return with_unit(draw_catalog(self, exposure), self.catalog["flux"].unit)
+        return with_unit(
+            scene_image(self._catalog_scene(exposure), exposure), self.catalog["flux"].unit
+        )
 
     def make_residual_image(
         self, image: Any, exposure: int | None = None, *, chip: int | None = None, mask: Any = None
@@ -167,7 +176,33 @@ class BuildResult:
         """
         exposure = row_of(self, image, exposure, chip)
         pixels = checked_original(self, exposure, image, chip, mask)
-        return less_model(pixels, draw_catalog(self, exposure, pixels))
+        return less_model(pixels, scene_image(self._catalog_scene(exposure), exposure, pixels))
+
+    def _keep(self, scene: Scene) -> None:
+        """Keep a scene, whose first stars are the catalogue's, without its pixels."""
+        changing = scene.stars.has(StarFlag.MOVING | StarFlag.VARIABLE)
+        rows = scene.observations[changing[scene.observations.star]]
+        scene = scene.with_each(read=dict.fromkeys(scene.exposures))
+        published = scene_from_tables(self)
+        scene = replace(
+            scene, observations=rows, psfs=published.psfs, frames=published.frames, rejected=()
+        )
+        object.__setattr__(self, "_kept", (scene, len(self.catalog)))
+
+    def _kept_scene(self) -> Scene | None:
+        """Give the scene of the build, unless there is none or the catalogue has been changed."""
+        scene, n_stars = vars(self).get("_kept") or (None, 0)
+        if scene is None or n_stars != len(self.catalog) or not matches_tables(scene, self):
+            return None
+        return scene
+
+    def _catalog_scene(self, exposure: int) -> Scene:
+        """Give the scene of the catalogue's stars, for an exposure that the user has named."""
+        k = check_integer("exposure", exposure, low=0, high=len(self.transforms) - 1)
+        if self.transforms[k] is None:
+            raise InputError(f"exposure {k} was left out of the build, so it has no model")
+        scene = self._kept_scene() or scene_from_tables(self)
+        return replace(scene, stars=scene.stars[: len(self.catalog)])
 
     def _images_of(self, chip: int | None = None) -> dict[int, FrameTransform]:
         """The transformations of the images that were used: of a mosaic, those of one chip."""

@@ -1,4 +1,4 @@
-"""What a build achieved, in plain words."""
+"""The verdict on a build, in plain words."""
 
 import math
 from html import escape
@@ -12,24 +12,33 @@ from epsfastrom.scene.flags import StarFlag
 if TYPE_CHECKING:
     from epsfastrom.results.result import BuildResult
 
-DETECTION = 3.0  # sigma
-SMALL = 0.25  # of the scatter: such a bias adds under 2 % to the error of one measurement
-MOST_POOR = 1 / 3  # Cosmic rays and blends spoil far fewer fits, except in a cluster's core.
-TELLING_SNR = 10.0  # A fainter source fits any ePSF.
-MOST_NAMES = 5  # They fill a line.
+# A bias is detected at this many sigma.
+DETECTION = 3.0
+
+# A bias of this share of the scatter adds under 2 % to the error of one measurement.
+SMALL = 0.25
+
+# Cosmic rays and blends spoil a far smaller share of the fits, except in a cluster's core.
+MOST_POOR = 1 / 3
+
+# A source of lower S/N fits any ePSF.
+TELLING_SNR = 10.0
+
+# This many names fill a line.
+MOST_NAMES = 5
 
 _FEWEST_PER_REGION = 8
 
 
 def verdict_text(result: "BuildResult") -> str:
-    """The verdict as a few lines of plain text."""
+    """Format the verdict as a few lines of plain text."""
     findings = [f"{label}: {text}" for label, text in findings_of(result)]
     remarks = [f"{label}: {text}" for label, text in remarks_of(result)]
     return "\n".join([headline(result), *findings, *remarks])
 
 
 def summary_html(result: "BuildResult") -> str:
-    """The verdict as a fragment of HTML, for the report and for notebooks."""
+    """Format the verdict as a fragment of HTML, for the report and for notebooks."""
     left = 'style="text-align: left"'
     findings = [(label, text.replace("+/-", "±")) for label, text in findings_of(result)]
     rows = "\n".join(
@@ -42,8 +51,9 @@ def summary_html(result: "BuildResult") -> str:
 
 
 def headline(result: "BuildResult") -> str:
-    """The worst that is known, and then whether the positions are free of pixel-phase error."""
-    error, reserved = result.pixel_phase, result.reserved_pixel_phase
+    """State the worst that is known, then whether the positions are free of pixel-phase error."""
+    error = result.pixel_phase
+    reserved = result.reserved_pixel_phase
     doubts = []
     if (share := _poorly_fitted(result)) > MOST_POOR:
         doubts.append(
@@ -86,7 +96,7 @@ def _bias(error: PixelPhaseError) -> str:
 
 
 def _poorly_fitted(result: "BuildResult") -> float:
-    """The share among the unsaturated measurements that are bright enough to show a misfit."""
+    """Return the share of poor fits among unsaturated measurements bright enough to show one."""
     rows = result.measurements
     flags = np.asarray(rows["flags"])[rows["flux_fit"] > TELLING_SNR * rows["flux_err"]]
     flags = flags[flags & StarFlag.SATURATED == 0]
@@ -94,7 +104,7 @@ def _poorly_fitted(result: "BuildResult") -> float:
 
 
 def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
-    """The figures behind the headline, as (label, text)."""
+    """List the figures behind the headline, as (label, text)."""
     error = result.pixel_phase
     findings = [
         ("Data", _data(result)),
@@ -111,13 +121,13 @@ def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
 
 
 def remarks_of(result: "BuildResult") -> list[tuple[str, str]]:
-    """The build's warnings, then its notes, as (label, text)."""
+    """List the build's warnings, then its notes, as (label, text)."""
     warnings = [("Warning", text) for text in result.warnings]
     return warnings + [("Note", text) for text in result.notes]
 
 
 def with_uncertainty(value: float, uncertainty: float, sign: str = "+/-") -> str:
-    """Both numbers, rounded to two significant digits of the uncertainty but at most 1e-4."""
+    """Format both numbers to two significant digits of the uncertainty, but to 1e-4 at most."""
     if not math.isfinite(value + uncertainty):
         return "unknown"
     uncertainty = max(uncertainty, 1e-4)
@@ -143,7 +153,8 @@ def _data(result: "BuildResult") -> str:
 
 
 def _model(result: "BuildResult") -> str:
-    epsf, settings = result.epsf, result.settings
+    epsf = result.epsf
+    settings = result.settings
     ny, nx = epsf.data.shape[:2]
     parts = [
         f"{ny}x{nx} fiducials" if nx * ny > 1 else "one for the whole field",
@@ -184,26 +195,21 @@ def _worst_chip(result: "BuildResult") -> str:
 def _reserved(error: PixelPhaseError, reserved: PixelPhaseError | None) -> str:
     if reserved is None or not math.isfinite(reserved.amplitude):
         return ""
+    verb = "is" if _contradicts(reserved, error) else "is not"
     return (
         f"{with_uncertainty(*_telling(reserved, reserved))} px from "
-        f"{_count(reserved.n_stars, 'star')} held out, which "
-        + (
-            "is significantly more"
-            if _contradicts(reserved, error)
-            else "is not significantly more"
-        )
+        f"{_count(reserved.n_stars, 'star')} held out, which {verb} significantly more"
     )
 
 
 def _contradicts(reserved: PixelPhaseError, error: PixelPhaseError) -> bool:
-    (held_out, its_error), (others, their_error) = (
-        _telling(e, reserved) for e in (reserved, error)
-    )
+    held_out, its_error = _telling(reserved, reserved)
+    others, their_error = _telling(error, reserved)
     return held_out - others > 3 * math.hypot(its_error, their_error)
 
 
 def _telling(error: PixelPhaseError, reserved: PixelPhaseError) -> tuple[float, float]:
-    """In the worst region, or over the field if a region has too few reserved stars.
+    """Return the worst region's amplitude and error, or the field's if reserved stars are few.
 
     A region has eight coefficients, and one blend among so few stars can fit them all.
     """

@@ -1,4 +1,4 @@
-"""Which pixels measure a star: the fitting aperture and the sky annulus."""
+"""The pixels that measure a star: the fitting aperture and the sky annulus."""
 
 from functools import lru_cache
 from typing import Any
@@ -19,14 +19,14 @@ PAPER_ANNULUS = (4.0, 7.0)
 
 
 def check_aperture(aperture: Any) -> float | None:
-    """The setting as a float. Below 1.2 px some phases leave fewer pixels than a fit needs."""
+    """Check the aperture. Below 1.2 px some phases leave fewer pixels than a fit needs."""
     if aperture is None:
         return None
     return check_number("aperture", aperture, low=1.2, high=MAX_BUILD_RADIUS, allow_low=True)
 
 
 def check_annulus(annulus: Any) -> tuple[float, float] | None:
-    """The setting as two floats."""
+    """Check the sky annulus, and return its radii as two floats."""
     if annulus is None:
         return None
     if np.shape(annulus) != (2,):
@@ -50,7 +50,7 @@ def check_apart(aperture: float, annulus: tuple[float, float]) -> None:
 
 @lru_cache(maxsize=16)
 def annulus_offsets(annulus: tuple[float, float]) -> tuple[Ints, Ints]:
-    """The x and y offsets of the annulus's pixels from its central pixel."""
+    """Return the x and y offsets of the annulus's pixels from its central pixel."""
     reach = int(annulus[1])
     dy, dx = np.indices((2 * reach + 1, 2 * reach + 1), dtype=np.intp) - reach
     distance = np.hypot(dx, dy)
@@ -59,13 +59,13 @@ def annulus_offsets(annulus: tuple[float, float]) -> tuple[Ints, Ints]:
 
 
 def default_annulus(fwhm: float, beyond: float = 0) -> tuple[float, float]:
-    """The paper's annulus, widened for broad stars and to start at least ``beyond`` pixels out."""
+    """Widen the paper's annulus for broad stars, and start it at least ``beyond`` pixels out."""
     inner = max(PAPER_ANNULUS[0], np.floor(2.5 * fwhm), np.ceil(beyond))
     return float(inner), float(inner + max(3, np.round(inner / 3)))
 
 
 def default_aperture(table: Floats, oversampling: int) -> float:
-    """The radius that holds 96 % of the information on position, and at least the paper's.
+    """Return the radius that holds 96 % of the information on position, at least the paper's.
 
     Each point contributes its squared slope over its variance. The variance is that of a bright
     star, whose information lies farthest out.

@@ -1,45 +1,65 @@
 """Smooth maps, given by their values on a coarse mesh."""
 
 import numpy as np
+import scipy
 
 from epsfastrom import _kernels
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 
 
 def mesh_nodes(length: int, spacing: float) -> Ints:
-    """Pixels about ``spacing`` apart, from the first to the last."""
+    """Choose pixels about ``spacing`` apart, from the first to the last."""
     return np.unique(np.linspace(0, length - 1, int(length / spacing) + 2).round().astype(np.intp))
 
 
-def expand(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, ...]) -> Floats:
-    """The bilinear map through values at these rows and columns, constant beyond them."""
+def expand(
+    values: Floats, rows: Floats | Ints, columns: Floats | Ints, shape: tuple[int, ...]
+) -> Floats:
+    """Interpolate a mesh (rows, columns) bilinearly onto an image. It is constant beyond them."""
     for nodes, length in ((columns, shape[1]), (rows, shape[0])):
         place = np.interp(np.arange(length), nodes, np.arange(len(nodes)))
         values = _kernels.between_rows(np.ascontiguousarray(values.T, np.float32), place)
     return values
 
 
-def sample(values: Floats, rows: Ints, columns: Ints, points: tuple[Ints, Ints]) -> Floats:
-    """The same map at some (row, column) only."""
-    (j, up), (i, right) = (
-        np.divmod(np.interp(point, nodes, np.arange(len(nodes))), 1)
-        for point, nodes in zip(points, (rows, columns), strict=True)
-    )
-    j, i, mesh = j.astype(np.intp), i.astype(np.intp), np.pad(values.astype(np.float32), (0, 1))
-    low, high = (
-        mesh[row, i] + right.astype(np.float32) * (mesh[row, i + 1] - mesh[row, i])
-        for row in (j, j + 1)
-    )
-    return low + up.astype(np.float32) * (high - low)
+def sample(
+    values: Floats, rows: Floats | Ints, columns: Floats | Ints, y: Floats | Ints, x: Floats | Ints
+) -> Floats:
+    """Interpolate the same mesh at some points only."""
+    down = np.interp(y, rows, np.arange(len(rows)))
+    across = np.interp(x, columns, np.arange(len(columns)))
+    return scipy.ndimage.map_coordinates(values, [down, across], order=1, mode="nearest")
 
 
 def filled(values: Floats) -> Floats:
-    """A mesh with each NaN replaced by the nearest number, or by 0 if there is none."""
-    from scipy import ndimage
-
+    """Replace each NaN of a mesh by the nearest number, or by 0 if there is none."""
     missing = np.isnan(values)
     if missing.all() or not missing.any():
         return np.nan_to_num(values)
-    return values[
-        tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))
-    ]
+    nearest = scipy.ndimage.distance_transform_edt(
+        missing, return_distances=False, return_indices=True
+    )
+    return values[tuple(nearest)]
+
+
+def smooth(image: Floats | Bools, sigma: float) -> Floats:
+    """Convolve with a Gaussian in single precision, with zeros beyond the edges."""
+    return _kernels.correlate(np.ascontiguousarray(image, np.float32), gaussian_weights(sigma))
+
+
+def gaussian_weights(sigma: float) -> Floats:
+    """Tabulate a Gaussian of unit sum out to 3 sigma."""
+    half = int(3 * sigma + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-half, half + 1) / sigma) ** 2)
+    return (weights / weights.sum()).astype(np.float32)
+
+
+def binned(image: Floats, side: int) -> Floats:
+    """Sum an image in square cells. Those of the last row and column may be incomplete."""
+    for _ in range(2):
+        sums = image[::side].copy()
+        for first in range(1, side):
+            part = image[first::side]
+            sums[: len(part)] += part
+        image = sums.T
+    return np.ascontiguousarray(image)

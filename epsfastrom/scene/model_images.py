@@ -10,14 +10,17 @@ from epsfastrom.exposure import ChipImage
 from epsfastrom.model.wings import Wings
 from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.rendering import draw
+from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stamps import detector_offset
 
 
 def model_image(
     psf: PSF, x: Floats, y: Floats, flux: Floats, offset: Any, shape: tuple[int, ...]
 ) -> Floats:
-    """Stars with all of their wings, on an image whose first pixel is at ``offset`` on the chip."""
+    """Draw stars and all their wings on an image whose first pixel is at chip ``offset``."""
     if psf.wings is None:
-        model, corner = np.zeros(shape), np.array(offset, float)
+        model = np.zeros(shape)
+        corner = np.array(offset, float)
         _kernels.add_stars(psf.epsf._spline, x + corner[0], y + corner[1], flux, corner, model)
         return model
     pixels = np.zeros(shape, np.float32)
@@ -25,8 +28,23 @@ def model_image(
     return pixels.astype(float)
 
 
+def scene_image(
+    scene: Scene, k: int, image: ChipImage | None = None, window: Any = np.s_[:, :]
+) -> Floats:
+    """Draw the stars of an exposure, or of a pair of slices of it."""
+    exposure = scene.exposures[k]
+    # The first release did not save where a subarray lies, which only its image can then tell.
+    left, low = exposure.frame.geometry.corner[:, 0] if image is None else detector_offset(image)
+    rows, columns = (range(n)[cut] for n, cut in zip(exposure.shape, window, strict=True))
+    stars = scene.place(k)
+    x = stars.x - columns.start
+    y = stars.y - rows.start
+    offset = left + columns.start, low + rows.start
+    return model_image(scene.psfs[k], x, y, stars.flux, offset, (len(rows), len(columns)))
+
+
 def less_model(image: ChipImage, model: Any) -> Any:
-    """The difference, in the image's unit, with NaN for masked and saturated pixels."""
+    """Subtract the model, in the image's unit, with NaN for masked and saturated pixels."""
     data = np.where(image.mask == 0, image.data, np.nan)
     if image.unit is None:
         return data - getattr(model, "value", model)

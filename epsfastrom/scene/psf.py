@@ -23,10 +23,10 @@ from epsfastrom.scene.apertures import (
 )
 
 PROFILE_STEP = 0.25
-"""Pixels between the points of a radial profile."""
+"""The spacing of the points of a radial profile, in pixels."""
 
-
-# In pixels. A saturated core that is wider belongs to a star a thousand times over the limit.
+# A fit reaches at most this many pixels from a star. A wider saturated core belongs to a star a
+# thousand times over the limit.
 _WIDEST_FIT = 16
 
 # Where the peak is good to 1 %, the faintest parts of an ePSF are still good to 30 %.
@@ -34,7 +34,7 @@ _WORST_MISFIT = 30
 
 
 def check_epsf(name: str, epsf: Any) -> EPSFGrid:
-    """The setting, if it is an ePSF."""
+    """Return the setting, or raise an error if it is not an ePSF."""
     if not isinstance(epsf, EPSFGrid):
         raise InputError(
             f"{name} must be an EPSFGrid, not {type(epsf).__name__}; EPSFGrid.read and "
@@ -86,13 +86,14 @@ class PSF:
 
     @property
     def packed(self) -> _kernels.PackedSpline:
-        """For the kernels."""
+        """The spline in the form that the kernels take."""
         return self.epsf._tables.packed
 
     @cached_property
     def whole_radius(self) -> float:
         """The half-width of `whole`."""
-        epsf, wings = self.epsf, self.wings
+        epsf = self.epsf
+        wings = self.wings
         if wings is None or not all(n % 2 for n in epsf.data.shape[2:]):
             return epsf.radius
         half = int(min(wings.radius, max(_WIDEST_FIT, epsf.radius)) * epsf.oversampling)
@@ -100,8 +101,9 @@ class PSF:
 
     @cached_property
     def whole(self) -> _kernels.PackedSpline:
-        """`packed` with the inner wings in its tables, so that a star can be fitted on it alone."""
-        epsf, wings = self.epsf, self.wings
+        """The `packed` spline with the inner wings added, so that a fit needs nothing else."""
+        epsf = self.epsf
+        wings = self.wings
         if wings is None or self.whole_radius == epsf.radius:
             return self.packed
         half = round(self.whole_radius * epsf.oversampling)
@@ -116,12 +118,17 @@ class PSF:
 
     @cached_property
     def misfit_profile(self) -> Floats:
-        """How the variance of the ePSF's error falls with radius, from its peak's square.
+        """The variance of the ePSF's error against radius, starting from the peak's square.
 
         The error goes as the root of the ePSF, but its share of the ePSF cannot grow for ever.
         """
         light = np.abs(self.profile)
         return np.minimum(self.peak * light, (_WORST_MISFIT * light) ** 2)
+
+    @cached_property
+    def total_flux(self) -> float:
+        """All the light of a star of unit flux, as the mean over the fiducials."""
+        return float(with_wings(self.epsf, self.wings)._total_fluxes().mean())
 
     @cached_property
     def peak(self) -> float:
@@ -135,7 +142,7 @@ class PSF:
 
     @property
     def fwhm(self) -> float:
-        """Their geometric mean."""
+        """The geometric mean of the minor and the major FWHM."""
         return float(np.sqrt(self.axes.prod()))
 
     @property
@@ -145,26 +152,31 @@ class PSF:
 
     @property
     def half(self) -> int:
-        """Pixels to each side of a stamp that holds the aperture."""
+        """The half-width, in pixels, of a stamp that holds the aperture."""
         return int(np.ceil(self.outer))
 
     @property
     def farthest_move(self) -> float:
-        """A start is good to a pixel and a half, or lies in the core. Beyond is another source."""
+        """The distance beyond which a fit has found another source.
+
+        A start is good to a pixel and a half, or lies in the star's core.
+        """
         return max(1.6, 0.75 * self.axes[1])
 
     @cached_property
     def _rings(self) -> tuple[Floats, Floats, Floats]:
         """The mean, the highest value and the rms at each step in radius; 0 at the last."""
         distance = np.hypot(*table_offsets(self.table.shape, self.epsf.oversampling))
-        distance, values = distance.ravel(), self.table.ravel()
+        distance = distance.ravel()
+        values = self.table.ravel()
         if self.wings is not None:
             offsets = np.abs(table_offsets(self.wings.table.shape, self.wings.oversampling))
             outside = offsets.max(axis=0) > self.epsf.radius
             distance = np.append(distance, np.hypot(*offsets)[outside])
             values = np.append(values, self.wings.table[outside])
         ring = np.rint(distance / PROFILE_STEP).astype(np.intp)
-        count, highest = np.bincount(ring), np.zeros(ring.max() + 2)
+        count = np.bincount(ring)
+        highest = np.zeros(ring.max() + 2)
         np.maximum.at(highest, ring, np.abs(values))
         filled = np.flatnonzero(count)
         mean = np.bincount(ring, values)[filled] / count[filled]
@@ -179,7 +191,7 @@ class PSF:
 
     @property
     def radii(self) -> Floats:
-        """Those of a profile's points."""
+        """The radii of the profile's points, in pixels."""
         return np.arange(len(self.profile)) * PROFILE_STEP
 
     @cached_property
@@ -191,54 +203,76 @@ class PSF:
         return np.pi * self.aperture**2 * np.interp(distance, self.radii, self.profile).mean(axis=1)
 
     def reach(self, flux: Floats, level: float) -> Ints:
-        """Pixels to each side beyond which stars stay under ``level``; at least a stamp."""
+        """Return the half-width beyond which stars stay under ``level``; at least a stamp's."""
         return np.maximum(profile_reach(self._rings[1], flux, level), self.half)
 
     def usual_reach(self, flux: Floats, level: float) -> Ints:
-        """The same for the rms of a ring of the wings, in which a lone speckle counts little."""
+        """Return `reach` for the rms of each ring of the wings, where a speckle counts little."""
         _, highest, rms = self._rings
         profile = np.where(self.radii > self.epsf.radius, rms, highest)
         return np.maximum(profile_reach(profile, flux, level), self.half)
 
 
 def profile_reach(profile: Floats, height: Floats, level: float) -> Ints:
-    """The radius in whole pixels beyond which ``|height| * profile`` is at most ``level``."""
+    """Return the whole-pixel radius beyond which ``|height| * profile`` is at most ``level``."""
     envelope = np.maximum.accumulate(profile[::-1])[::-1][:: round(1 / PROFILE_STEP)]
     return _kernels.count_above(np.array(envelope, float), np.asarray(height, float), level)
 
 
 @dataclass(frozen=True)
-class PSFSet:
-    """An ePSF for each chip and filter, and the perturbed ones of images whose PSF differs."""
+class PSFModel:
+    """An ePSF for each chip and filter, and the changes that single exposures make to it.
+
+    Attributes
+    ----------
+    epsfs : sequence of `EPSFGrid`
+        The shared ones, each with its wings if it has any. Those of a chip stand together.
+    kind : ndarray
+        For each exposure, the index of its shared ePSF.
+    perturbed : mapping
+        The ePSF of each exposure that has its own.
+    wings : mapping
+        The wings that have been learnt for each shared ePSF, by its index.
+    own_wings : mapping
+        The wings of each exposure that has its own.
+    """
 
     epsfs: Sequence[EPSFGrid]
     kind: Ints
-    """For each image, the index of its ePSF."""
     aperture: float
     sky_annulus: tuple[float, float]
     perturbed: Mapping[int, EPSFGrid] = field(default_factory=dict)
     wings: Mapping[int, Wings] = field(default_factory=dict)
-    """Of each image, once they have been measured."""
-    _made: dict[tuple[int, int], PSF] = field(default_factory=dict, init=False, repr=False)
+    own_wings: Mapping[int, Wings] = field(default_factory=dict)
 
-    def __getitem__(self, image: int) -> PSF:
-        epsf = self.perturbed.get(image, self.epsfs[self.kind[image]])
-        wings = self.wings.get(image, epsf._wings)
-        psf = PSF(epsf, self.aperture, self.sky_annulus, wings)
-        return self._made.setdefault((id(epsf), id(wings)), psf)
+    @cached_property
+    def shared(self) -> list[PSF]:
+        """The `PSF` of each of ``epsfs``."""
+        return [
+            PSF(epsf, self.aperture, self.sky_annulus, self.wings.get(kind, epsf._wings))
+            for kind, epsf in enumerate(self.epsfs)
+        ]
 
-    def wings_of(self, images: Sequence[int]) -> Wings | None:
-        """Those of the middle one, by their light, among images of one kind."""
-        known = [wings for k in images if (wings := self[k].wings) is not None]
-        return sorted(known, key=lambda w: w.table.sum())[len(known) // 2] if known else None
+    @cached_property
+    def _own(self) -> dict[int, PSF]:
+        own = {}
+        for k, epsf in self.perturbed.items():
+            wings = self.own_wings.get(k, epsf._wings or self.shared[self.kind[k]].wings)
+            own[k] = PSF(epsf, self.aperture, self.sky_annulus, wings)
+        return own
+
+    def __getitem__(self, exposure: int) -> PSF:
+        return self._own.get(exposure) or self.shared[self.kind[exposure]]
 
 
 def with_wings(epsf: EPSFGrid, wings: Wings | None) -> EPSFGrid:
-    """A copy that has these wings, and tells in its ``meta`` how much light there is in all."""
+    """Return a copy that has these wings, and the total flux in its ``meta``."""
     if wings is None:
         return epsf
     epsf = epsf.copy()
     epsf._wings = wings
     epsf.meta["wings_radius"] = wings.radius
     epsf.meta["total_flux"] = float(epsf._total_fluxes().mean())
+    if wings.light_error is not None:
+        epsf.meta["total_flux_err"] = wings.light_error
     return epsf

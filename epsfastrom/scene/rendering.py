@@ -12,18 +12,19 @@ from epsfastrom.scene.stamps import detector_offset, good_pixels
 # Light under this share of a pixel's noise moves no flux by a hundredth of its error.
 _NEGLIGIBLE = 0.003
 
-# Where a star stays under this share, its nearest tabulated value is off by less than the above.
+# Where a star stays under this share of the noise, its nearest tabulated value is off by less than
+# `_NEGLIGIBLE`.
 _UNINTERPOLATED = 0.015
 
-# Fewer are drawn in the time that it takes to start a thread.
+# Fewer stars are drawn in the time that it takes to start a thread.
 _STARS_PER_BAND = 10_000
 
-# Each band looks at every star.
+# The number of bands is limited because each band loops over every star.
 _MOST_BANDS = 16
 
 
 def pixel_noise(image: ChipImage) -> float:
-    """The scatter between adjacent pixels, as a power of 2; 0 for an image without noise.
+    """Return the scatter between adjacent pixels, as a power of 2; 0 if there is no noise.
 
     It decides only what is negligible. Being coarse and taken from the pixels, it makes no fit
     depend on a distant mask or on the scale of the stated errors.
@@ -37,27 +38,23 @@ def pixel_noise(image: ChipImage) -> float:
 
 
 def drawn_reach(psf: PSF, flux: Floats, noise: float) -> Ints:
-    """Pixels to each side out to which stars of these fluxes matter, under this `pixel_noise`."""
+    """Return the half-width out to which stars of these fluxes matter at this `pixel_noise`."""
     return psf.usual_reach(flux, _NEGLIGIBLE * noise)
 
 
-class Residual:
-    """An image less some stars, in single precision, with NaN for masked pixels."""
+def subtract_stars(
+    pixels: Floats, image: ChipImage, psf: PSF, x: Floats, y: Floats, flux: Floats, noise: float
+) -> None:
+    """Subtract stars in place from the `good_pixels` of an image, whose `pixel_noise` is given."""
+    reach = drawn_reach(psf, flux, noise)
+    draw(psf, x, y, -flux, reach, detector_offset(image), pixels, noise)
 
-    def __init__(self, image: ChipImage, psf: PSF, noise: float | None = None) -> None:
-        """``noise`` is the `pixel_noise` of the whole, if the image is a part."""
-        self.image, self.psf, self.pixels = image, psf, good_pixels(image)
-        self.noise = pixel_noise(image) if noise is None else noise
 
-    def reach(self, flux: Floats) -> Ints:
-        """Pixels to each side out to which stars of these fluxes are drawn."""
-        return drawn_reach(self.psf, flux, self.noise)
-
-    def subtract(self, x: Floats, y: Floats, flux: Floats) -> "Residual":
-        """Take stars out, in place. The same with the fluxes negated puts them back."""
-        offset = detector_offset(self.image)
-        draw(self.psf, x, y, -flux, self.reach(flux), offset, self.pixels, self.noise)
-        return self
+def less_stars(image: ChipImage, psf: PSF, x: Floats, y: Floats, flux: Floats) -> Floats:
+    """Give an image less some stars, in single precision, with NaN for masked pixels."""
+    pixels = good_pixels(image)
+    subtract_stars(pixels, image, psf, x, y, flux, pixel_noise(image))
+    return pixels
 
 
 def draw(

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure import SATURATED, ChipImage
-from epsfastrom.fitting.sky_gradient import SkyGradient, without_gradient
 from epsfastrom.scene.apertures import annulus_offsets
 
 # The mode of fewer pixels has no usable error.
@@ -16,14 +16,15 @@ _FEWEST_SKY_PIXELS = 8
 
 
 def detector_offset(image: ChipImage) -> tuple[float, float]:
-    """Where pixel (0, 0) lies on the full chip, in whose frame the fiducials stand."""
+    """Return where pixel (0, 0) lies on the full chip, in whose frame the fiducials stand."""
     x, y = image.meta.get("detector_offset", (0, 0))
     return float(x), float(y)
 
 
 def image_part(image: ChipImage, rows: slice, columns: slice = np.s_[0:]) -> ChipImage:
-    """Some pixels, which share the image's memory and know their place on the chip."""
-    (x, y), part = detector_offset(image), (rows, columns)
+    """Cut out a part that shares the image's memory and records its place on the chip."""
+    x, y = detector_offset(image)
+    part = rows, columns
     variance = None if image.variance is None else image.variance[part]
     meta = {"detector_offset": (x + columns.start, y + rows.start)}
     return replace(
@@ -32,18 +33,18 @@ def image_part(image: ChipImage, rows: slice, columns: slice = np.s_[0:]) -> Chi
 
 
 def nearest_pixel(position: Floats) -> Ints:
-    """The index of the pixel that holds each position."""
+    """Return the index of the pixel that holds each position."""
     return np.floor(position + 0.5).astype(np.intp)
 
 
-def on_image(x: Floats, y: Floats, shape: tuple[float, ...], margin: float = 0) -> Bools:
-    """Whether each position lies within an image of this shape, or ``margin`` beyond it."""
+def on_image(x: Floats, y: Floats, shape: tuple[Any, ...], margin: float = 0) -> Bools:
+    """Mark the positions that lie within an image of this shape, or ``margin`` beyond it."""
     low = -0.5 - margin
     return (x >= low) & (x < shape[1] - 1 - low) & (y >= low) & (y < shape[0] - 1 - low)
 
 
 def good_pixels(image: ChipImage) -> Floats:
-    """A single-precision copy of the data, with NaN where they are masked."""
+    """Return a single-precision copy of the data, with NaN where they are masked."""
     with np.errstate(over="ignore"):
         pixels = image.data.astype(np.float32)
     if image.mask.any():
@@ -54,7 +55,7 @@ def good_pixels(image: ChipImage) -> Floats:
 def measure_sky(
     pixels: Floats, x: Ints, y: Ints, annulus: tuple[float, float]
 ) -> tuple[Floats, Floats]:
-    """The mode of the annulus around each of some `good_pixels`, and the variance of that mode."""
+    """Return the mode of `good_pixels` in the annulus around each (x, y), and its variance."""
     return _kernels.annulus_mode(pixels, x, y, *annulus_offsets(annulus), _FEWEST_SKY_PIXELS)
 
 
@@ -67,33 +68,26 @@ def cut_ragged(
     half: Ints,
     core: float,
     scale: float,
-    level: Floats,
 ) -> tuple[Floats, Floats, Bools]:
-    """Stamps as `_kernels.cut` gives them, and which are saturated within ``core``.
-
-    The values are from ``level``, which is the residual less any gradient of the sky.
-    """
+    """Cut stamps as `_kernels.cut` does, and tell which are saturated within ``core``."""
     noise = image.variance, image.base_variance, image.poisson
-
-    def cut(pixels: Floats) -> tuple[Floats, Floats, Ints]:
-        return _kernels.cut(image.data, pixels, image.mask, *noise, x, y, sky, half, core, scale)
-
-    values, variances, bits = cut(residual)
-    if level is not residual:
-        values = cut(level)[0]
+    values, variances, bits = _kernels.cut(
+        image.data, residual, image.mask, *noise, x, y, sky, half, core, scale
+    )
     return values, variances, bits & SATURATED != 0
 
 
 @dataclass(frozen=True)
 class Stamps:
-    """Square cut-outs of one size, from an image less the models of some stars."""
+    """Square cut-outs of shape (n, size, size), from an image less some of its model."""
 
     data: Floats
     base_variance: Floats
-    """Of the sky and of the stars that were subtracted; infinite for a masked pixel."""
+    """The variance of the sky and of what was subtracted; infinite for a masked pixel."""
     x_corner: Floats
     y_corner: Floats
     sky: Floats
+    """The sky that is still in ``data``."""
     saturated: Bools
     poisson: float
 
@@ -104,28 +98,34 @@ class Stamps:
         residual: Floats,
         x: Floats,
         y: Floats,
-        annulus: tuple[float, float],
+        annulus: tuple[float, float] | None,
         half: int,
-        core: float,
-        gradient: SkyGradient | None = None,
+        core: float = 0,
     ) -> "Stamps":
-        """Cut ``half`` pixels to each side; a saturated pixel within ``core`` marks the star."""
-        column, row = nearest_pixel(x), nearest_pixel(y)
-        level, under = without_gradient(residual, gradient, column, row)
-        sky, halves = measure_sky(level, column, row, annulus)[0], np.full(len(x), half)
+        """Cut ``half`` pixels to each side. A saturated pixel within ``core`` marks the star.
+
+        Without an ``annulus``, the residual must be free of sky.
+        """
+        column = nearest_pixel(x)
+        row = nearest_pixel(y)
+        sky = measure_sky(residual, column, row, annulus)[0] if annulus else np.zeros(len(x))
+        halves = np.full(len(x), half)
         values, variances, saturated = cut_ragged(
-            image, residual, column, row, sky + under, halves, core, 1 / image.base_variance, level
+            image, residual, column, row, sky, halves, core, 1 / image.base_variance
         )
         shape = len(x), 2 * half + 1, 2 * half + 1
-        data, variance = (
-            a[: math.prod(shape)].reshape(shape).astype(float) for a in (values, variances)
-        )
-        variance *= image.base_variance
+        variances = variances[: math.prod(shape)].reshape(shape)
         return cls(
-            data, variance, column - 1.0 * half, row - 1.0 * half, sky, saturated, image.poisson
+            data=values[: math.prod(shape)].reshape(shape).astype(float),
+            base_variance=variances * np.float64(image.base_variance),
+            x_corner=column - 1.0 * half,
+            y_corner=row - 1.0 * half,
+            sky=sky,
+            saturated=saturated,
+            poisson=image.poisson,
         )
 
     @property
     def size(self) -> int:
-        """Pixels along a side."""
+        """The number of pixels along a side."""
         return self.data.shape[1]

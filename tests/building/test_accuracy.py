@@ -76,8 +76,8 @@ def test_without_averaging_the_bias_stays(build, rich, monkeypatch):
     place = Scene.place
 
     def unaveraged(self, k):
-        every_star = self.catalog.flagged(StarFlag.MOVING, np.ones(len(self.catalog), bool))
-        return place(replace(self, catalog=every_star), k)
+        every_star = self.stars.flagged(StarFlag.MOVING, np.ones(len(self.stars), bool))
+        return place(replace(self, stars=every_star), k)
 
     monkeypatch.setattr(Scene, "place", unaveraged)
     result = build(rich, method="anderson_king", maxiters=5, search=False)

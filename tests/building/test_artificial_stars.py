@@ -12,16 +12,16 @@ from scipy.spatial.distance import cdist, pdist
 from epsfastrom import BuildResult, InputError, StarFlag, measure_completeness, measure_exposures
 from epsfastrom.building.artificial.adding import with_stars
 from epsfastrom.building.artificial.recovering import recovered_rows
-from epsfastrom.building.artificial.restoring import restore_scene
+from epsfastrom.building.artificial.reopening import with_images
 from epsfastrom.datasets.catalog_scores import score_catalog
 from epsfastrom.exposure import SATURATED
 from epsfastrom.results.originals import originals
-from epsfastrom.scene.stars import StarCatalog
+from epsfastrom.scene.stars import Stars
 
 
 def catalog(*rows):
     x, y, flux = np.array(rows, float).T.copy()
-    return StarCatalog.new(x, y, flux[:, None])
+    return Stars.new(x, y, flux[:, None])
 
 
 @pytest.fixture(scope="module")
@@ -57,9 +57,9 @@ def test_bright_ones_return_with_the_errors_of_real_stars(small, sparse):
 
 def test_they_have_the_columns_that_a_build_gives_the_same_stars(small, small_result, sparse):
     stars = sparse.stars[sparse.stars["round"] == 0]
-    scene = restore_scene(small_result, originals(small_result, small.images), 1)
+    scene = with_images(small_result, originals(small_result, small.images), 1)
     added = with_stars(scene, catalog(*stars["x", "y", "flux"].iterrows()), (1, 0))
-    images = [added.images[k].data for k in added.exposures]
+    images = [exposure.image().data for exposure in added.exposures.values()]
     rebuilt = measure_exposures(small_result.epsf, images, gain=7, read_noise=5).catalog
     found = stars[stars["recovered"] & (stars["snr"] > 10)]
     rows = rebuilt[
@@ -116,14 +116,14 @@ def test_the_seed_alone_decides_and_nothing_is_changed(small, small_result, tmp_
 
 
 def test_they_bring_photon_noise_and_saturate(cluster, cluster_result):
-    scene = restore_scene(cluster_result, originals(cluster_result, cluster.images), 1)
+    scene = with_images(cluster_result, originals(cluster_result, cluster.images), 1)
     stars = catalog((20, 20, 1e5), *[(x, y, 3000) for x in (50, 90, 130) for y in (10, 50, 90)])
-    one, other = (with_stars(scene, stars, (seed,)).images[2] for seed in (0, 1))
+    one, other = (with_stars(scene, stars, (seed,)).exposures[2].image() for seed in (0, 1))
     light = (one.data + other.data) / 2 - cluster.images[2]
     pulls = (one.data - other.data)[light > 20] / np.sqrt(2 * light[light > 20] / cluster.gain)
     assert pulls.std() == pytest.approx(1, abs=3 / np.sqrt(2 * pulls.size))
     assert (one.mask[one.data >= cluster.saturation] & SATURATED).all()
-    assert np.count_nonzero(one.mask) > np.count_nonzero(scene.images[2].mask)
+    assert np.count_nonzero(one.mask) > np.count_nonzero(scene.exposures[2].image().mask)
     for held, given in zip(scene.frames.transforms, cluster_result.transforms, strict=True):
         assert_array_equal(held(30, 40), given(30, 40))
 

@@ -57,7 +57,7 @@ def test_an_interrupted_build_loses_one_stage(sim, tmp_path, monkeypatch, capsys
     assert all(re.fullmatch(r"epsfastrom: \d+ s: [\w ,:]+", line) for line in lines)
     assert any("wave 1" in line for line in lines)
 
-    stops = "iteration 3", "searching the residuals", "the final measurement"
+    stops = "iteration 3", "fitting the halos and the sky", "the final measurement"
     result, done = interrupted(monkeypatch, stops, sim.images, checkpoint=tmp_path / "saved")
     assert_same(result, expected)
     iterations = [name for name in done if name.startswith("iteration")]

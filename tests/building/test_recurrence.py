@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from epsfastrom.finding.vetting import real_stars
+from epsfastrom.finding.recurrence import vet_detections
+from epsfastrom.scene.stars import Reason
 
 
 def judge(entries, step):
@@ -29,7 +30,8 @@ def judge(entries, step):
     ]
     counts = np.bincount(np.concatenate(stars))
     matching = SimpleNamespace(x=x, y=y, star=stars, transforms=transforms, n_detected=counts)
-    return real_stars(found, matching, chips=np.zeros(8, int), trusted=False).tolist()
+    reasons = vet_detections(found, matching, chips=np.zeros(8, int), trusted=False)
+    return [Reason(reason).label for reason in reasons]
 
 
 ALL = range(8)
@@ -38,17 +40,21 @@ ALL = range(8)
 @pytest.mark.parametrize(
     ("entries", "step", "expected"),
     [
-        pytest.param([(50, ALL, False), (90, [3], False)], 1, [True, False], id="cosmic ray"),
-        pytest.param([(50, ALL, True)], 0.05, [False], id="hot pixel, under tiny dithers"),
-        pytest.param([(50, ALL, True)], 1, [True], id="thin, but follows the sky"),
+        pytest.param(
+            [(50, ALL, False), (90, [3], False)], 1, ["none", "transient"], id="cosmic ray"
+        ),
+        pytest.param([(50, ALL, True)], 0.05, ["too sharp"], id="hot pixel, under tiny dithers"),
+        pytest.param([(50, ALL, True)], 1, ["none"], id="thin, but follows the sky"),
         pytest.param(
             [(49.6, range(4), False), (48.8, range(4, 8), False)],
             0.2,
-            [False, False],
+            ["hot pixel", "hot pixel"],
             id="one pixel that passes for two stars",
         ),
-        pytest.param([(50, ALL, False), (51, [0, 5], False)], 3, [True, False], id="split blend"),
+        pytest.param(
+            [(50, ALL, False), (51, [0, 5], False)], 3, ["none", "duplicate"], id="split blend"
+        ),
     ],
 )
-def test_real_stars(entries, step, expected):
+def test_each_entry_gets_its_reason(entries, step, expected):
     assert judge(entries, step) == expected

@@ -20,8 +20,9 @@ from epsfastrom.epsf.least_squares import solver
 from epsfastrom.epsf.least_squares.perturbations import Perturbations
 from epsfastrom.epsf.phases import WAVES, PhaseCoverage
 from epsfastrom.epsf.samplings import splines_of, take_samplings
-from epsfastrom.finding.vetting import remove_spurious
+from epsfastrom.finding.vetting import NO_LIGHT, vet
 from epsfastrom.fitting.calibration import calibrate_noise
+from epsfastrom.scene.stars import Reason, Stars
 
 from ..measuring.gaussians import NOISE, READ_NOISE, SKY, light, share, spread_out
 
@@ -79,9 +80,7 @@ def contrasts(build):
         )
         build(images, catalogs=stars, grid_shape=(1, 1), per_exposure=False)
     scene = scenes[0]
-    distance = np.hypot(
-        scene.catalog.x[:, None] - stars["x"], scene.catalog.y[:, None] - stars["y"]
-    )
+    distance = np.hypot(scene.stars.x[:, None] - stars["x"], scene.stars.y[:, None] - stars["y"])
     return SimpleNamespace(scene=scene, kind=distance.argmin(1) // 36)
 
 
@@ -99,8 +98,8 @@ def test_the_variance_of_the_samplings_covers_their_residuals(contrasts, kind):
 def test_a_stars_samplings_do_not_depend_on_how_far_it_was_drawn(contrasts):
     scene = contrasts.scene.keeping(contrasts.kind == 2)
     scene = replace(scene, psfs=replace(scene.psfs, aperture=1.5))
-    dimmed = replace(scene, catalog=replace(scene.catalog, flux=scene.catalog.flux / 6000))
-    far, near = (take_samplings(s, np.ones(len(s.catalog), bool), 3).light for s in (scene, dimmed))
+    dimmed = replace(scene, stars=replace(scene.stars, flux=scene.stars.flux / 6000))
+    far, near = (take_samplings(s, np.ones(len(s.stars), bool), 3).light for s in (scene, dimmed))
     # Only the skies differ. In the core, single precision would hide the rest.
     outer = np.abs(np.indices((7, 7)) - 3).max(axis=0) > 1
     assert np.ptp((far - near)[:, outer], axis=1).max() < 2e-5
@@ -125,18 +124,23 @@ def test_no_exposure_claims_a_better_epsf_than_all_together(contrasts):
     rows = contrasts.scene.observations
     lucky = replace(rows, reduced_chi2=np.where(rows.image == 0, 1, rows.reduced_chi2))
     scene = replace(contrasts.scene, observations=lucky[(rows.image > 0) | (rows.star % 9 == 0)])
-    noise = calibrate_noise(scene).noise
-    assert noise[0].model_error > 0.5 * noise[1].model_error > 0
+    exposures = calibrate_noise(scene).exposures
+    assert exposures[0].noise.model_error > 0.5 * exposures[1].noise.model_error > 0
 
 
 def test_entries_that_repeat_another_or_come_and_go_are_removed(contrasts):
-    rows, ids = contrasts.scene.observations, contrasts.scene.catalog.id
+    rows, ids = contrasts.scene.observations, contrasts.scene.stars.id
     first, second, third = np.flatnonzero(contrasts.kind == 2)[:3]
     dark = np.isin(rows.star, [second, third]) & (rows.image < 2)
     flags = StarFlag.DUPLICATE * (rows.star == first) + StarFlag.POOR_FIT * (rows.star == second)
     rows = replace(rows, flux=rows.flux * ~dark, flags=flags)
-    kept = remove_spurious(replace(contrasts.scene, observations=rows)).catalog.id
-    assert np.setdiff1d(ids, kept).tolist() == sorted(ids[[first, second]])
+    scene = vet(replace(contrasts.scene, observations=rows, rejected=()), NO_LIGHT)
+    assert np.setdiff1d(ids, scene.stars.id).tolist() == sorted(ids[[first, second]])
+    gone = Stars.stack(scene.rejected)
+    assert dict(zip(gone.id, gone.reason, strict=True)) == {
+        ids[first]: Reason.DUPLICATE,
+        ids[second]: Reason.TRANSIENT,
+    }
 
 
 def test_the_error_of_a_neighbours_model_does_not_average_down(build, nearest):
@@ -149,7 +153,7 @@ def test_the_error_of_a_neighbours_model_does_not_average_down(build, nearest):
     sim = simulate_exposures(stars=stars, shape=shape, dithers=8, cosmic_rays=0)
     result = build(sim, catalogs=stars, grid_shape=(1, 1))
     found = nearest(result.catalog, *faint[:, 1:].T)
-    assert robust_rms((found["flux"] - faint[:, 0]) / found["flux_err"]) < 2
+    assert 0.5 < robust_rms((found["flux"] - faint[:, 0]) / found["flux_err"]) < 2
 
 
 @pytest.mark.slow

@@ -9,13 +9,12 @@ import pytest
 
 from epsfastrom import EPSFWarning, measure_exposures
 from epsfastrom._utils import shelf
-from epsfastrom.building import inputs
 from epsfastrom.datasets import simulate_scene
+from epsfastrom.fitting import images
 
 
 @pytest.fixture(scope="module")
 def measure(tmp_path_factory):
-    """On a nebula, whose maps are as large as the images."""
     sim = simulate_scene("nebula", size=100)
     epsf, paths = sim.true_epsf(), sim.write(tmp_path_factory.mktemp("nebula"))[:3]
 
@@ -35,14 +34,14 @@ def in_memory(measure):
 
 @pytest.fixture
 def reads(monkeypatch):
-    counts, load = Counter(), inputs.load_image
+    counts, load = Counter(), images.load_image
 
     def counted(source, *args, **kwargs):
         counts[str(source)] += 1
         return load(source, *args, **kwargs)
 
     monkeypatch.setattr(shelf, "MEMORY", 0)
-    monkeypatch.setattr(inputs, "load_image", counted)
+    monkeypatch.setattr(images, "load_image", counted)
     return counts
 
 
@@ -58,7 +57,7 @@ def test_each_file_is_read_once_and_the_result_is_the_same(measure, in_memory, r
     assert list(reads.values()) == [1, 1, 1]
 
 
-def test_a_checkpoint_holds_the_maps_that_are_on_the_disk(measure, in_memory, reads, tmp_path):
+def test_a_checkpoint_holds_the_nebula_and_not_the_pixels(measure, in_memory, reads, tmp_path):
     for _ in range(2):
         assert_same(measure(checkpoint=tmp_path)[0], in_memory[0])
 

@@ -84,6 +84,7 @@ def test_a_build_comes_back_whole(tmp_path):
     back = saved(result, tmp_path)
     assert_same(back, result)
     assert str(back) == str(result)
+    assert fits.getval(tmp_path / "result.fits", "EPSFVER") == 3
     assert back.exposures["name"][0] == paths[0].name
     assert_same(EPSFGrid.read(tmp_path / "result.fits"), result.epsf)
     with fits.open(tmp_path / "result.fits", checksum=True) as hdus:
@@ -203,3 +204,27 @@ def test_a_refused_write_leaves_the_earlier_file(old, tmp_path):
         with pytest.raises(InputError, match="cannot be saved"):
             dataclasses.replace(old, **change).write(path, overwrite=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_version_3_holds_the_scene_and_the_rejected_sources(folder):
+    """The sample is a build of two exposures of ``simulate_scene("nebula", size=70)``."""
+    result = BuildResult.read(DATA / "result_v3.fits.gz")
+    assert set(result.rejected["reason"]) >= {"transient"}
+    back = saved(result, folder)
+    assert_same(back, result)
+    scene, again = result._kept_scene(), back._kept_scene()
+    assert_same(again.stars, scene.stars)
+    for k, exposure in scene.exposures.items():
+        assert exposure.sky.nebula is not None
+        assert exposure.noise.poisson == pytest.approx(1 / 7)
+        for name in ("sky", "noise", "outliers", "lit"):
+            assert_same(getattr(again.exposures[k], name), getattr(exposure, name))
+
+
+def test_a_changed_catalogue_is_saved_without_the_scene_that_it_contradicts(folder):
+    result = BuildResult.read(DATA / "result_v3.fits.gz")
+    expected = result.make_model_image()
+    result.catalog["flux"] *= 2
+    back = saved(result, folder)
+    assert back._kept_scene() is None
+    assert back.make_model_image().sum() == pytest.approx(2 * expected.sum(), rel=0.05)

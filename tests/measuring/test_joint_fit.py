@@ -157,7 +157,7 @@ def test_several_images_agree_with_the_dense_twin(n, seed, is_forced):
             *each.show(start)[:, 1:].T,
             ratio=np.full(n, each.ratio),
             jacobian=np.tile(each.jacobian, (n, 1, 1)),
-            sky=np.full(n, SKY),
+            local_sky=np.full(n, SKY),
         )
         for image, each in zip(images, shots, strict=True)
     ]

@@ -11,8 +11,8 @@ from epsfastrom import EPSFWarning, StarFitter, StarFlag
 from epsfastrom.finding.centroids import measure_centroids
 from epsfastrom.finding.detection import find_peaks
 from epsfastrom.fitting import joint_fit
+from epsfastrom.fitting.views import View
 from epsfastrom.reading import load_image
-from epsfastrom.scene.observations import measure_image
 from epsfastrom.scene.psf import PSF
 
 from .gaussians import NOISE, SKY, as_starts, expose, light, spread_out, true_epsf, values
@@ -77,8 +77,9 @@ def test_a_start_far_out_in_the_core_gives_the_same_fit():
 
 def test_a_star_stays_on_its_stamp_within_a_round():
     image, start = load(expose(STAR, SHAPE, FWHM)), STAR + np.array([0, 1.4, 0])
-    once = measure_image(image, PSF.from_epsf(EPSF), start, precision=joint_fit.QUICK)
-    assert once.x[0] == pytest.approx(start[0, 1] - 1)
+    view = View(lambda: image, PSF.from_epsf(EPSF), np.arange(1), start[:, 1], start[:, 2])
+    once = joint_fit.fit_jointly([view], start, start - np.inf, start + np.inf, joint_fit.QUICK, 1)
+    assert once.value[0, 1] == pytest.approx(start[0, 1] - 1)
 
 
 def test_stars_on_the_edges_of_pixels_do_not_use_up_the_rounds(monkeypatch):

@@ -59,25 +59,26 @@ def test_a_cubic_is_removed_whatever_some_skies_say(seed, n, low):
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(0, 100, (2, n))
     sky = vignetted(x, y) + 1e-4 * x * y**2
-    gradient = fit_gradient(x, y, np.where(np.arange(n) % 31, sky, [[np.nan, 3600][n % 2]]), 2, 5)
+    sky = np.where(np.arange(n) % 31, sky, [[np.nan, 3600][n % 2]])
+    gradient = fit_gradient(x, y, sky, 2, 5, (100, 100))
     y, x = np.mgrid[low:100, :100]
-    level = gradient.subtracted_from(np.float32(vignetted(x, y) + 1e-4 * x * y**2), low)
+    level = vignetted(x, y) + 1e-4 * x * y**2 - gradient.draw(x.shape, low)
     assert np.ptp(level) < 0.5
 
 
 def test_noise_a_cluster_and_a_few_stars_give_no_gradient():
     rng = np.random.default_rng(0)
     x, y = rng.normal(0, 40, (2, 500))
-    assert fit_gradient(x, y, rng.normal(0, 10, 500), 5, 1) is None
-    assert fit_gradient(x, y, 1e3 / (1 + (x**2 + y**2) / 10**2), 5, 1) is None
-    assert fit_gradient(x[:14], y[:14], x[:14], 5, 1) is None
+    assert fit_gradient(x, y, rng.normal(0, 10, 500), 5, 1, (300, 300)).is_constant
+    assert fit_gradient(x, y, 1e3 / (1 + (x**2 + y**2) / 10**2), 5, 1, (300, 300)).is_constant
+    assert fit_gradient(x[:14], y[:14], x[:14], 5, 1, (300, 300)).is_constant
 
 
 @given(st.integers(0, 2**32 - 1))
 def test_a_step_between_amplifiers_is_no_gradient(seed):
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(20, 150, 120) * np.repeat([-1, 1], 60), rng.uniform(0, 300, 120)
-    assert fit_gradient(x, y, 500 * (x > 0) + rng.normal(0, 1, 120), 4, 10) is None
+    assert fit_gradient(x, y, 500 * (x > 0) + rng.normal(0, 1, 120), 4, 10, (300, 300)).is_constant
 
 
 @pytest.mark.parametrize("subtracted", [0, 3500])
@@ -92,7 +93,7 @@ def test_the_gradient_adds_no_noise_to_a_given_error(subtracted):
 def test_stars_in_a_line_give_no_slope_across_it():
     rng = np.random.default_rng(0)
     x, y = np.arange(0.0, 600, 10), 40 + rng.random(60)
-    gradient = fit_gradient(x, y, x + rng.normal(0, 3, 60), 3, 20)
+    gradient = fit_gradient(x, y, x + rng.normal(0, 3, 60), 3, 20, (80, 600))
     assert_allclose(gradient.at(x + 1, y) - gradient.at(x, y), 1, atol=0.1)
     assert_allclose(gradient.at(x, y + 1) - gradient.at(x, y), 0, atol=0.01)
 
@@ -100,6 +101,6 @@ def test_stars_in_a_line_give_no_slope_across_it():
 def test_far_from_the_stars_it_goes_on_as_a_plane():
     rng = np.random.default_rng(0)
     x, y = rng.uniform(900, 1000, (2, 100))
-    gradient = fit_gradient(x, y, 2 * x + rng.normal(0, 1, 100), 3, 10)
-    level = gradient.subtracted_from(2 * np.indices((3, 800), np.float32)[1])
+    gradient = fit_gradient(x, y, 2 * x + rng.normal(0, 1, 100), 3, 10, (1000, 1000))
+    level = 2 * np.indices((3, 800))[1] - gradient.draw((3, 800))
     assert_allclose(np.diff(level), 0, atol=0.1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 from epsfastrom import EPSFWarning, StarFitter
 from epsfastrom.datasets import simulate_exposures
@@ -25,3 +26,6 @@ def test_defects_that_outnumber_the_stars_are_no_mismatch(psf, defects):
     sim = field(psf=psf, n_stars=10, **defects)
     stars = StarFitter(sim.true_epsf(), gain=7, read_noise=5)(sim.images[0])
     assert np.count_nonzero(stars["flags"] == 0) < 60
+    bright = np.transpose(sim.positions(0))[sim.stars["flux"] > 350]
+    distance = KDTree(np.c_[stars["x_fit"], stars["y_fit"]]).query(bright)[0]
+    assert np.mean(distance < 0.5) > 0.5

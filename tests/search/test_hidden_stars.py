@@ -17,7 +17,7 @@ from epsfastrom import (
     measure_exposures,
 )
 from epsfastrom.epsf.spikes import denoise
-from epsfastrom.finding.peaks import _above_troughs, distinctness
+from epsfastrom.finding.peaks import distinctness
 from epsfastrom.finding.spikes import on_spikes
 from epsfastrom.scene.psf import PSF
 
@@ -37,6 +37,12 @@ def misses(stars, table):
     return KDTree(np.c_[table[f"x{suffix}"], table[f"y{suffix}"]]).query(stars[:, 1:])[0]
 
 
+def assert_only_noise_is_added(table, n_stars):
+    """The threshold lets noise add one row for 400 stars. For 100 it adds 3 once in 500 times."""
+    assert np.count_nonzero(table["snr"] > 5) == n_stars
+    assert len(table) <= n_stars + 2
+
+
 def with_companions(fwhm, ratio, separation, seed=0):
     stars, shape = spread_out(8, 5e4, step=round(9 * fwhm), seed=seed)
     angle = np.random.default_rng(seed).uniform(0, 2 * np.pi, 16)
@@ -51,7 +57,7 @@ def test_companions_are_found_and_nothing_else(fwhm, ratio, separation, seed):
     every = np.vstack([stars, companions])
     found = StarFitter(true_epsf(fwhm), **NOISE)(expose(every, shape, fwhm, seed))
     assert misses(every, found).max() < 0.1 * fwhm
-    assert len(found) <= len(every) + 1
+    assert_only_noise_is_added(found, len(every))
 
 
 def test_a_list_keeps_its_rows_while_unlisted_neighbours_are_allowed_for():
@@ -121,7 +127,7 @@ def test_binaries_in_a_sparse_field_are_not_taken_for_flaws(seed):
     images = series(np.vstack([stars, companions]), shape, 2.5)
     with warnings.catch_warnings(action="ignore", category=EPSFWarning):
         catalog = IterativeEPSFBuilder(**NOISE)(images).catalog
-    assert len(catalog) == len(stars) + len(companions)
+    assert_only_noise_is_added(catalog, len(stars) + len(companions))
     assert misses(companions, catalog).max() < 0.2
 
 
@@ -206,19 +212,13 @@ def test_stars_at_random_lie_on_no_spike(seed, n):
     assert not on_spikes(x, y, 10 / rng.random(n) ** 2, 1.5).any()
 
 
-def test_the_threshold_rises_only_while_troughs_outnumber_peaks():
-    significance = np.zeros((60, 60), np.float32)
-    significance[2::4, 2::4] = 5.2
-    assert _above_troughs(significance, 4.5) == 4.5
-    assert 5.2 < _above_troughs(-significance, 4.5) < 1.5 * 4.5
-
-
 def test_a_spike_too_faint_to_be_found_alone_is_learnt_as_the_twin_of_another():
     psf, rng = PSF.from_epsf(true_epsf(2)), np.random.default_rng(0)
     y, x = np.mgrid[-40:41, -40:41]
     # Only the inner part of the left ray is known, as where the bright stars lie near an edge.
     known = (x > -16) | (abs(y) > 12)
     rays = 1000 * np.exp(-0.5 * (y * 2.355 / 2) ** 2) / np.maximum(x**2, 1)
-    _, spikes = denoise((rays + rng.normal(0, 1, x.shape)) * known, 1.0 * known, psf, 1)
+    halves = (rays + rng.normal(0, np.sqrt(2), (2, *x.shape))) * known
+    _, spikes = denoise(halves.mean(axis=0), halves, 1.0 * known, 0 * rays, psf, 1)
     for side in (np.s_[40, 25:31], np.s_[40, 50:56]):
         assert spikes[side].sum() == pytest.approx(rays[side].sum(), rel=0.2)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
-from scipy.ndimage import median_filter
 
 from epsfastrom.finding.flux_map import FluxMap
 from epsfastrom.scene.mesh import expand, sample
@@ -16,7 +15,7 @@ def test_a_mesh_is_bilinear_between_its_nodes_and_constant_beyond():
     inside = tuple(np.clip(p, n[0], n[-1]) for p, n in zip(points, nodes, strict=True))
     expected = RegularGridInterpolator(nodes, values)(inside)
     assert_allclose(expand(values, *nodes, shape), expected, rtol=1e-5)
-    assert_allclose(sample(values, *nodes, points), expected, rtol=1e-5)
+    assert_allclose(sample(values, *nodes, *points), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(200, 300), (12, 300), (30, 30)])
@@ -24,7 +23,6 @@ def test_the_structure_is_what_scatters_beyond_the_formal_error(shape):
     flux = np.random.default_rng(0).normal(0, 5, shape).astype(np.float32)
     flux_map = FluxMap(flux, np.full(shape, 3, np.float32), 1.4)
     assert np.median(flux_map.structure) == pytest.approx(4, rel=0.2)
-    assert_allclose(flux_map.structure_at(tuple(np.indices(shape)), flux_map), flux_map.structure)
     assert_allclose(
-        flux_map.broad_excess, median_filter(flux_map._scatter**2 - 1, 5, mode="mirror")
+        flux_map.structure_at(tuple(np.indices(shape)), flux_map), flux_map.structure, 1e-6
     )

@@ -2,35 +2,35 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from epsfastrom._utils.shelf import Shelf
 from epsfastrom.exposure import SATURATED, ChipImage
-from epsfastrom.exposure.series import ImageSeries
+from epsfastrom.exposure.stored import StoredImage
 from epsfastrom.fitting.saturation import with_bleeding_masked
-from epsfastrom.scene.model_images import model_image
+from epsfastrom.scene.model_images import scene_image
 from epsfastrom.scene.observations import Observations
 from epsfastrom.scene.scene import Scene
-from epsfastrom.scene.stamps import detector_offset
-from epsfastrom.scene.stars import StarCatalog
+from epsfastrom.scene.stars import Stars
 
-# Beyond this NumPy draws no Poisson variate, and the noise is under single precision.
+# NumPy draws no Poisson variate for more photons, and their noise is below single precision.
 _MOST_PHOTONS = 1e15
 
 
-def with_stars(scene: Scene, stars: StarCatalog, seed: tuple[int, ...]) -> Scene:
-    """The scene with these stars in its images, and not in its catalogue."""
-    added = replace(scene, catalog=stars, observations=Observations.blank(0))
-    loaders = [partial(_image, added, k, seed) for k in range(len(scene.images))]
-    return replace(scene, images=ImageSeries(loaders))
+def with_stars(scene: Scene, stars: Stars, seed: tuple[int, ...]) -> Scene:
+    """Add these stars to the scene's images, but not to its catalogue."""
+    added = replace(scene, stars=stars, observations=Observations.blank(0))
+    shelf: Shelf[Any] = Shelf()
+    read = {k: StoredImage(partial(_image, added, k, seed), shelf) for k in scene.exposures}
+    return scene.with_each(read=read)
 
 
 def _image(scene: Scene, k: int, seed: tuple[int, ...]) -> ChipImage:
-    """It may be made many times, and is always the same."""
-    image, stars = scene.images[k], scene.place(k)
-    light = model_image(
-        scene.psfs[k], stars.x, stars.y, stars.flux, detector_offset(image), image.data.shape
-    )
+    """Draw the stars and their photon noise on an image, identically on every call."""
+    image = scene.exposures[k].image()
+    light = scene_image(scene, k, image)
     variance = image.variance
     if image.poisson > 0:
         photons = np.clip(light / image.poisson, 0, _MOST_PHOTONS)
@@ -45,7 +45,7 @@ def _image(scene: Scene, k: int, seed: tuple[int, ...]) -> ChipImage:
 
 
 def _full_level(image: ChipImage) -> float:
-    """Where only flags tell of saturation, the highest pixel that has none is about that level."""
+    """Return the saturation level; given only flags, it is about the highest unflagged pixel."""
     if (level := image.meta.get("saturation")) is not None:
         return float(getattr(level, "value", level))
     flagged = (image.mask & SATURATED).any()

@@ -1,4 +1,4 @@
-"""What artificial stars have shown."""
+"""The statistics of recovered artificial stars."""
 
 from dataclasses import dataclass
 from itertools import pairwise, product
@@ -12,17 +12,16 @@ from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.exceptions import InputError
-from epsfastrom.results.columns import with_unit
-from epsfastrom.results.drawing import column
+from epsfastrom.results.columns import column, with_unit
 
-# A factor of 2 in flux is about what completeness takes to fall from most to few.
+# Completeness falls from most stars to few over about a factor of 2 in flux.
 _BIN_FACTOR = 2
 
-# Of fewer, a scatter is uncertain by more than half.
+# The scatter of fewer stars is uncertain by more than half.
 _FEWEST_FOUND = 5
 
 REGIONS = (3, 3)
-"""Those of the map, and of the command's table by place."""
+"""The rows and columns of regions in the map, and in the command's table by place."""
 
 _STATISTICS = ("flux_bias", "flux_scatter", "x_bias", "y_bias", "position_scatter")
 
@@ -41,7 +40,7 @@ class Completeness:
     """A row per artificial star; :ref:`artificial-stars` lists the columns."""
 
     def table(self, flux_bins: Any = None, *, regions: tuple[int, int] = (1, 1)) -> QTable:
-        """Completeness, bias and scatter against flux and place.
+        """Tabulate completeness, bias and scatter against flux and place.
 
         Parameters
         ----------
@@ -81,10 +80,10 @@ class Completeness:
     def _edges(self, given: Any) -> Floats:
         if given is None:
             flux = column(self.stars, "flux")
-            low, high = flux.min(), np.nextafter(flux.max(), np.inf)
-            return np.geomspace(
-                low, high, max(round(np.emath.logn(_BIN_FACTOR, high / low)), 1) + 1
-            )
+            low = flux.min()
+            high = np.nextafter(flux.max(), np.inf)
+            n_bins = max(round(np.emath.logn(_BIN_FACTOR, high / low)), 1)
+            return np.geomspace(low, high, n_bins + 1)
         edges = flux_values("flux_bins", given, self.stars["flux"].unit)
         if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
             raise InputError(f"flux_bins must be two or more increasing edges, not {given!r}")
@@ -92,8 +91,9 @@ class Completeness:
 
     def _statistics(self, chosen: Bools) -> tuple[float, ...]:
         found = chosen & np.asarray(self.stars["recovered"])
-        n, n_found = int(chosen.sum()), int(found.sum())
-        # Half of Wilson's interval, which does not vanish where all or none are found.
+        n = int(chosen.sum())
+        n_found = int(found.sum())
+        # The error is half of Wilson's interval, which does not vanish where all or none are found.
         error = np.sqrt(n_found * (n - n_found) / n + 0.25) / (n + 1)
         if n_found < _FEWEST_FOUND:
             return n, n_found, n_found / n, error, *[np.nan] * len(_STATISTICS)
@@ -114,8 +114,9 @@ class Completeness:
         heads = "added", "recovered", "flux bias", "flux scatter", "scatter (px)"
         unit = self.stars["flux"].unit or "image units"
         lines = [f"{f'flux ({unit})':>22}" + "".join(f"{head:>14}" for head in heads)]
-        for row, low in zip(table, column(table, "flux_min"), strict=True):
-            high = column(table, "flux_max")[row.index]
+        lows = column(table, "flux_min")
+        highs = column(table, "flux_max")
+        for row, low, high in zip(table, lows, highs, strict=True):
             cells = [
                 f"{row['n_added']}",
                 f"{row['completeness']:.2f} +/- {row['completeness_err']:.2f}",
@@ -137,7 +138,7 @@ class Completeness:
 
 
 def flux_values(name: str, given: Any, unit: Any) -> Floats:
-    """The user's fluxes as plain numbers in the catalogue's unit."""
+    """Convert the user's fluxes to plain numbers in the catalogue's unit."""
     try:
         if getattr(given, "unit", None) is not None and unit is not None:
             given = (given.quantity if hasattr(given, "quantity") else given).to_value(unit)
@@ -147,9 +148,10 @@ def flux_values(name: str, given: Any, unit: Any) -> Floats:
 
 
 def half_limit(table: QTable) -> float:
-    """The flux at which a rising curve through the bins passes 50 %, or NaN if it does not."""
+    """Return the flux at which a rising curve through the bins passes 50 %, or else NaN."""
     middles = np.log(column(table, "flux_min") * column(table, "flux_max")) / 2
-    shares, counts = column(table, "completeness"), column(table, "n_added")
+    shares = column(table, "completeness")
+    counts = column(table, "n_added")
     rising = scipy.optimize.isotonic_regression(shares, weights=counts).x
     return float(np.exp(np.interp(0.5, rising, middles, left=np.nan, right=np.nan)))
 

@@ -1,6 +1,7 @@
 """The public call: add stars, search, and see which come back."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,27 +14,26 @@ from epsfastrom.building.artificial import placing
 from epsfastrom.building.artificial.adding import with_stars
 from epsfastrom.building.artificial.completeness import Completeness, flux_values
 from epsfastrom.building.artificial.recovering import match_radius, recovered_rows
-from epsfastrom.building.artificial.restoring import catalog_of, restore_scene
+from epsfastrom.building.artificial.reopening import with_images
 from epsfastrom.building.loop import measure_finally
-from epsfastrom.building.tables import cut_columns, reported
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.finding.columns import as_table, starting_positions
 from epsfastrom.finding.search import deepen
 from epsfastrom.results.columns import QUALITY_COLUMNS, package_version, with_unit
-from epsfastrom.results.drawing import flux_names
+from epsfastrom.results.from_tables import flux_names, scene_from_tables
 from epsfastrom.results.originals import originals
 from epsfastrom.results.result import BuildResult
+from epsfastrom.results.summary import as_reported, summarize
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene
-from epsfastrom.scene.stars import StarCatalog
+from epsfastrom.scene.stars import Stars
 
 __all__ = ["measure_completeness"]
 
 _MOST_STARS = 10_000_000
-_NONE_LISTED = np.empty(0, np.intp)
 
-# In units of the faintest stars' errors: well under the search's threshold, also where their own
-# photons make up much of those errors.
+# The default flux range starts at this multiple of the faintest stars' errors. That is well under
+# the search's threshold, also where their own photons make up much of those errors.
 _FAINTEST = 1
 
 
@@ -58,7 +58,8 @@ def measure_completeness(
     Parameters
     ----------
     result : `~epsfastrom.BuildResult`
-        Of a build, a mosaic or `~epsfastrom.measure_exposures` that searched for its own stars.
+        The result of a build, a mosaic or `~epsfastrom.measure_exposures` that searched for its
+        own stars.
     images : sequence
         The exposures, as that call was given them. They are not changed.
     stars : int or `~astropy.table.Table`, optional
@@ -92,35 +93,37 @@ def measure_completeness(
     0.0 of the faintest, 0.97 of the brightest
     """
     _check_searched(result)
-    rng = np.random.default_rng(seed := check_integer("seed", seed, low=0))
-    before = catalog_of(result)
+    seed = check_integer("seed", seed, low=0)
+    rng = np.random.default_rng(seed)
+    before = scene_from_tables(result).stars
     places, flux = _chosen_stars(result, before, stars, flux_range, rng)
     read = originals(result, images, chip, mask, error)
     with single_threaded_blas():
-        scene = restore_scene(result, read, thread_count(n_threads))
+        scene = with_images(result, read, thread_count(n_threads))
         room = placing.room_needed(scene, flux)
         if places is None:
             places, rounds = placing.scatter(scene, room, rng)
         else:
             _check_covered(scene, places)
             rounds = placing.deal(scene, places, room)
-        added = StarCatalog.new(places[0], places[1], flux)
-        found = StarCatalog.new(np.nan * added.x, np.nan * added.y, np.nan * flux)
+        added = Stars.new(places[0], places[1], flux)
+        found = Stars.new(np.nan * added.x, np.nan * added.y, np.nan * flux)
         cuts: dict[str, Any] = {"flags": found.flags}
         cuts |= {name: np.full(len(added), np.nan) for name in QUALITY_COLUMNS}
         for number in np.unique(rounds).tolist():
             members = np.flatnonzero(rounds == number)
             after, quality = _search(with_stars(scene, added[members], (seed, number)))
             rows = recovered_rows(added[members], _radii(scene, added[members]), before, after)
-            members, rows = members[rows >= 0], rows[rows >= 0]
+            members = members[rows >= 0]
+            rows = rows[rows >= 0]
             for name in ("x", "y", "flux"):
                 getattr(found, name)[members] = getattr(after, name)[rows]
             for name, values in quality.items():
                 cuts[name][members] = values[rows]
-    for k in scene.exposures:
-        if not scene.images.noise_terms(k)[0]:
+    for exposure in scene.exposures.values():
+        if not exposure.noise.poisson:
             note = "its gain is unknown, so the artificial stars have no photon noise"
-            warnings.warn(f"{scene.images[k].name}: {note}", EPSFWarning, stacklevel=2)
+            warnings.warn(f"{exposure.name}: {note}", EPSFWarning, stacklevel=2)
     table = _table(result, added, found, cuts)
     table["round"] = rounds
     table.meta = {
@@ -143,10 +146,11 @@ def _check_searched(result: Any) -> None:
 
 
 def _chosen_stars(
-    result: BuildResult, known: StarCatalog, stars: Any, flux_range: Any, rng: np.random.Generator
+    result: BuildResult, known: Stars, stars: Any, flux_range: Any, rng: np.random.Generator
 ) -> tuple[Floats | None, Floats]:
-    """The places, if they are given, and the flux in each filter."""
-    unit, colors = result.catalog["flux"].unit, _colors(known)
+    """Return the places (2, n), if they are given, and the fluxes (n, filters)."""
+    unit = result.catalog["flux"].unit
+    colors = np.divide(known.colors, known.colors[0])
     if np.ndim(stars) == 0 and not hasattr(stars, "keys"):
         n = check_integer("stars", stars, high=_MOST_STARS)
         limits = _default_range(result, known) if flux_range is None else flux_range
@@ -157,7 +161,8 @@ def _chosen_stars(
     if flux_range is not None:
         raise InputError("flux_range is for a number of stars; a table has its own fluxes")
     table = as_table(stars, "stars")
-    places, names = np.array(starting_positions(table, "stars")[:2]), flux_names(result)
+    places = np.array(starting_positions(table, "stars")[:2])
+    names = flux_names(result)
     first = names[0] if names[0] in table.colnames else "flux"
     if first not in table.colnames or not len(table):
         raise InputError("stars must have a row or more, and a column flux")
@@ -170,18 +175,9 @@ def _chosen_stars(
     return places, flux
 
 
-def _colors(stars: StarCatalog) -> Floats:
-    """Each filter's flux over the first's, for the brighter half of the stars that both show."""
-    ratios = []
-    for own in stars.flux.T:
-        both = np.flatnonzero((own > 0) & (stars.flux[:, 0] > 0))
-        bright = both[np.argsort(own[both] * stars.flux[both, 0])[len(both) // 2 :]]
-        ratios.append(np.median(own[bright] / stars.flux[bright, 0]) if both.size else 1)
-    return np.array(ratios)
-
-
-def _default_range(result: BuildResult, stars: StarCatalog) -> tuple[float, float]:
-    flux, table = stars.flux[:, 0], result.catalog
+def _default_range(result: BuildResult, stars: Stars) -> tuple[float, float]:
+    flux = stars.flux[:, 0]
+    table = result.catalog
     clean = (np.asarray(table["flags"]) & StarFlag.SATURATED == 0) & (flux > 0)
     errors = flux_values("flux_err", table["flux_err"], None)[clean]
     low = _FAINTEST * float(np.nanquantile(errors, 0.05))
@@ -189,32 +185,32 @@ def _default_range(result: BuildResult, stars: StarCatalog) -> tuple[float, floa
 
 
 def _check_covered(scene: Scene, places: Floats) -> None:
-    if (outside := np.flatnonzero(~placing.coverage(scene, *places).any(axis=0))).size:
+    outside = np.flatnonzero(~placing.coverage(scene, *places).any(axis=0))
+    if outside.size:
         raise InputError(
             f"{outside.size} of the stars, the first in row {outside[0]}, lie on no exposure; "
             "x and y must be in the catalogue's frame"
         )
 
 
-def _search(scene: Scene) -> tuple[StarCatalog, dict[str, Any]]:
-    """The catalogue that the last steps of a build give, and its columns to cut on."""
-    scene = measure_finally(deepen(scene, _NONE_LISTED))
-    scene = scene.keeping(reported(scene, _NONE_LISTED))
-    return scene.catalog, cut_columns(scene)
+def _search(scene: Scene) -> tuple[Stars, dict[str, Any]]:
+    """Run the last steps of a build, and return the stars and their quality columns."""
+    scene, count = as_reported(measure_finally(deepen(scene)))
+    scene = replace(scene, stars=scene.stars[:count])
+    summary = summarize(scene)
+    return scene.stars, {"flags": summary.flags, **summary.quality}
 
 
-def _radii(scene: Scene, stars: StarCatalog) -> Floats:
-    """In the reference frame, as the mean over the exposures that show each star."""
-    transforms: Any = scene.frames.transforms
-    radii = [match_radius(scene.psfs[k].fwhm) * transforms[k].scale for k in scene.exposures]
+def _radii(scene: Scene, stars: Stars) -> Floats:
+    """Return each star's match radius in the reference frame, averaged over its exposures."""
+    radii = [match_radius(scene.psfs[k].fwhm) * e.frame.scale for k, e in scene.exposures.items()]
     covered = placing.coverage(scene, stars.x, stars.y)
     return radii @ covered / covered.sum(axis=0)
 
 
-def _table(
-    result: BuildResult, added: StarCatalog, found: StarCatalog, cuts: dict[str, Any]
-) -> QTable:
-    unit, fitted = result.catalog["flux"].unit, np.where(found.flux == 0, np.nan, found.flux)
+def _table(result: BuildResult, added: Stars, found: Stars, cuts: dict[str, Any]) -> QTable:
+    unit = result.catalog["flux"].unit
+    fitted = np.where(found.flux == 0, np.nan, found.flux)
     columns = {
         "x": added.x,
         "y": added.y,

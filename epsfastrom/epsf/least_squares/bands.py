@@ -8,7 +8,7 @@ from epsfastrom._utils.threads import chunks
 
 
 def _weight_pairs(fraction: Floats) -> Floats:
-    """The ten distinct products of the four B-spline weights: shape (n, 10)."""
+    """Return the ten distinct products of the four B-spline weights: shape (n, 10)."""
     t, s = fraction, 1 - fraction
     weights = np.stack([s**3, 4 - 3 * t * t * (2 - t), 4 - 3 * s * s * (2 - s), t**3], -1) / 6
     first, second = np.triu_indices(4)
@@ -27,7 +27,8 @@ def gather_bands(
     node = np.floor(position).astype(int)
     key = (node[0] - node[0].min(initial=0)) * (np.ptp(np.append(node[1], 0)) + 1) + node[1]
     order = np.argsort(key, kind="stable")
-    size, n_layers = weight.shape[1], layers.shape[1]
+    size = weight.shape[1]
+    n_layers = layers.shape[1]
     bands = np.zeros((n_layers, width + 3, width + 3, 7, 7))
     x, y = (_weight_pairs(fraction) for fraction in position - node)
     for group in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
@@ -41,5 +42,5 @@ def gather_bands(
 
 
 def in_basis(bands: Floats, left: Floats, right: Floats) -> Floats:
-    """left.T @ matrix @ right, for the matrix that has these bands."""
+    """Return ``left.T @ matrix @ right`` for the matrix that has these bands."""
     return left.T @ _kernels.apply_bands(bands, right)

@@ -16,36 +16,39 @@ from epsfastrom._kernels import to_coefficients
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.model.conventions import SIGMA_TO_FWHM, core_axes, table_offsets, table_slopes
 
-# In cycles per FWHM. Diffraction passes about one, and the pixel's edges add some beyond that.
+# This limit is in cycles per FWHM. Diffraction passes about one, and the pixel's edges add some
+# beyond that.
 _HIGHEST_FREQUENCY = 3.0
 
-# Their eigenvectors cost the cube of this.
+# The time to find the modes goes as the cube of the number of cosines.
 _MOST_COSINES = 1100
 
 # The power at frequency f is exp(-4.5 f**2), for a smooth core, plus a little exp(-4 f), for rings
 # and the pixel's edges. Shapes that the dithers cannot see follow from this spectrum alone.
-_SMOOTH_DECAY, _ROUGH_DECAY, _ROUGH_SHARE = 4.5, 4.0, 0.015
+_SMOOTH_DECAY = 4.5
+_ROUGH_DECAY = 4.0
+_ROUGH_SHARE = 0.015
 
 # The coordinate begins to stretch at this many FWHM.
 _STRETCH = 1.5
 
-# The level, as a fraction of the peak, below which a typical star's noise is that of the sky.
+# Below this fraction of its peak, a typical star's noise is that of the sky.
 _SKY_LEVEL = 0.01
 
 
 class Kind(IntEnum):
-    """What a basis function stands for."""
+    """The meaning of a basis function."""
 
     GAUGE = 0
     """A change of scale or centre, which the conventions forbid."""
     BLUR = 1
-    """What focus, jitter or seeing do to a known ePSF."""
+    """The effect of focus, jitter or seeing on a known ePSF."""
     MODE = 2
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Tables, the most important first."""
+    """Basis tables of shape (functions, width, width), the most important first."""
 
     tables: Floats
     kind: Ints
@@ -64,7 +67,7 @@ class Basis:
 
     @cached_property
     def coefficients(self) -> Floats:
-        """Shape (spline coefficients, functions)."""
+        """The spline coefficients of the tables: shape (coefficients, functions)."""
         return np.ascontiguousarray(to_coefficients(self.tables).reshape(len(self), -1).T)
 
 
@@ -73,14 +76,14 @@ def _of_kind(tables: list[Floats], kind: Kind) -> Basis:
 
 
 def edge_taper(width: int, oversampling: int) -> Floats:
-    """Falls smoothly to 0 over the outermost pixel, so that a correction leaves no step."""
+    """Return a window that falls to 0 over the outermost pixel, so corrections leave no step."""
     inward = np.minimum(np.arange(width), np.arange(width)[::-1]) / oversampling
     ramp = np.sin(np.pi / 2 * np.minimum(inward, 1)) ** 2
     return np.outer(ramp, ramp)
 
 
 def _scales(table: Floats, oversampling: int) -> Floats:
-    """The FWHM of the table's finest detail, and its major FWHM.
+    """Return the FWHM of the table's finest detail, and its major FWHM.
 
     A defocused star is wide but has sharp edges. For a Gaussian, the summed square of the slope
     over that of the value is 1 / (2 sigma**2).
@@ -92,7 +95,7 @@ def _scales(table: Floats, oversampling: int) -> Floats:
 
 
 def _envelope(table: Floats, oversampling: int, fwhm: Floats) -> Floats:
-    """The table blurred beyond its own detail, over a floor that allows for unseen wings."""
+    """Blur the table beyond its own detail, and add a floor that allows for unseen wings."""
     dx, dy = table_offsets(table.shape, oversampling)
     blur = np.exp(-0.5 * ((dx - dy) / (0.4 * fwhm[0])) ** 2)
     blur /= blur.sum(axis=1, keepdims=True)
@@ -101,7 +104,7 @@ def _envelope(table: Floats, oversampling: int, fwhm: Floats) -> Floats:
 
 
 def _cosines(width: int, oversampling: int, fwhm: Floats, highest: float) -> Floats:
-    """Stretched cosines, each with the amplitude that the process gives it."""
+    """Return stretched cosines, each with the amplitude that the process gives it."""
     scale = _STRETCH * fwhm[1]
     stretched = scale * np.arcsinh(table_offsets((1, width), oversampling)[0][0] / scale)
     # Cosines are flat at the ends of their interval, so it reaches beyond the table.
@@ -110,13 +113,10 @@ def _cosines(width: int, oversampling: int, fwhm: Floats, highest: float) -> Flo
     waves = np.cos(np.pi * orders[:, None] * (stretched / length + 0.5))
     waves[0] /= np.sqrt(2)
     frequency = np.hypot(orders, orders[:, None]).ravel() * fwhm[0] / (2 * length)
-    chosen = np.argsort(frequency, kind="stable")[
-        : min(_MOST_COSINES, np.sum(frequency <= highest))
-    ]
-    smooth, rough = (
-        np.exp(-_SMOOTH_DECAY * frequency[chosen] ** 2),
-        np.exp(-_ROUGH_DECAY * frequency[chosen]),
-    )
+    count = min(_MOST_COSINES, np.sum(frequency <= highest))
+    chosen = np.argsort(frequency, kind="stable")[:count]
+    smooth = np.exp(-_SMOOTH_DECAY * frequency[chosen] ** 2)
+    rough = np.exp(-_ROUGH_DECAY * frequency[chosen])
     amplitude = np.sqrt(smooth / smooth.sum() + _ROUGH_SHARE * rough / rough.sum())
     j, i = np.divmod(chosen, len(orders))
     return waves[j, :, None] * waves[i, None, :] * amplitude[:, None, None]
@@ -125,7 +125,7 @@ def _cosines(width: int, oversampling: int, fwhm: Floats, highest: float) -> Flo
 def mode_basis(
     table: Floats, oversampling: int, *, tapered: bool, most: int | None = None
 ) -> Basis:
-    """The modes for an ePSF like this table. Unit amplitudes give a table of about its size."""
+    """Make the modes for an ePSF like this table. Unit amplitudes give about the table's size."""
     fwhm = _scales(table, oversampling)
     envelope = _envelope(table, oversampling, fwhm)
     window = table.max() * envelope * (edge_taper(len(table), oversampling) if tapered else 1)
@@ -135,18 +135,17 @@ def mode_basis(
     information, vectors = np.linalg.eigh(whitened @ whitened.T)
     chosen = np.flatnonzero(information > 1e-13 * information[-1])[::-1][:most]
     tables = (vectors[:, chosen].T @ functions).reshape(-1, *table.shape)
-    return Basis(
-        tables, np.full(len(tables), Kind.MODE), np.log(information[-1] / information[chosen])
-    )
+    depth = np.log(information[-1] / information[chosen])
+    return Basis(tables, np.full(len(tables), Kind.MODE), depth)
 
 
 def gauge_basis(table: Floats, oversampling: int) -> Basis:
-    """The table and its slopes."""
+    """Return the table and its slopes, which change the scale and the centre."""
     return _of_kind([table, *table_slopes(table, oversampling)], Kind.GAUGE)
 
 
 def blur_basis(table: Floats, oversampling: int, *, tapered: bool) -> Basis:
-    """What stretching the table, or convolving it with a narrow kernel, adds to it."""
+    """Return the changes from stretching the table or convolving it with a narrow kernel."""
     dx, dy = table_offsets(table.shape, oversampling)
     x, y = table_slopes(table, oversampling)
     (xx, xy), (_, yy) = (table_slopes(slope, oversampling) for slope in (x, y))

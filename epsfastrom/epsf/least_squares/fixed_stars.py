@@ -15,9 +15,11 @@ from epsfastrom.epsf.least_squares.layout import Layout
 def fixed_star_matrix(
     layout: Layout, weights: Floats, offsets: Floats, places: Floats, n_threads: int
 ) -> Floats:
-    """For stamps with these weights, first-pixel ``offsets`` (2, n) and chip ``places`` (2, n)."""
-    (column, x_terms), (row, y_terms) = map(_bernstein, (layout.x, layout.y), places)
-    ny, nx, side = y_terms.shape[1], x_terms.shape[1], layout.width + 3
+    """Sum D'WD over stamps with first-pixel ``offsets`` (2, n) and chip ``places`` (2, n)."""
+    column, x_terms = _bernstein(layout.x, places[0])
+    row, y_terms = _bernstein(layout.y, places[1])
+    ny, nx = y_terms.shape[1], x_terms.shape[1]
+    side = layout.width + 3
     bands = np.zeros((2 * len(layout.y) - 1, 2 * len(layout.x) - 1, side, side, 7, 7))
 
     def gather(cell: tuple[int, ...]) -> Floats:
@@ -35,20 +37,20 @@ def fixed_star_matrix(
 
     def fill(mode: int) -> None:
         mix = y_mix[mode, : mode + 1, :, None] * x_mix[mode, : mode + 1, None, :]
-        mine, right = layout.blocks[mode], layout.coefficients[:, : layout.counts[mode]].copy()
+        mine = layout.blocks[mode]
+        right = layout.coefficients[:, : layout.counts[mode]].copy()
         for other, count, mixed in zip(
             layout.blocks, layout.counts, np.tensordot(mix, bands, 2), strict=False
         ):
             matrix[other, mine] = in_basis(mixed, layout.coefficients[:, :count], right)
             matrix[mine, other] = matrix[other, mine].T
 
-    for _ in thread_map(fill, range(len(layout.blocks)), n_threads):
-        pass
+    list(thread_map(fill, range(len(layout.blocks)), n_threads))
     return matrix
 
 
 def _bernstein(fiducials: Floats, positions: Floats) -> tuple[Ints, Floats]:
-    """The interval of each position, and (1 - t)**2, t (1 - t), t**2 within it."""
+    """Return the interval of each position, and (1 - t)**2, t (1 - t), t**2 within it."""
     if len(fiducials) == 1:
         return np.zeros(len(positions), int), np.ones((len(positions), 1))
     index = np.interp(positions, fiducials, np.arange(len(fiducials)))
@@ -58,7 +60,7 @@ def _bernstein(fiducials: Floats, positions: Floats) -> tuple[Ints, Floats]:
 
 
 def _product_coefficients(factors: Floats) -> Floats:
-    """The product of two modes along an axis, in those terms: shape (modes, modes, terms)."""
+    """Expand each product of two modes in Bernstein terms: shape (modes, modes, terms)."""
     a, b = factors.T[:, None], factors.T[None]
     products = np.empty((factors.shape[1], factors.shape[1], 2 * len(factors) - 1))
     products[..., ::2] = a * b

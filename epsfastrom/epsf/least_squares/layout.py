@@ -1,4 +1,4 @@
-"""How the ePSF changes over the chip, and where each amplitude stands among the unknowns."""
+"""The field modes of the ePSF, and the order of their amplitudes among the unknowns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,14 +12,14 @@ from epsfastrom.model.conventions import table_radius
 
 
 def field_degrees(x: Floats, y: Floats) -> Ints:
-    """The degree in y and in x of each field mode on these fiducials, lowest first."""
+    """Return the degree in y and in x of each field mode on these fiducials, lowest first."""
     highest = max(4, len(x) - 1, len(y) - 1)
     pairs = [pair for pair in np.ndindex(len(y), len(x)) if sum(pair) <= highest]
     return np.array(sorted(pairs, key=sum))
 
 
 def _polynomials(fiducials: Floats) -> Floats:
-    """Orthogonal polynomials at the fiducials, by column, with unit mean square."""
+    """Return orthogonal polynomials at the fiducials, by column, with unit mean square."""
     unit = np.linspace(-1, 1, len(fiducials))
     q, r = np.linalg.qr(np.polynomial.legendre.legvander(unit, len(fiducials) - 1))
     return q * np.sign(np.diag(r)) * np.sqrt(len(fiducials))
@@ -38,7 +38,7 @@ class Layout:
     y: Floats
     oversampling: int
     counts: Ints
-    """How many of the basis functions each field mode uses."""
+    """The number of basis functions that each field mode uses."""
 
     @cached_property
     def degrees(self) -> Ints:
@@ -48,9 +48,8 @@ class Layout:
     @cached_property
     def axes(self) -> tuple[Floats, Floats]:
         """Each field mode's factor at the y fiducials, and at the x fiducials."""
-        return _polynomials(self.y)[:, self.degrees[:, 0]], _polynomials(self.x)[
-            :, self.degrees[:, 1]
-        ]
+        y_degree, x_degree = self.degrees.T
+        return _polynomials(self.y)[:, y_degree], _polynomials(self.x)[:, x_degree]
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -70,7 +69,7 @@ class Layout:
 
     @property
     def width(self) -> int:
-        """Points along a table's side."""
+        """The number of points along a table's side."""
         return self.basis.tables.shape[-1]
 
     @property
@@ -82,11 +81,11 @@ class Layout:
         return self.blocks[-1].stop
 
     def modes_at(self, x: Floats, y: Floats) -> Floats:
-        """The field modes, blended as the fiducials are: shape (positions, modes)."""
+        """Evaluate the field modes, blended as the fiducials are: shape (positions, modes)."""
         return (hat_weights(self.y, y) @ self.axes[0]) * (hat_weights(self.x, x) @ self.axes[1])
 
     def unpack(self, amplitudes: Floats) -> Floats:
-        """With shape (..., field modes, basis functions), and 0 for those left out."""
+        """Arrange amplitudes as (..., field modes, basis functions), with 0 for unused ones."""
         matrix = np.zeros((*amplitudes.shape[:-1], len(self.blocks), len(self.basis)))
         matrix[..., self.mode, self.function] = amplitudes
         return matrix
@@ -97,7 +96,7 @@ class Layout:
         return np.ascontiguousarray(self.basis.coefficients[:, : self.counts.max()])
 
     def to_grid(self, amplitudes: Floats) -> Grid:
-        """The tables that these amplitudes stand for."""
+        """Return the tables that these amplitudes stand for."""
         used = slice(self.counts.max())
         shapes = np.tensordot(self.unpack(amplitudes)[..., used], self.basis.tables[used], 1)
         tables = np.tensordot(self.axes[0][:, None] * self.axes[1], shapes, 1)

@@ -5,7 +5,7 @@ with respect to one star's parameters, orthonormal under the weights W. Eliminat
 
     matrix = D'WD - (Q'WD)'(Q'WD),    gradient = D'W (r - Q Q'W r).
 
-A step with these allows for how every star will answer it. That is why a few steps suffice where
+A step with these allows for every star's response. That is why a few steps suffice where
 alternation needs dozens, and why the matrix knows which shapes the dithers cannot determine.
 """
 
@@ -29,14 +29,17 @@ from epsfastrom.epsf.samplings import Samplings
 # derivatives are formed. The residuals are always exact.
 _SAME_PLACE = 0.04
 
-# 16 MB for each thread.
+# A chunk of this many values takes 16 MB in each thread.
 _CHUNK_VALUES = 2**21
 
-# The pixels by which a step may move the ePSF's centre, and the share of that which the frames
-# surely follow: they are smooth, where the ePSF is bilinear between its fiducials.
-_LARGEST_SHIFT, _FOLLOWED = 0.1, 0.9
+# A step may move the ePSF's centre by this many pixels.
+_LARGEST_SHIFT = 0.1
 
-# The leading basis functions, on which the scatter between stars is measured.
+# The frames surely follow this share of such a shift: they are smooth, whereas the ePSF is
+# bilinear between its fiducials.
+_FOLLOWED = 0.9
+
+# The scatter between stars is measured on this many leading basis functions.
 _N_SCORES = 100
 
 
@@ -54,7 +57,7 @@ class Curvature(NamedTuple):
     against each other."""
 
     def without_shifts(self) -> "Curvature":
-        """With those shifts eliminated, as the stars are.
+        """Eliminate the shifts that the frames follow, as the stars are eliminated.
 
         Turns and wide dithers would seem to measure the ePSF's centre. A step would then meet the
         centring with a kink in the table, which takes dozens of iterations to relax.
@@ -84,26 +87,26 @@ class Problem:
 
     @cached_property
     def places(self) -> tuple[Ints, Ints]:
-        """Group each star's images by filter and place: the group of each row, a row of each."""
+        """The group of each row, and one row of each group, by star, filter and place."""
         s = self.samplings
         key = s.star_index * self.n_bands + s.kind
         for position, fiducials in ((s.x, self.layout.x), (s.y, self.layout.y)):
             if len(fiducials) > 1:
-                steps = (position - position[s.first_rows][s.star_index]) / (
-                    _SAME_PLACE * np.ptp(fiducials)
-                )
+                offset = position - position[s.first_rows][s.star_index]
+                steps = offset / (_SAME_PLACE * np.ptp(fiducials))
                 key = key * 128 + np.clip(np.rint(steps), -63, 63).astype(int) + 64
         _, example, place = np.unique(key, return_index=True, return_inverse=True)
         return place, example
 
     def gradient(self) -> Floats:
-        """Summed over the stars, in an order that does not depend on the threads."""
+        """Sum the gradient over the stars, in an order that does not depend on the threads."""
         parts = thread_map(partial(self._part, weights=None), self._chunks(), self.n_threads)
         return np.sum([gradient for gradient, _ in parts], axis=0)
 
     def gradient_and_curvature(self) -> tuple[Floats, Curvature]:
-        """Likewise."""
-        s, layout = self.samplings, self.layout
+        """Sum the gradient and the curvature over the stars, also in a fixed order."""
+        s = self.samplings
+        layout = self.layout
         weights = np.empty(s.light.shape)
         parts = thread_map(partial(self._part, weights=weights), self._chunks(), self.n_threads)
         gradient, curvature = next(parts)
@@ -114,8 +117,10 @@ class Problem:
 
         matrix = curvature[0]
         np.negative(matrix, out=matrix)
-        example = self.places[1][self.places[0]]
-        offsets, places = np.stack([s.dx, s.dy]), np.stack([s.x[example], s.y[example]])
+        place, example = self.places
+        example = example[place]
+        offsets = np.stack([s.dx, s.dy])
+        places = np.stack([s.x[example], s.y[example]])
         for band in range(self.n_bands):
             rows = s.kind == band if self.n_bands > 1 else slice(None)
             block = slice(band * len(layout), (band + 1) * len(layout))
@@ -125,8 +130,9 @@ class Problem:
         return gradient, Curvature(*curvature)
 
     def _chunks(self) -> Iterator[slice]:
-        """Runs of whole stars, each of which takes about the same memory."""
-        s, layers = self.samplings, 2 + self.n_bands
+        """Split the rows into runs of whole stars that take about the same memory."""
+        s = self.samplings
+        layers = 2 + self.n_bands
         cost = np.full(len(s), 4 * layers * s.size**2)
         cost[self.places[1]] += layers * (self.layout.width + 3) ** 2
         chunk = np.cumsum(cost)[s.first_rows] // _CHUNK_VALUES
@@ -134,14 +140,16 @@ class Problem:
         return map(slice, starts, [*starts[1:], len(s)])
 
     def _part(self, rows: slice, weights: Floats | None) -> tuple[Floats, tuple[Floats, ...]]:
-        """One run of stars. Given ``weights`` to fill, it also gives its terms of the curvature."""
-        s, layout = self.samplings[rows], self.layout
+        """Return the gradient of a run of stars and, given ``weights`` to fill, its curvature."""
+        s = self.samplings[rows]
+        layout = self.layout
         model = s.render(self.splines)
         residual, weight = s.weigh(model[:, 0], layout.radius)
         if weights is not None:
             weights[rows] = weight * s.flux[:, None, None] ** 2
 
-        residual, weight = residual.reshape(len(s), 1, -1), weight.reshape(len(s), 1, -1)
+        residual = residual.reshape(len(s), 1, -1)
+        weight = weight.reshape(len(s), 1, -1)
         directions, whitening = _star_directions(s, model, weight, self.n_bands)
         weighted = directions * weight
         answer = np.add.reduceat(residual @ weighted.swapaxes(1, 2), s.first_rows)
@@ -176,9 +184,8 @@ class Problem:
         scores = by_star(
             pulls @ layout.coefficients[:, : min(_N_SCORES, layout.counts[0])] * modes[:, :1, 0]
         )
-        projected = (spread(weighted) @ layout.coefficients).reshape(
-            len(example), directions.shape[1], 1, -1
-        )
+        projected = spread(weighted) @ layout.coefficients
+        projected = projected.reshape(len(example), directions.shape[1], 1, -1)
         coupling = np.empty((*projected.shape[:2], self.n_bands, len(layout)))
         for mode, (block, count) in enumerate(zip(layout.blocks, layout.counts, strict=True)):
             np.multiply(
@@ -215,7 +222,7 @@ class Problem:
 def _star_directions(
     s: Samplings, model: Floats, weight: Floats, n_bands: int
 ) -> tuple[Floats, Floats]:
-    """Q, with shape (rows, parameters, pixels), and for each star the matrix that made it.
+    """Return Q, of shape (rows, parameters, pixels), and each star's whitening matrix.
 
     A star's parameters are its position in the reference frame and its log flux in each filter.
     """

@@ -40,29 +40,34 @@ class Perturbations:
         *,
         tapered: bool,
     ) -> None:
-        """A ``tapered`` perturbation leaves no step in an ePSF that extends beyond ``width``."""
+        """Set up the basis. If ``tapered``, it leaves no step in an ePSF wider than ``width``."""
         self.corners = corners
         oversampling = scene.psfs.epsfs[0].oversampling
-        self.oversampling, self.width = oversampling, width
-        table = self._shared_table(scene, 0)
+        self.oversampling = oversampling
+        self.width = width
+        table = Grid.from_epsf(scene.typical_psf.epsf).resized(width).mean_table()
         taper = edge_taper(self.width, oversampling) if tapered else 1
         gauge = gauge_basis(table, oversampling)
         shapes = blur_basis(table, oversampling, tapered=tapered)
         shapes += mode_basis(table, oversampling, tapered=tapered, most=_N_MODES)
-        # Take from each shape the scaling and shift that it implies, so the conventions hold.
+        # Take from each shape the light and the shift that it implies. Seeing changes neither.
         movers = gauge.tables * taper
-        implied = convention_values(shapes.tables, oversampling, centering) @ np.linalg.inv(
-            convention_values(movers, oversampling, centering)
-        )
-        self.basis = gauge + replace(
-            shapes, tables=shapes.tables - np.tensordot(implied, movers, 1)
-        )
+
+        def conserved(tables: Floats) -> Floats:
+            values = convention_values(tables, oversampling, centering)
+            values[:, 0] = tables.sum(axis=(1, 2))
+            return values
+
+        implied = conserved(shapes.tables) @ np.linalg.inv(conserved(movers))
+        tables = shapes.tables - np.tensordot(implied, movers, 1)
+        self.basis = gauge + replace(shapes, tables=tables)
         # A tilt of the focal plane, or the air, blurs one side of the chip more than the other.
         self.sloped = np.flatnonzero(self.basis.kind != Kind.MODE)
         self.shape = np.concatenate([np.arange(len(self.basis)), self.sloped, self.sloped])
-        self.term = np.repeat([0, 1, 2], [len(self.basis), *[len(self.sloped)] * 2])
+        self.term = np.repeat([0, 1, 2], [len(self.basis), len(self.sloped), len(self.sloped)])
         self.kind = self.basis.kind[self.shape]
-        mode, blur = self.kind == Kind.MODE, self.kind == Kind.BLUR
+        mode = self.kind == Kind.MODE
+        blur = self.kind == Kind.BLUR
         self.prior = Prior.from_terms(
             [
                 (self.kind == Kind.GAUGE, -5, 0.01),
@@ -85,15 +90,13 @@ class Perturbations:
         return Grid.from_epsf(scene.psfs.epsfs[kind]).resized(self.width).mean_table()
 
     def _terms(self, x: Floats, y: Floats) -> Floats:
-        """Along a last axis: 1, then x and y from -1 to 1 over the chip."""
-        u, v = (
-            np.interp(a, ends[[0, -1]], [-1, 1])
-            for a, ends in zip((x, y), self.corners, strict=True)
-        )
+        """Return 1, x and y along a last axis, with x and y from -1 to 1 over the chip."""
+        u = np.interp(x, self.corners[0][[0, -1]], [-1, 1])
+        v = np.interp(y, self.corners[1][[0, -1]], [-1, 1])
         return np.stack([np.ones_like(u), u, v], axis=-1)
 
     def applied(self, scene: Scene, *, alike: bool = False) -> Scene:
-        """The scene with each exposure's perturbation added, or if ``alike`` their mean."""
+        """Add each exposure's perturbation to the scene or, if ``alike``, their mean."""
         perturbed = {}
         for k, amplitudes in self.amplitudes.items():
             shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]])
@@ -103,9 +106,10 @@ class Perturbations:
             perturbed[k] = shared.plus(Grid(tables, *self.corners, self.oversampling)).to_epsf()
         return replace(scene, psfs=replace(scene.psfs, perturbed=perturbed))
 
-    def step(self, scene: Scene, samplings: Samplings) -> None:
-        """Improve the amplitudes; the scene's ePSFs include the present ones."""
-        splines, seen = splines_of(scene), np.unique(samplings.exposure).tolist()
+    def step(self, scene: Scene, samplings: Samplings) -> Scene:
+        """Improve the amplitudes, which the scene's ePSFs include, and the throughputs."""
+        splines = splines_of(scene)
+        seen = np.unique(samplings.exposure).tolist()
 
         def system(k: int) -> System:
             table = self._shared_table(scene, scene.psfs.kind[k])
@@ -116,31 +120,41 @@ class Perturbations:
             [*systems.values()], self.prior, self.hyperparameters
         )[0]
         sigma = self.prior.sigma(self.hyperparameters)
+        throughput = {}
         for k, (matrix, side) in systems.items():
-            self.amplitudes[k] = Posterior(matrix, sigma).solve(side) * (self.kind != Kind.GAUGE)
-        # What all share belongs to the ePSF itself, whose solve lets the stars move and knows what
-        # the dithers cannot see. Here it would grow unchecked, so it stays as it first was.
+            solved = Posterior(matrix, sigma).solve(side)
+            current = self.amplitudes.get(k, np.zeros(len(solved)))
+            # The first shape is the exposure's own ePSF, so its amplitude scales the stars.
+            scale = float(np.clip(1 + solved[0], 0.5, 2))
+            self.amplitudes[k] = (current + (solved - current) / scale) * (self.kind != Kind.GAUGE)
+            throughput[k] = scale * scene.exposures[k].throughput
+        # The part that all exposures share belongs to the ePSF itself, whose solve lets the stars
+        # move and allows for what the dithers cannot constrain. Here it would grow unchecked, so it
+        # keeps its first value.
         for kind in np.unique(samplings.kind).tolist():
             members = np.unique(samplings.exposure[samplings.kind == kind]).tolist()
             common = np.mean([self.amplitudes[k] for k in members], axis=0)
             for k in members:
                 self.amplitudes[k] -= common - self.first_common.setdefault(kind, common)
+        return self.applied(scene.with_each(throughput=throughput))
 
     def _system(self, exposure: int, s: Samplings, table: Floats, spline: Spline) -> System:
         residual, weight = s.weigh(s.render_with(spline)[:, 0], self.radius)
-        flux, shape = s.flux[:, None, None], (self.width, self.oversampling)
+        flux = s.flux[:, None, None]
+        shape = self.width, self.oversampling
         current = self.amplitudes.get(exposure, np.zeros(len(self.shape)))
         # The transformation takes up a shift or scaling of this exposure's own ePSF. With those of
         # the shared one, a much sharper exposure would overshoot.
         own = table + np.tensordot(current[self.term == 0], self.basis.tables, 1)
         coefficients = self.basis.coefficients.copy()
-        coefficients[:, self.basis.kind == Kind.GAUGE] = gauge_basis(
-            own, self.oversampling
-        ).coefficients
-        terms, pairs = self._terms(s.x, s.y), np.triu_indices(3)
+        gauge = gauge_basis(own, self.oversampling)
+        coefficients[:, self.basis.kind == Kind.GAUGE] = gauge.coefficients
+        terms = self._terms(s.x, s.y)
+        pairs = np.triu_indices(3)
         layers = terms[:, pairs[0]] * terms[:, pairs[1]]
         bands = gather_bands(weight * flux**2, s.dx, s.dy, layers, *shape)
-        columns = [coefficients, *[coefficients[:, self.sloped].copy()] * 2]
+        sloped = coefficients[:, self.sloped].copy()
+        columns = [coefficients, sloped, sloped]
         matrix = np.empty((len(current),) * 2)
         for layer, a, b in zip(bands, *pairs, strict=True):
             block = in_basis(layer, columns[a], columns[b])
@@ -152,21 +166,18 @@ class Perturbations:
         return matrix, gradient + matrix @ current
 
     def helps(self, scene: Scene, reserved: Samplings) -> bool:
-        """Whether their differences clearly lower the chi-square of these star images."""
-        models = [
-            reserved.render(splines_of(each))
-            for each in (self.applied(scene, alike=True), self.applied(scene))
-        ]
-        (old, old_weight), (new, new_weight) = (
-            reserved.weigh(m[:, 0], self.radius) for m in models
-        )
+        """Tell whether the perturbations' differences clearly lower these stars' chi-square."""
+        old_model = reserved.render(splines_of(self.applied(scene, alike=True)))
+        new_model = reserved.render(splines_of(self.applied(scene)))
+        old, old_weight = reserved.weigh(old_model[:, 0], self.radius)
+        new, new_weight = reserved.weigh(new_model[:, 0], self.radius)
         weight = np.maximum(old_weight, new_weight)
-        gain = _refitted_chi2(old, weight, models[0]) - _refitted_chi2(new, weight, models[1])
+        gain = _refitted_chi2(old, weight, old_model) - _refitted_chi2(new, weight, new_model)
         return len(gain) >= 8 and bool(gain.mean() * np.sqrt(len(gain)) > _CONVINCING * gain.std())
 
 
 def _refitted_chi2(residual: Floats, weight: Floats, model: Floats) -> Floats:
-    """That of each star image once its flux and position have answered the model."""
+    """Return the chi-square of each star image after a linear refit of its flux and position."""
     pull = np.einsum("nkji,nji->nk", model, weight * residual)
     matrix = np.einsum("nkji,nlji->nkl", model * weight[:, None], model)
     gained = np.einsum("nk,nkl,nl->n", pull, np.linalg.pinv(matrix), pull)

@@ -24,13 +24,15 @@ _CONVENTION_ERROR = 1e-5
 # would have a sum that varies by a sixth.
 _FLUX_HARMONIC = 0.0004
 
-# Basis functions for the mean ePSF, and for its linear and higher changes, before the data speak.
+# The first solve uses this many basis functions for the mean ePSF, and for its linear and higher
+# changes over the field.
 _FIRST_COUNTS = (160, 60, 30, 10)
 
-# Each field mode keeps a few, or the data could never show that it needs more.
+# Each field mode keeps a few basis functions, or the data could never show that it needs more.
 _FEWEST_FUNCTIONS = 8
 
-# Factoring the matrix costs the cube of this, and beyond it would take most of a build's time.
+# Factoring the matrix costs the cube of the number of unknowns, and with more it would take most of
+# a build's time.
 _MOST_UNKNOWNS = 2400
 
 # An amplitude is left out when the data could remove less than this fraction of its prior variance.
@@ -39,24 +41,29 @@ _LEAST_LEARNT = 0.1
 # A grid is too coarse when the stars determine this many shapes in each of its finest field modes.
 _WELL_MEASURED = 50
 
-# They give the size of an error to 14 %.
+# 25 posterior draws estimate an rms to 14 %.
 _N_DRAWS = 25
 
 
 def default_grid_side(n_stars: int) -> int:
-    """The prior keeps an unsupported fiducial at the mean, so few stars are needed for one."""
+    """Choose the number of fiducials along each axis.
+
+    The prior keeps an unsupported fiducial at the mean, so few stars are needed for one.
+    """
     return 1 if n_stars < 50 else 2 if n_stars < 120 else 3
 
 
 def _amplitude_prior(basis: Basis, function: Ints, degree: Ints, *, departure: bool) -> Prior:
-    """The prior of amplitudes of these basis functions, in field modes of these degrees.
+    """Return the prior of amplitudes of these basis functions, in field modes of these degrees.
 
     The mean ePSF and its changes over the field each have a size, and a tilt between coarse and
     fine modes. The changes weaken with their degree. The numbers are log variances and their
     spreads, which are wide enough to leave the choice to the data.
     """
-    kind, depth = basis.kind[function], basis.depth[function] / 10
-    mean, change = (kind == Kind.MODE) & (degree == 0), (kind == Kind.MODE) & (degree > 0)
+    kind = basis.kind[function]
+    depth = basis.depth[function] / 10
+    mean = (kind == Kind.MODE) & (degree == 0)
+    change = (kind == Kind.MODE) & (degree > 0)
     return Prior.from_terms(
         [
             (mean, -7 if departure else 0, 4),
@@ -73,9 +80,10 @@ def _amplitude_prior(basis: Basis, function: Ints, degree: Ints, *, departure: b
 
 
 def _flux_harmonics(tables: Floats, oversampling: int, fwhm: float) -> Floats:
-    """Each table's Fourier terms at whole cycles per pixel, by which its sum varies with phase.
+    """Return each table's Fourier terms at whole cycles per pixel, which make its sum vary.
 
-    They are taken over the core, lest the faint and poorly known rim make up for it.
+    They give the sum's change with pixel phase. They are taken over the core, so that the faint
+    and poorly known rim cannot make up for it.
     """
     waves = WAVES[2 * np.abs(WAVES).max(axis=1) < oversampling]
     offsets = np.array(table_offsets(tables.shape, oversampling))
@@ -85,7 +93,7 @@ def _flux_harmonics(tables: Floats, oversampling: int, fwhm: float) -> Floats:
 
 
 def _dispersion(curvature: Curvature, sigma: Floats) -> float:
-    """How many times more the stars disagree about the ePSF than independent noise explains.
+    """Return the ratio of the stars' scatter about the ePSF to that of independent noise.
 
     A faint companion, a star's colour or an error in its sky affects many pixels and exposures
     alike. Taken for independent evidence, they would pass for changes of the ePSF over the field.
@@ -109,8 +117,10 @@ class Amplitudes:
         *,
         dithered: bool,
     ) -> None:
-        self.prior, self.centering = prior, centering
-        table, oversampling = start[0].mean_table(), start[0].oversampling
+        self.prior = prior
+        self.centering = centering
+        table = start[0].mean_table()
+        oversampling = start[0].oversampling
         basis = mode_basis(table, oversampling, tapered=prior is not None)
         if prior is not None:
             basis = blur_basis(table, oversampling, tapered=True) + basis
@@ -120,55 +130,56 @@ class Amplitudes:
             convention_values(basis.tables, oversampling, centering) / _CONVENTION_ERROR
         )
         if not dithered:
-            harmonics = (
-                _flux_harmonics(basis.tables, oversampling, core_axes(table, oversampling)[0][0])
-                / table.sum()
-            )
+            fwhm = core_axes(table, oversampling)[0][0]
+            harmonics = _flux_harmonics(basis.tables, oversampling, fwhm) / table.sum()
             self.conditions = np.hstack([self.conditions, harmonics / _FLUX_HARMONIC])
         self.values = np.zeros((len(start), len(self.layout)))
         self.hyperparameters = self._amplitude_prior().expected
         self.gain = 1.0
         self.last_step: Floats | None = None
         self.kept: tuple[Curvature, Posterior] | None = None
-        self.dispersion, self.image_information, self.wants_finer_grid = 1.0, 0.0, False
+        self.dispersion = 1.0
+        self.image_information = 0.0
+        self.wants_finer_grid = False
         if prior is None:
-            # Only the point about which the first step is taken: it need not be close.
+            # This is only the point about which the first step is taken, so it need not be close.
             shapes = basis.tables[: self.layout.counts[0]].reshape(-1, table.size)
             normal = shapes @ shapes.T + np.eye(len(shapes)) * (0.01 * table.max()) ** 2
             targets = np.array([grid.mean_table().ravel() for grid in start])
             self.values[:, : len(shapes)] = np.linalg.solve(normal, shapes @ targets.T).T
 
     def _amplitude_prior(self) -> Prior:
-        layout, n_bands = self.layout, len(self.values)
-        function, degree = layout.function, layout.degrees.sum(axis=1)[layout.mode]
-        function, degree = np.tile(function, n_bands), np.tile(degree, n_bands)
+        layout = self.layout
+        n_bands = len(self.values)
+        function = np.tile(layout.function, n_bands)
+        degree = np.tile(layout.degrees.sum(axis=1)[layout.mode], n_bands)
         return _amplitude_prior(layout.basis, function, degree, departure=self.prior is not None)
 
     def grids(self) -> list[Grid]:
-        """The ePSF of each filter."""
+        """Return the ePSF of each filter."""
         solved = [self.layout.to_grid(amplitudes) for amplitudes in self.values]
         return solved if self.prior is None else [self.prior.plus(grid) for grid in solved]
 
     def renew(self, fiducials: tuple[Floats, Floats], n_images: int) -> None:
         """Choose the unknowns anew, from what the last solve showed; the next one starts afresh."""
-        old, degrees = self.layout, field_degrees(*fiducials).sum(axis=1)
+        old = self.layout
+        degrees = field_degrees(*fiducials).sum(axis=1)
         counts = self._supported_counts(degrees, self.image_information * n_images)
         new = Layout(old.basis, *fiducials, old.oversampling, counts)
         y, x = (axis.ravel() for axis in np.meshgrid(new.y, new.x, indexing="ij"))
         # The new field modes are orthonormal over the new fiducials.
         transfer = new.modes_at(x, y).T @ old.modes_at(x, y) / len(x)
         self.values = (transfer @ old.unpack(self.values))[:, new.mode, new.function]
-        self.layout, self.kept, self.last_step = new, None, None
+        self.layout = new
+        self.kept = None
+        self.last_step = None
 
     def _supported_counts(self, degrees: Ints, information: float) -> Ints:
         basis = self.layout.basis
-        function, degree = (
-            np.tile(np.arange(len(basis)), len(degrees)),
-            np.repeat(degrees, len(basis)),
-        )
-        sigma = _amplitude_prior(basis, function, degree, departure=self.prior is not None).sigma(
-            self.hyperparameters
-        )
+        function = np.tile(np.arange(len(basis)), len(degrees))
+        degree = np.repeat(degrees, len(basis))
+        belief = _amplitude_prior(basis, function, degree, departure=self.prior is not None)
+        sigma = belief.sigma(self.hyperparameters)
         learnt = sigma.reshape(len(degrees), -1) ** 2 * information * np.exp(-basis.depth)
         learnt[:, basis.kind != Kind.MODE] = np.inf
         learnt = np.minimum.accumulate(learnt, axis=1)
@@ -214,8 +225,9 @@ class Amplitudes:
         self.last_step = step
 
     def _right_side(self, gradient: Floats, curvature: Curvature, phases: Floats) -> Floats:
-        """For the amplitudes themselves, not their step, since the prior is on them."""
-        current, slopes = self.values.ravel(), curvature.phase_slopes
+        """Return the right side for the amplitudes, not for their step: the prior is on them."""
+        current = self.values.ravel()
+        slopes = curvature.phase_slopes
         rows, targets = self._conventions()
         pixels = (gradient + curvature.matrix @ current) / self.dispersion
         return pixels + slopes.T @ (slopes @ current - phases) + rows.T @ targets
@@ -224,7 +236,9 @@ class Amplitudes:
         self, gradient: Floats, curvature: Curvature, phases: Floats, n_images: int
     ) -> tuple[Curvature, Posterior]:
         """Choose the hyperparameters, and note how much the data tell, for `renew`."""
-        layout, belief, conventions = self.layout, self._amplitude_prior(), self._conventions()
+        layout = self.layout
+        belief = self._amplitude_prior()
+        conventions = self._conventions()
         self.dispersion = _dispersion(curvature, belief.sigma(self.hyperparameters))
         curvature = curvature.without_shifts()
         rows = np.vstack([conventions[0], curvature.phase_slopes])
@@ -235,7 +249,8 @@ class Amplitudes:
             [system], belief, self.hyperparameters, conventions
         )
 
-        count, degree = layout.counts[0], layout.degrees.sum(axis=1)
+        count = layout.counts[0]
+        degree = layout.degrees.sum(axis=1)
         information = np.diag(curvature.matrix)[:count] * np.exp(layout.basis.depth[:count])
         self.image_information = float(np.median(information)) / (self.dispersion * n_images)
         by_mode = np.bincount(layout.mode, learnt[: len(layout)])
@@ -245,17 +260,18 @@ class Amplitudes:
         return curvature, Posterior(matrix, belief.sigma(self.hyperparameters))
 
     def draw_errors(self) -> list[Grid]:
-        """Errors that the first filter's ePSF may have, drawn from its posterior."""
+        """Draw errors of the first filter's ePSF from its posterior."""
         assert self.kept is not None
         errors = self.kept[1].draw_errors(_N_DRAWS)[:, : len(self.layout)]
         return [self.layout.to_grid(error) for error in errors]
 
     def _conventions(self) -> tuple[Floats, Floats]:
-        """Rows and targets that hold the centre and the 5x5 sum of every fiducial.
+        """Return rows and targets that hold the centre and the 5x5 sum of every fiducial.
 
         A departure from a prior is to change neither, so that the prior keeps its own.
         """
-        layout, n_bands = self.layout, len(self.values)
+        layout = self.layout
+        n_bands = len(self.values)
         rows = np.zeros((len(layout.blocks), self.conditions.shape[1], len(layout)))
         rows[layout.mode, :, np.arange(len(layout))] = self.conditions[layout.function]
         targets = np.zeros(rows.shape[:2])

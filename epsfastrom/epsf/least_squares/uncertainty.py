@@ -15,7 +15,7 @@ from epsfastrom.model.conventions import table_offsets
 from epsfastrom.pixel_phase.residuals import waves
 from epsfastrom.scene.apertures import TAPER
 
-# The fewest that keep the first two harmonics apart.
+# Five phases are the fewest that keep the first two harmonics apart.
 _PHASES = (np.arange(5) - 2) / 5
 
 
@@ -27,14 +27,13 @@ def implied_bias(
     aperture: float,
     poisson: float,
 ) -> tuple[Floats, float]:
-    """The harmonics of the bias under each of the ePSF's errors: (errors, 9 regions, 2 axes, 4).
+    """Return the bias's harmonics for each ePSF error: shape (errors, 9 regions, 2 axes, 4).
 
-    Also the rms change of a flux with phase, as a fraction. A typical star is put at 5x5 phases in
-    the middle of each region, and its fit is linearised.
+    The second result is the rms fractional change of a flux with phase. A typical star is put at
+    5x5 phases in the middle of each region, and its fit is linearised.
     """
-    x_middle, y_middle = (
-        np.round(np.linspace(*ends, 7)[1::2]) for ends in (bounds[:2], bounds[2:])
-    )
+    x_middle = np.round(np.linspace(*bounds[:2], 7)[1::2])
+    y_middle = np.round(np.linspace(*bounds[2:], 7)[1::2])
     row, column, y_phase, x_phase = np.reshape(
         np.meshgrid(y_middle, x_middle, _PHASES, _PHASES, indexing="ij"), (4, -1)
     ).astype(float)
@@ -43,36 +42,32 @@ def implied_bias(
     model = _kernels.render(grid.spline(), *stars).reshape(len(row), 3, -1)
 
     dy, dx = (axis.ravel() - half for axis in np.indices(samplings.light.shape[1:]))
-    taper = np.clip(
-        (aperture - np.hypot(dx - x_phase[:, None], dy - y_phase[:, None])) / TAPER + 1, 0, 1
-    )
+    distance = np.hypot(dx - x_phase[:, None], dy - y_phase[:, None])
+    taper = np.clip((aperture - distance) / TAPER + 1, 0, 1)
     photons = poisson * np.median(samplings.flux) * np.maximum(model[:, 0], 0)
-    weighted = (
-        model * (taper / (np.median(samplings.base_variance[:, half, half]) + photons))[:, None]
-    )
+    variance = np.median(samplings.base_variance[:, half, half]) + photons
+    weighted = model * (taper / variance)[:, None]
     response = np.linalg.pinv(weighted @ model.swapaxes(1, 2)) @ weighted
 
     changes = [
         _kernels.render(change.spline(), *stars)[:, 0].reshape(len(row), -1) for change in errors
     ]
     shifts = np.einsum("nap,dnp->dna", response, changes).reshape(len(changes), 9, -1, 3)
-    flux_bias, bias = float(np.sqrt(shifts[..., 0].var(axis=2).mean())), shifts[..., 1:]
+    flux_bias = float(np.sqrt(shifts[..., 0].var(axis=2).mean()))
+    bias = shifts[..., 1:]
     harmonics = waves(np.stack([x_phase, y_phase])[:, : bias.shape[2]])
     return 2 * np.einsum("drna,ank->drak", bias, harmonics) / bias.shape[2], flux_bias
 
 
 def aliasing_bias(table: Floats, oversampling: int, n_stars: int, count: int) -> Floats:
-    """Draws (count, 1, 2 axes, 4) of the bias that only the uniformity of phases can limit.
+    """Draw the bias that only uniform phases can limit: shape (count, 1, 2 axes, 4).
 
     The ePSF's first moment at one cycle per pixel is the bias of its centroids. Smoothness gives
     that term to about half its size, and n stars give it to 1 / (pi sqrt(n)).
     """
     offsets = np.array(table_offsets(table.shape, oversampling))
-    aliased = (
-        2
-        * np.abs(np.sum(table * offsets * np.exp(2j * np.pi * offsets), axis=(1, 2)))
-        / table.sum()
-    )
+    moment = np.sum(table * offsets * np.exp(2j * np.pi * offsets), axis=(1, 2))
+    aliased = 2 * np.abs(moment) / table.sum()
     amplitude = (np.pi**2 * n_stars + (2 / np.maximum(aliased, 1e-9)) ** 2) ** -0.5
     draws = np.random.default_rng(0).standard_normal((count, 1, 2, 4))
     return draws * [1, 1, 0, 0] * amplitude[:, None] / np.sqrt(2)

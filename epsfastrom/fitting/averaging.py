@@ -1,0 +1,69 @@
+"""Stage 3: each exposure's frame and throughput, and each star's mean."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Bools
+from epsfastrom.frames import Measurements, solve_frames
+from epsfastrom.scene.errors import formal_errors, neighbor_errors
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.scene import Scene
+
+# The errors from blends and from the sky have long tails: a change must be this many times theirs.
+_CLEAR = 3
+
+
+def average(scene: Scene) -> Scene:
+    """Refit the frames and the throughputs, and give each star the mean of its measurements."""
+    rows = scene.observations
+    stars = scene.stars
+    clean, usable = _usable_rows(scene)
+    # The errors of a fit that is poor in every exposure follow its residuals.
+    misfit = np.sqrt(np.where(clean, 1, np.fmax(rows.reduced_chi2, 1)))
+    errors = np.hypot(misfit * formal_errors(scene), neighbor_errors(scene))
+    forced = rows.has(StarFlag.FORCED)
+    values = rows.x, rows.y, rows.flux, errors[0], errors[1], errors[2]
+    table = Measurements(rows.image, rows.star, *values, usable, forced)
+    transforms = list(scene.frames.transforms)
+    for k, exposure in scene.exposures.items():
+        transforms[k] = replace(exposure.frame, flux_scale=exposure.throughput)
+    frames, means = solve_frames(table, replace(scene.frames, transforms=transforms), len(stars))
+
+    # A star that no single exposure can fit keeps what the search has made of it.
+    unmeasured = ((means.n_used == 0) & stars.searched)[:, None]
+    flux_err = np.where(unmeasured, stars.joint_err[:, 2:], means.flux_err.T)
+    stars = replace(
+        stars,
+        x=np.where(np.isfinite(means.x), means.x, stars.x),
+        y=np.where(np.isfinite(means.x), means.y, stars.y),
+        flux=np.where(unmeasured, stars.flux, np.nan_to_num(means.flux.T)),
+        mean_err=np.column_stack([means.x_err, means.y_err, flux_err]),
+        n_used=means.n_used,
+    )
+    # What the sky's structure does to a fit changes with the pixel phase and the seeing.
+    allowed = _CLEAR * stars.sky_err / np.sqrt(np.maximum(means.n_used, 1))[:, None]
+    moves = ~(np.hypot(means.x_err, means.y_err) < np.hypot(*allowed[:, :2].T))
+    varies = (allowed[:, 2:] <= means.flux_err.T).any(axis=1)
+    stars = stars.flagged(StarFlag.MOVING, means.moving & moves)
+    stars = stars.flagged(StarFlag.VARIABLE, means.variable & varies)
+
+    solved = {k: transform for k, transform in enumerate(frames.transforms) if transform}
+    scene = scene.with_each(frame=solved, throughput={k: t.flux_scale for k, t in solved.items()})
+    rows = replace(rows, used=means.used)
+    return replace(scene, frames=frames, stars=stars.with_colors(), observations=rows)
+
+
+def _usable_rows(scene: Scene) -> tuple[Bools, Bools]:
+    """Find the clean observations, and those that may enter the means.
+
+    A cosmic ray spoils one measurement. A blend spoils all in a filter, and still deserves a mean.
+    """
+    rows = scene.observations
+    fitted = np.isfinite(rows.flux_err) & ~rows.has(StarFlag.DUPLICATE)
+    clean = fitted & ~rows.has(StarFlag.SATURATED | StarFlag.POOR_FIT)
+    source = rows.star + len(scene.stars) * scene.by_row(lambda exposure: exposure.band)
+    n_clean = np.bincount(source, clean)[source]
+    n_fitted = np.bincount(source, fitted)[source]
+    blended = (scene.star_mean(clean, fitted) < 0.5)[rows.star] | (2 * n_clean + 1 < n_fitted)
+    return clean, clean | (fitted & blended)

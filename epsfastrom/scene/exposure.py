@@ -1,0 +1,94 @@
+"""All that the model knows of one exposure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.polynomial import invert_2x2
+from epsfastrom.exposure import BAD, ChipImage
+from epsfastrom.frames import FrameTransform
+from epsfastrom.scene.noise import NoiseModel
+from epsfastrom.scene.sky import Sky
+
+
+def _no_indices() -> Ints:
+    return np.empty(0, np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class ExposureModel:
+    """One exposure of one chip.
+
+    Attributes
+    ----------
+    name : str
+        What messages call it.
+    read : callable or None
+        It gives the pixels. The scene of a result has none.
+    frame : `FrameTransform`
+        It takes the pixels to the reference frame.
+    throughput : float
+        A star's flux in this exposure over its flux in the catalogue.
+    lit : tuple of int
+        The first and last column, then row, that are mostly unmasked.
+    time : float
+        The modified Julian date, or NaN.
+    band, chip : int
+        The indices of its filter and of its chip.
+    sky : `Sky`
+        The light that is not the stars'.
+    noise : `NoiseModel`
+        The variance of its pixels.
+    outliers : ndarray
+        The flat indices of the pixels that cosmic rays and the like have spoilt.
+    unlisted : ndarray
+        The ids of the stars that the user left out of this exposure's list.
+    """
+
+    name: str
+    read: Callable[[], ChipImage] | None
+    frame: FrameTransform
+    throughput: float = 1.0
+    lit: tuple[int, ...] = (0, 0, 0, 0)
+    time: float = np.nan
+    band: int = 0
+    chip: int = 0
+    sky: Sky = field(default_factory=Sky)
+    noise: NoiseModel = field(default_factory=NoiseModel)
+    outliers: Ints = field(default_factory=_no_indices)
+    unlisted: Ints = field(default_factory=_no_indices)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The image's (ny, nx)."""
+        return self.frame.geometry.shape
+
+    def image(self) -> ChipImage:
+        """Read the pixels, and give them the gain of the noise model."""
+        assert self.read is not None
+        return replace(self.read(), poisson=self.noise.poisson)
+
+    def clean_image(self) -> ChipImage:
+        """Read the pixels likewise, and mask the outliers."""
+        image = self.image()
+        if not self.outliers.size:
+            return image
+        mask = image.mask.copy()
+        mask.reshape(-1)[self.outliers] |= BAD
+        return replace(image, mask=mask)
+
+    def sky_variance(self, image: ChipImage) -> float:
+        """Give the variance of a pixel of its image at the mean level of the sky."""
+        level = max(float(self.sky.level.mean()), 0) if image.variance is None else 0
+        return image.base_variance + image.poisson * level
+
+    def to_pixels(self, x: Floats, y: Floats, flux: Floats) -> tuple[Floats, Floats, Floats]:
+        """Place reference positions on the image, for stars with these fluxes there.
+
+        It returns x, y, and d(pixel)/d(reference) with shape (n, 2, 2).
+        """
+        x, y = self.frame.inverse(x, y, flux=flux)
+        jacobian = invert_2x2(self.frame.jacobian(x, y).transpose(1, 2, 0))
+        return x, y, np.ascontiguousarray(jacobian.transpose(2, 0, 1))
