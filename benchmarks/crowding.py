@@ -9,6 +9,7 @@ from crowding_artificial import artificial
 from crowding_peers import peers
 from crowding_real import bulge
 from crowding_scenes import cluster, galaxies, nebula, sparse, wide
+from crowding_truths import irac, m2
 from reporting import make_parser, run_figures
 
 FIGURES = {
@@ -20,6 +21,8 @@ FIGURES = {
     "sparse": sparse,
     "wide": wide,
     "bulge": bulge,
+    "m2": m2,
+    "irac": irac,
 }
 
 

@@ -31,15 +31,15 @@ _MOST_EXPLORING = 8
 _UNEVEN_PIXELS = 0.007
 
 
-def position_residuals(scene: Scene, ids: Ints) -> tuple[Residuals, Ints]:
-    """The averaged measurements of some stars against their means, and their rows."""
+def position_residuals(scene: Scene, ids: Ints) -> Residuals:
+    """Compare the averaged measurements of some stars with their means."""
     all_rows = scene.observations
     measured = all_rows.used & ~all_rows.has(StarFlag.FORCED)
     index = np.flatnonzero(measured & scene.stars.among(ids)[all_rows.star])
     rows, (x, y, _, jacobian) = all_rows[index], (values[index] for values in scene.expected)
     x_err, y_err = (scene.frames.position_error(e, rows.image) for e in (rows.x_err, rows.y_err))
     offsets = rows.x - x, rows.y - y
-    return Residuals(rows.image, rows.star, rows.x, rows.y, *offsets, x_err, y_err, jacobian), index
+    return Residuals(rows.image, rows.star, rows.x, rows.y, *offsets, x_err, y_err, jacobian)
 
 
 def _worst_chip(
@@ -69,9 +69,12 @@ def validate(scene: Scene, selected: Ints, reserved: Ints, start: Start) -> Vali
     reserved = np.intersect1d(selected, reserved)
     held_out = None
     if reserved.size:
-        held_out = _worst_chip(scene, position_residuals(scene, reserved)[0])[1]
-    residuals, rows = position_residuals(scene, selected)
-    stability = exposure_stability(residuals, len(start.found), scene.observations.sharpness[rows])
+        held_out = _worst_chip(scene, position_residuals(scene, reserved))[1]
+    # A forced fit has no position, but it still shows that its exposure is broader.
+    rows = scene.observations
+    rows = rows[scene.stars.among(selected)[rows.star]]
+    sharpness = [rows.sharpness[rows.image == k] for k in range(len(start.found))]
+    stability = exposure_stability(position_residuals(scene, selected), sharpness)
     return Validation(reserved, held_out, stability)
 
 
@@ -91,7 +94,7 @@ class History:
 
     def record(self, scene: Scene, selected: Ints, method: FixedEPSF | None = None) -> None:
         """Note the pixel-phase error of these stars, and how far their fits have moved."""
-        residuals, _ = position_residuals(scene, selected)
+        residuals = position_residuals(scene, selected)
         chip, error = _worst_chip(scene, residuals, method)
         self.pixel_phase = error
         keys = scene.stars.id[residuals.star] + residuals.exposure * 2**40

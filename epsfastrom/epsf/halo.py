@@ -59,7 +59,7 @@ def halo_equations(scene: Scene, k: int, nodes: Floats, current: Floats) -> Halo
     stars = residual.stars
     flux = stars.flux * point_like(scene)[stars.star] / residual.unit
     # Fainter stars would add little information, and may be knots of a nebula.
-    bright = np.argsort(-flux, kind="stable")[:1000]
+    bright = np.argsort(-flux, kind="stable")
     bright = bright[flux[bright] > flux[bright[:10]].min(initial=np.inf) / 5]
     places = stars.x[bright], stars.y[bright]
     light, weight = _light_and_weight(residual, scene.exposures[k].sky, psf)
@@ -159,6 +159,9 @@ def solve_halo(equations: HaloEquations, psf: PSF) -> tuple[Floats, Floats]:
     """Find the amplitudes of a halo that fades smoothly, and their covariance."""
     n = len(equations.side)
     steps = np.eye(n) - _DECAY * np.eye(n, k=-1)
+    # No halo is flatter than the r**-2 of King's (1971) aureole. So each is a positive sum of such
+    # aureoles, one ending at each node.
+    aureoles = np.triu(np.ones((n, n))) * _NODE_RATIO ** np.arange(n)[:, None]
     largest = _largest_amplitude(psf)
     # The halo goes on from the rim of the table, unless the stars clearly show more.
     inside = psf.epsf.radius - 0.5
@@ -167,7 +170,9 @@ def solve_halo(equations: HaloEquations, psf: PSF) -> tuple[Floats, Floats]:
     spread = usual.copy()
     for _ in range(12):
         matrix = equations.matrix + steps.T @ (steps / spread[:, None] ** 2)
-        amplitudes = _solve_positive(matrix, equations.side)
+        amplitudes = aureoles @ _solve_positive(
+            aureoles.T @ matrix @ aureoles, aureoles.T @ equations.side
+        )
         # The prior allows a share of each amplitude, which is known only once it is solved.
         usual[1:] = _DECAY_SPREAD * amplitudes[:-1] + 1e-4 * largest
         # It has the tails of Student's t with 4 degrees of freedom, so clear data overrule it.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from epsfastrom import _kernels
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.robust import robust_rms, robust_weight
 from epsfastrom._utils.threads import thread_map
@@ -81,6 +82,8 @@ def measure_speckles(
         return None
 
     pattern, spikes = denoise(mean, halves, mean_weight, halo, psf, old.oversampling)
+    change = Wings((pattern + halo - old.table) * outside, old.oversampling, old.error)
+    pattern -= change.table * (1 - _own_share(scene, members[0], flux, change))
     table = pattern + halo
     on = (spikes != 0) & outside
     spikes *= _spike_error(values[:, on] - table[on], weight[:, on], spikes[on])
@@ -92,6 +95,24 @@ def measure_speckles(
     unseen = np.minimum((ring_means(mean_weight, outside, distance) + 1e-30) ** -0.5, 10 * floor)
     error = np.sqrt((_COHERENT * scatter) ** 2 + unseen**2 + floor**2)
     return Wings(pattern, old.oversampling, error, scipy.ndimage.maximum_filter(spikes, 3))
+
+
+def _own_share(scene: Scene, k: int, flux: Floats, change: Wings) -> float:
+    """Give the share of a change to the wings that each star should take.
+
+    Every star claims all the light around it. Among stars at random the neighbours' claims cancel,
+    but on a lattice they add up. The share is the power of the separate changes over that of
+    their sum.
+    """
+    stars = scene.place(k)
+    flux = flux[stars.star] * stars.inside
+    flux = np.minimum(flux / np.sort(flux)[-_FEWEST_STARS:][0].clip(1e-30), 1)
+    reach = np.where(flux > 0.2, int(change.radius), 0)
+    image = np.zeros(scene.exposures[k].shape, np.float32)
+    _kernels.draw_stars(change.packed, None, stars.x, stars.y, flux, reach, (0, 0), image)
+    separate = np.sum(flux[reach > 0] ** 2) * np.sum(change.table**2) / change.oversampling**2
+    together = np.sum(image.astype(float) ** 2)
+    return float(separate / together) if together > separate else 1.0
 
 
 def _may_be_spikes(scene: Scene, psf: PSF, radius: float) -> Bools:

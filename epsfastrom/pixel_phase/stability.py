@@ -1,5 +1,6 @@
 """Whether all exposures share one PSF (section 4.8 of Anderson & King 2000)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,14 @@ NEGLIGIBLE_SHARPNESS = 0.02
 
 
 def exposure_stability(
-    residuals: Residuals, n_exposures: int, sharpness: Floats
+    residuals: Residuals, sharpness: Sequence[Floats]
 ) -> dict[str, NDArray[Any]]:
     """Columns that describe each exposure; NaN where it has too few measurements.
 
-    ``sharpness`` is, for each measurement, the fractional excess of the observed core over the
+    ``sharpness`` holds, for each exposure, the fractional excesses of its stars' cores over the
     model. The pixel-phase error is the field-wide trend of that exposure's residuals.
     """
-    sharpness = np.asarray(sharpness, dtype=float)
+    n_exposures = len(sharpness)
     repeated = residuals.finite()
     repeated = repeated.subset(repeated.n_measured > 1)
     values = np.full((5, n_exposures), np.nan)
@@ -33,7 +34,7 @@ def exposure_stability(
             values[0, exposure] = robust_rms(repeated.deviations[:, rows])
         if rows.sum() >= MIN_STARS:
             values[1:3, exposure] = _trend_amplitude(repeated, rows)
-        values[3:, exposure] = _robust_mean(sharpness[residuals.exposure == exposure])
+        values[3:, exposure] = _robust_mean(sharpness[exposure])
     names = "scatter", "pixel_phase_error", "pixel_phase_uncertainty", "sharpness", "sharpness_err"
     return dict(zip(names, values, strict=True)) | {"differs": _differs(*values[3:])}
 

@@ -9,7 +9,8 @@ from epsfastrom.pixel_phase.stability import exposure_stability
 
 def columns_for(residuals, excess, seed=0):
     noise = 0.02 * np.random.default_rng(seed).standard_t(3, len(residuals))
-    return exposure_stability(residuals, len(excess), excess[residuals.exposure] + noise)
+    sharpness = [value + noise[residuals.exposure == k] for k, value in enumerate(excess)]
+    return exposure_stability(residuals, sharpness)
 
 
 @pytest.mark.parametrize(("dithers", "n_exposures"), [("15", 15), ("2x2", 4)])

@@ -77,12 +77,17 @@ def test_pruning_drops_the_stars_that_are_not_there():
 def test_a_cosmic_ray_is_masked_and_a_missing_star_is_not():
     images = series(np.vstack([STARS, BETWEEN]))
     images[1][27:29, 63:65] += 500
-    exposures = mask_outliers(scene_of(images, STARS)).exposures
+    scene = mask_outliers(scene_of(images, STARS))
+    exposures = scene.exposures
     ray = np.ravel_multi_index(([27, 27, 28, 28], [63, 64, 63, 64]), SHAPE)
     assert set(ray) <= set(exposures[1].outliers)
     masked = np.concatenate([each.outliers for each in exposures.values()])
     places = np.transpose(np.unravel_index(masked, SHAPE))[:, ::-1]
-    assert KDTree(BETWEEN[:, 1:]).query(places)[0].min() > FWHM
+    # Noise may lift a pixel on a star's flank to a ray's height, but the cores are left whole.
+    assert KDTree(BETWEEN[:, 1:]).query(places)[0].min() > FWHM / 2
+    new = find_stars(scene, stack_of(scene)).stars[len(STARS) :]
+    assert len(new) == len(BETWEEN)
+    assert KDTree(np.c_[new.x, new.y]).query(BETWEEN[:, 1:])[0].max() < 0.25 * FWHM
     # Noise alone makes a few pixels in 100,000 suspect.
     assert len(masked) < len(ray) + 5
 
