@@ -142,11 +142,19 @@ def default_radius(fwhm: float, method: str) -> float:
     return float(min(radius + (method != "anderson_king"), limits.MAX_BUILD_RADIUS))
 
 
-def plan_epsf(options: Options, fwhm: tuple[float, float], shape: tuple[int, ...]) -> EPSFPlan:
-    """Fill in what the user left open, from the stars' minor and major FWHM."""
+def plan_epsf(
+    options: Options, fwhm: tuple[float, float], shape: tuple[int, ...], needed: float = 0
+) -> EPSFPlan:
+    """Fill in what the user left open, from the stars' minor and major FWHM.
+
+    ``needed`` is the radius that tails or a broad exposure ask for. It is met if there is room.
+    """
     minor, major = fwhm
+    needed = min(needed, min(shape) // 4 - 0.5, limits.MAX_BUILD_RADIUS / 2 - 0.5)
     radius = options.radius or max(
-        default_radius(major, options.method), np.ceil((options.aperture or 0) + TAPER) + 0.5
+        default_radius(major, options.method),
+        np.ceil((options.aperture or 0) + TAPER) + 0.5,
+        needed,
     )
     # Five points or more across the core keep the spline's own error to a few 1e-4 px.
     finest = 6 if minor < 1.1 and options.method != "anderson_king" else 4

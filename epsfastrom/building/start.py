@@ -14,14 +14,16 @@ from epsfastrom._utils.shelf import Shelf
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.building.detections import Positions, detect_all
 from epsfastrom.building.inputs import Inputs
-from epsfastrom.building.options import Options, plan_epsf
+from epsfastrom.building.options import Options, default_radius, plan_epsf
 from epsfastrom.building.workers import through
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.epsf.plan import EPSFPlan
 from epsfastrom.epsf.selection import FEWEST_STARS
+from epsfastrom.epsf.tails import tail_radius
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.stored import StoredImage
 from epsfastrom.finding.centroids import Centroids, window_sigma
+from epsfastrom.finding.doubling import doubled_exposures
 from epsfastrom.finding.recurrence import vet_detections
 from epsfastrom.finding.sources import Detections, typical_fwhm
 from epsfastrom.fitting.averaging import average
@@ -137,7 +139,34 @@ def _find_and_match(
     # All chips have tables of one size: fine enough for the narrowest, and wide enough for all.
     fwhm = float(fwhms[:, 0].min()), float(fwhms[:, 1].max())
     shape = max((found[k].geometry.shape for k in kept), key=min)
-    return Start(inputs, options, found, matching, plan_epsf(options, fwhm, shape)), reasons
+    radius = _needed_radius(images, found, matching, real, options, fwhm[1])
+    return Start(inputs, options, found, matching, plan_epsf(options, fwhm, shape, radius)), reasons
+
+
+def _needed_radius(
+    images: Sequence[StoredImage],
+    found: Sequence[Detections],
+    matching: Matching,
+    real: Bools,
+    options: Options,
+    fwhm: float,
+) -> float:
+    """Give the radius of a table that holds the stars' tails, and the broadest exposure's stars."""
+    if options.method != "least_squares" or options.prior is not None:
+        return 0
+    kept = [k for k, transform in enumerate(matching.transforms) if transform]
+    stars = {k: found[k].sources.rows(real[matching.star[k]]) for k in kept}
+    kept.sort(key=lambda k: np.nan_to_num(typical_fwhm(stars[k])[1]))
+    typical = kept[len(kept) // 2]
+    bright = stars[typical].rows(~stars[typical].saturated)
+    bright = bright.rows(np.argsort(-bright.flux)[:50])
+    usual = default_radius(fwhm, options.method)
+    radius = tail_radius(images[typical](), bright.x, bright.y, usual)
+    # An exposure's own halo makes up for a table that is somewhat too small for it.
+    broadest = min(typical_fwhm(stars[kept[-1]])[1] / 1.2, 2 * fwhm)
+    if options.per_exposure is not False and broadest > fwhm:
+        radius = max(radius, default_radius(broadest, options.method))
+    return radius
 
 
 def _listed_positions(
@@ -181,13 +210,22 @@ def _match(found: Sequence[Detections], inputs: Inputs) -> Matching:
         raise _too_few(found, f"the {most} sources found in {{}} are too narrow for stars")
     if stellar < FEWEST_STARS:
         raise _too_few(found, f"only {stellar} star(s) in {{}} reach a S/N of 5")
-    return match_exposures(
+    # Other exposures would match either image of a doubled one's stars.
+    doubled = {} if inputs.lists[1:] else doubled_exposures(found)
+    for k in doubled:
+        sources[k] = sources[k]._replace(x=np.full(len(sources[k].x), np.nan))
+    matching = match_exposures(
         [StarList(s.x, s.y, s.flux, ~s.thin) for s in sources],
         [each.geometry for each in found],
         [each.name for each in found],
         fwhm=float(np.median([each.fwhm for each in found])),
         **inputs.layout,
     )
+    reasons = {
+        k: f"it shows each star twice, {np.hypot(*offset):.1f} px apart (did the telescope jump?)"
+        for k, offset in doubled.items()
+    }
+    return replace(matching, left_out=matching.left_out | reasons)
 
 
 def _check_kept(

@@ -57,7 +57,7 @@ def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
     enough = len(catalog) if coverage and len(coverage.waves) else _ENOUGH_STARS
     # Counted by S/N but chosen by flux, since a star's errors depend on its phase.
     count = max(np.sum(snr[stars] > GOOD_SNR), min(np.sum(snr[stars] > LOWEST_SNR), enough))
-    most = max(_STARS_TO_COVER, _MOST_IMAGES * len(catalog) // len(fits))
+    most = max(_STARS_TO_COVER, _MOST_IMAGES * len(catalog) // max(len(fits), 1))
     stars = stars[np.argsort(-flux[stars], kind="stable")[: min(count, most)]]
 
     # Unresolved companions and galaxies show as a broad core or a high chi-square.

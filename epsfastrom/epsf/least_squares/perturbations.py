@@ -24,6 +24,9 @@ from epsfastrom.scene.scene import Scene
 # One exposure of a few hundred stars determines about this many shapes.
 _N_MODES = 50
 
+# So many shapes follow a ring or a trail to about this share of its peak.
+_FIRST_MISFIT = 0.05
+
 # Perturbations are adopted when they improve the reserved stars by this many standard errors.
 _CONVINCING = 3.0
 
@@ -68,9 +71,14 @@ class Perturbations:
         self.kind = self.basis.kind[self.shape]
         mode = self.kind == Kind.MODE
         blur = self.kind == Kind.BLUR
+        # The frame and the throughput take up the gauge, except for a tilt of the light over the
+        # chip. A change of seeing makes one where the shared ePSF's width varies.
+        tilt = (self.shape == 0) & (self.term > 0)
+        self.kept = (self.kind != Kind.GAUGE) | tilt
         self.prior = Prior.from_terms(
             [
-                (self.kind == Kind.GAUGE, -5, 0.01),
+                (~self.kept, -5, 0.01),
+                (tilt, -14, 4),
                 (blur & (self.term == 0), -9, 4),
                 (blur & (self.term > 0), -14, 4),
                 (mode, -10, 4),
@@ -86,8 +94,10 @@ class Perturbations:
         """The tables' half-width in pixels."""
         return table_radius(self.width, self.oversampling)
 
-    def _shared_table(self, scene: Scene, kind: int) -> Floats:
-        return Grid.from_epsf(scene.psfs.epsfs[kind]).resized(self.width).mean_table()
+    def _own_table(self, scene: Scene, k: int, amplitudes: Floats) -> Floats:
+        """Give an exposure's ePSF as its mean over the chip."""
+        shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]]).resized(self.width)
+        return shared.mean_table() + np.tensordot(amplitudes[self.term == 0], self.basis.tables, 1)
 
     def _terms(self, x: Floats, y: Floats) -> Floats:
         """Return 1, x and y along a last axis, with x and y from -1 to 1 over the chip."""
@@ -96,13 +106,15 @@ class Perturbations:
         return np.stack([np.ones_like(u), u, v], axis=-1)
 
     def applied(self, scene: Scene, *, alike: bool = False) -> Scene:
-        """Add each exposure's perturbation to the scene or, if ``alike``, their mean."""
+        """Add each exposure's perturbation to the scene or, if ``alike``, their median."""
         perturbed = {}
         for k, amplitudes in self.amplitudes.items():
             shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]])
             amplitudes = self.first_common[scene.psfs.kind[k]] if alike else amplitudes
             at_corners = self._terms(*np.meshgrid(*self.corners))[..., self.term] * amplitudes
-            tables = np.tensordot(at_corners, self.basis.tables[self.shape], 1)
+            shapes = self.basis.tables[self.shape]
+            shapes[self.shape == 0] = self._own_table(scene, k, amplitudes)
+            tables = np.tensordot(at_corners, shapes, 1)
             perturbed[k] = shared.plus(Grid(tables, *self.corners, self.oversampling)).to_epsf()
         return replace(scene, psfs=replace(scene.psfs, perturbed=perturbed))
 
@@ -112,8 +124,7 @@ class Perturbations:
         seen = np.unique(samplings.exposure).tolist()
 
         def system(k: int) -> System:
-            table = self._shared_table(scene, scene.psfs.kind[k])
-            return self._system(k, samplings[samplings.exposure == k], table, splines[k])
+            return self._system(scene, k, samplings[samplings.exposure == k], splines[k])
 
         systems = dict(zip(seen, scene.each(system, seen), strict=True))
         self.hyperparameters = maximize_evidence(
@@ -125,27 +136,31 @@ class Perturbations:
             solved = Posterior(matrix, sigma).solve(side)
             current = self.amplitudes.get(k, np.zeros(len(solved)))
             # The first shape is the exposure's own ePSF, so its amplitude scales the stars.
-            scale = float(np.clip(1 + solved[0], 0.5, 2))
-            self.amplitudes[k] = (current + (solved - current) / scale) * (self.kind != Kind.GAUGE)
+            scale = float(max(1 + solved[0], 0.5))
+            self.amplitudes[k] = (current + (solved - current) / scale) * self.kept
             throughput[k] = scale * scene.exposures[k].throughput
         # The part that all exposures share belongs to the ePSF itself, whose solve lets the stars
         # move and allows for what the dithers cannot constrain. Here it would grow unchecked, so it
-        # keeps its first value.
+        # keeps its first value. A median is not dragged along by one defocused exposure.
         for kind in np.unique(samplings.kind).tolist():
             members = np.unique(samplings.exposure[samplings.kind == kind]).tolist()
-            common = np.mean([self.amplitudes[k] for k in members], axis=0)
+            common = np.median([self.amplitudes[k] for k in members], axis=0)
             for k in members:
                 self.amplitudes[k] -= common - self.first_common.setdefault(kind, common)
         return self.applied(scene.with_each(throughput=throughput))
 
-    def _system(self, exposure: int, s: Samplings, table: Floats, spline: Spline) -> System:
+    def _system(self, scene: Scene, k: int, s: Samplings, spline: Spline) -> System:
         residual, weight = s.weigh(s.render_with(spline)[:, 0], self.radius)
+        if k in scene.unmodelled:
+            # The model does not say where this exposure's light is, so no pixel is an outlier.
+            misfit = _FIRST_MISFIT * np.abs(s.light).max(axis=(1, 2), keepdims=True)
+            weight = s.within(self.radius) / (s.base_variance + misfit**2)
         flux = s.flux[:, None, None]
         shape = self.width, self.oversampling
-        current = self.amplitudes.get(exposure, np.zeros(len(self.shape)))
+        current = self.amplitudes.get(k, np.zeros(len(self.shape)))
         # The transformation takes up a shift or scaling of this exposure's own ePSF. With those of
         # the shared one, a much sharper exposure would overshoot.
-        own = table + np.tensordot(current[self.term == 0], self.basis.tables, 1)
+        own = self._own_table(scene, k, current)
         coefficients = self.basis.coefficients.copy()
         gauge = gauge_basis(own, self.oversampling)
         coefficients[:, self.basis.kind == Kind.GAUGE] = gauge.coefficients
