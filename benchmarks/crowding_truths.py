@@ -142,7 +142,9 @@ def against_gaia(result, paths, gaia):
     powers = []
     for axis in range(2):
         angles = 2 * np.pi * np.outer([1, 2], (places - offsets)[:, axis])
-        waves = np.transpose([about_mean(wave, axis) for wave in (*np.sin(angles), *np.cos(angles))])
+        waves = np.transpose(
+            [about_mean(wave, axis) for wave in (*np.sin(angles), *np.cos(angles))]
+        )
         root = np.sqrt(weight[:, axis])
         pulls = about_mean(offsets[:, axis], axis) * root
         pulls = np.clip(pulls, -4 * robust_rms(pulls), 4 * robust_rms(pulls))

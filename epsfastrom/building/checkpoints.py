@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.snapshots import Codec
-from epsfastrom.building.start import Start
+from epsfastrom.building.identification import Start
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.exceptions import InputError
 from epsfastrom.model import EPSFGrid

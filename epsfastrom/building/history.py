@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import QTable
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom.building.start import Start
+from epsfastrom.building.identification import Start
 from epsfastrom.epsf.methods import FixedEPSF
 from epsfastrom.pixel_phase.error import PixelPhaseError, Residuals, pixel_phase_error
 from epsfastrom.pixel_phase.stability import exposure_stability

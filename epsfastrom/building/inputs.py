@@ -51,6 +51,8 @@ class Inputs:
     """The numbers of a mosaic's chips; empty for any other build."""
     chip: int | None = None
     """The one chip that the user chose."""
+    notes: tuple[str, ...] = ()
+    """What has been done to the images."""
 
     def number(self, image: int, meta: Mapping[str, Any]) -> int | None:
         """Return the number of an image's chip, if it is known."""

@@ -11,9 +11,10 @@ from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom._utils.progress import announce
 from epsfastrom.building.checkpoints import Checkpoint
 from epsfastrom.building.history import History, Validation, phase_errors, validate
+from epsfastrom.building.identification import Start
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.options import Options
-from epsfastrom.building.start import Start, first_scene
+from epsfastrom.building.start import first_scene
 from epsfastrom.epsf.first_epsf import choose_aperture, first_epsf
 from epsfastrom.epsf.methods import FixedEPSF
 from epsfastrom.epsf.mosaic import choose_method

@@ -39,6 +39,7 @@ def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
     options = build.start.options
     labels = build.start.inputs.filters
     yield from build.start.inputs.warnings
+    yield from build.start.matching.warnings
     yield from build.scene.frames.warnings
     yield from _about_exposures(build, options, per_filter=bool(labels))
     yield from _about_kinds(samplings, build.start.inputs)
@@ -213,6 +214,7 @@ def _about_saturation(build: Build) -> Iterator[str]:
 def build_notes(build: Build) -> Iterator[str]:
     """Yield notes on the build's choices, which are no reason for doubt."""
     options = build.start.options
+    yield from build.start.inputs.notes
     yield from build.start.matching.notes
     yield from build.scene.frames.notes
     if options.distortion is not None:

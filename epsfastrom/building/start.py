@@ -1,33 +1,20 @@
-"""The first scene: sources found and matched, with centroids for fits and a Moffat for an ePSF."""
+"""The first scene, which has centroids for fits and a Moffat profile for an ePSF."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Ints
-from epsfastrom._utils.names import name_exposures
-from epsfastrom._utils.progress import announce
-from epsfastrom._utils.shelf import Shelf
 from epsfastrom._utils.threads import thread_count
-from epsfastrom.building.detections import Positions, detect_all
+from epsfastrom.building.identification import SAME_WIDTH, Start, identify_stars
 from epsfastrom.building.inputs import Inputs
-from epsfastrom.building.options import Options, default_radius, plan_epsf
-from epsfastrom.building.workers import through
+from epsfastrom.building.options import Options
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.epsf.plan import EPSFPlan
-from epsfastrom.epsf.selection import FEWEST_STARS
-from epsfastrom.epsf.tails import tail_radius
-from epsfastrom.exceptions import InputError
-from epsfastrom.exposure.stored import StoredImage
-from epsfastrom.finding.centroids import Centroids, window_sigma
-from epsfastrom.finding.doubling import doubled_exposures
-from epsfastrom.finding.recurrence import vet_detections
-from epsfastrom.finding.sources import Detections, typical_fwhm
+from epsfastrom.finding.centroids import window_sigma
+from epsfastrom.finding.sources import Detections
 from epsfastrom.fitting.averaging import average
-from epsfastrom.frames import SAME_SCALE, FrameSolution, Matching, StarList, match_exposures
+from epsfastrom.frames import FrameSolution
 from epsfastrom.model.conventions import choose_centering, hold_conventions, table_offsets
 from epsfastrom.scene.apertures import PAPER_APERTURE
 from epsfastrom.scene.exposure import ExposureModel
@@ -38,45 +25,17 @@ from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stamps import Stamps, good_pixels
 from epsfastrom.scene.stars import Reason, Stars
 
-# Detection at a width that is off by this factor loses little.
-_SAME_WIDTH = 1.4
-
-
-@dataclass(frozen=True)
-class Start:
-    """What a build knows before its first iteration, and never changes."""
-
-    inputs: Inputs
-    options: Options
-    found: Sequence[Detections]
-    matching: Matching
-    plan: EPSFPlan
-
-    @property
-    def searches(self) -> bool:
-        """Whether to look for more stars. By default not, if the user has said which they are."""
-        chosen = bool(self.inputs.lists) or self.options.finder is not None
-        return not chosen if self.options.search is None else bool(self.options.search)
-
-    @property
-    def keeps_annulus(self) -> bool:
-        """Whether the stars keep the paper's annulus once the sky has been fitted."""
-        options = self.options
-        return bool(self.inputs.lists or options.sky_annulus or options.method == "anderson_king")
-
 
 def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
     """Find the stars, identify them between the images, and average their centroids."""
-    shelf: Shelf[Any] = Shelf()
-    images = [StoredImage(through(options.executor, load), shelf) for load in inputs.loaders]
-    start, reasons = _find_and_match(images, inputs, options)
+    start, reasons = identify_stars(inputs, options)
     matching = start.matching
     stars = Stars.new(matching.x, matching.y, np.zeros((len(reasons), inputs.bands.max() + 1)))
     stars = replace(stars, listed=np.full(len(stars), bool(inputs.lists)))
     exposures = {
         k: ExposureModel(
             found.name,
-            images[k],
+            start.images[k],
             frame,
             frame.flux_scale,
             lit=found.bounds,
@@ -108,172 +67,7 @@ def first_scene(inputs: Inputs, options: Options) -> tuple[Start, Scene]:
 def _first_misfit(found: Detections, plan: EPSFPlan) -> float:
     """Give the share of the first ePSF's peak that an exposure with much wider stars lacks."""
     ratio = window_sigma(plan.fwhm[1]) / window_sigma(found.fwhm)
-    return 1 - ratio**2 if ratio < 1 / _SAME_WIDTH else 0.0
-
-
-def _find_and_match(
-    images: Sequence[StoredImage], inputs: Inputs, options: Options
-) -> tuple[Start, Ints]:
-    """Detect and match the sources, and give each matched entry its `Reason`."""
-    listed = _listed_positions(images, inputs, options)
-    assumed: list[Any] = [None] * len(images)
-    for _ in range(2):
-        found = detect_all(images, inputs, listed, assumed, options)
-        announce("matching the exposures")
-        matching = _match(found, inputs)
-        kept = [k for k, transform in enumerate(matching.transforms) if transform]
-        _check_kept(found, matching, inputs, kept)
-        reasons = vet_detections(found, matching, inputs.chip_of, trusted=bool(inputs.lists))
-        real = reasons == Reason.NONE
-        on_chips = [np.compress(inputs.chip_of[kept] == c, kept) for c in np.unique(inputs.chip_of)]
-        fwhms = np.array([_field_fwhm(found, matching, real, own) for own in on_chips])
-        # Cosmic rays can mislead a single exposure about the width; matched stars cannot.
-        assumed = np.sqrt(fwhms.prod(axis=1))[inputs.chip_of].tolist()
-        for k in kept:
-            # Stars that match at a greater width are really wider, by seeing or defocus.
-            if found[k].fwhm > _SAME_WIDTH * assumed[k] and real[matching.star[k]].mean() > 0.5:
-                assumed[k] = found[k].fwhm
-        ratios = [window_sigma(assumed[k]) / window_sigma(found[k].fwhm) for k in kept]
-        if all(1 / _SAME_WIDTH < ratio < _SAME_WIDTH for ratio in ratios):
-            break
-    # All chips have tables of one size: fine enough for the narrowest, and wide enough for all.
-    fwhm = float(fwhms[:, 0].min()), float(fwhms[:, 1].max())
-    shape = max((found[k].geometry.shape for k in kept), key=min)
-    radius = _needed_radius(images, found, matching, real, options, fwhm[1])
-    return Start(inputs, options, found, matching, plan_epsf(options, fwhm, shape, radius)), reasons
-
-
-def _needed_radius(
-    images: Sequence[StoredImage],
-    found: Sequence[Detections],
-    matching: Matching,
-    real: Bools,
-    options: Options,
-    fwhm: float,
-) -> float:
-    """Give the radius of a table that holds the stars' tails, and the broadest exposure's stars."""
-    if options.method != "least_squares" or options.prior is not None:
-        return 0
-    kept = [k for k, transform in enumerate(matching.transforms) if transform]
-    stars = {k: found[k].sources.rows(real[matching.star[k]]) for k in kept}
-    kept.sort(key=lambda k: np.nan_to_num(typical_fwhm(stars[k])[1]))
-    typical = kept[len(kept) // 2]
-    bright = stars[typical].rows(~stars[typical].saturated)
-    bright = bright.rows(np.argsort(-bright.flux)[:50])
-    usual = default_radius(fwhm, options.method)
-    radius = tail_radius(images[typical](), bright.x, bright.y, usual)
-    # An exposure's own halo makes up for a table that is somewhat too small for it.
-    broadest = min(typical_fwhm(stars[kept[-1]])[1] / 1.2, 2 * fwhm)
-    if options.per_exposure is not False and broadest > fwhm:
-        radius = max(radius, default_radius(broadest, options.method))
-    return radius
-
-
-def _listed_positions(
-    images: Sequence[StoredImage], inputs: Inputs, options: Options
-) -> list[Positions | None]:
-    """The user's stars in each image. One list for all is carried over by the stars found."""
-    if len(inputs.lists) == len(images):
-        return [(stars.x, stars.y) for stars in inputs.lists]
-    unlisted: list[Any] = [None] * len(images)
-    if not inputs.lists:
-        return unlisted
-    found = detect_all(images, inputs, unlisted, unlisted, options)
-    transforms = _match(found, inputs).transforms
-    if transforms[0] is None:
-        raise InputError(
-            f"one table in catalogs is in the pixels of {found[0].name}, which matches no other "
-            "exposure; leave that exposure out, or give a table for each"
-        )
-    x, y = transforms[0](inputs.lists[0].x, inputs.lists[0].y)
-    return [t.inverse(x, y) if t else (x[:0], y[:0]) for t in transforms]
-
-
-def _too_few(found: Sequence[Detections], cause: str) -> InputError:
-    # A wrong gain or noise hides the stars, and the notes on reading may tell of that.
-    notes = "".join(f"; {note}" for note in found[0].notes)
-    return InputError(
-        f"{cause.format(name_exposures(found))}; {FEWEST_STARS} stars are needed{notes}"
-    )
-
-
-def _match(found: Sequence[Detections], inputs: Inputs) -> Matching:
-    sources = [each.sources for each in found]
-    most = max(len(s.x) for s in sources)
-    stellar = max(int(np.sum(~s.thin)) for s in sources)
-    if not most:
-        raise _too_few(
-            found,
-            "no stars were found in {}: if there are any, they are too faint to reach a S/N of 5",
-        )
-    if stellar < FEWEST_STARS <= most:
-        raise _too_few(found, f"the {most} sources found in {{}} are too narrow for stars")
-    if stellar < FEWEST_STARS:
-        raise _too_few(found, f"only {stellar} star(s) in {{}} reach a S/N of 5")
-    # Other exposures would match either image of a doubled one's stars.
-    doubled = {} if inputs.lists[1:] else doubled_exposures(found)
-    for k in doubled:
-        sources[k] = sources[k]._replace(x=np.full(len(sources[k].x), np.nan))
-    matching = match_exposures(
-        [StarList(s.x, s.y, s.flux, ~s.thin) for s in sources],
-        [each.geometry for each in found],
-        [each.name for each in found],
-        fwhm=float(np.median([each.fwhm for each in found])),
-        **inputs.layout,
-    )
-    reasons = {
-        k: f"it shows each star twice, {np.hypot(*offset):.1f} px apart (did the telescope jump?)"
-        for k, offset in doubled.items()
-    }
-    return replace(matching, left_out=matching.left_out | reasons)
-
-
-def _check_kept(
-    found: Sequence[Detections], matching: Matching, inputs: Inputs, kept: list[int]
-) -> None:
-    """Every ePSF needs images, and those must be of one detector."""
-    first = {inputs.chip_of[k]: k for k in reversed(kept)}
-    for chip, number in enumerate(inputs.chips):
-        if chip not in first:
-            raise InputError(
-                f"chip {number} has no place in the mosaic: neither common stars nor a WCS tie it "
-                "to the others; leave it out of chips, or build each on its own with build_chips"
-            )
-    for kind in range(inputs.chip_of.max() * len(inputs.filters) + len(inputs.filters)):
-        if kind not in inputs.kinds[kept]:
-            chip, band = divmod(kind, len(inputs.filters))
-            where = f" on chip {inputs.chips[chip]}" if inputs.chips else ""
-            raise InputError(
-                f"no exposure in filter {inputs.filters[band]}{where} shares stars with the others"
-            )
-    scales = np.array([t.scale if t else np.nan for t in matching.transforms])
-    for k in kept:
-        lead = first[inputs.chip_of[k]]
-        ratio, shapes = (
-            scales[k] / scales[lead],
-            (found[k].geometry.shape, found[lead].geometry.shape),
-        )
-        if shapes[0] != shapes[1] and not 1 / SAME_SCALE < ratio < SAME_SCALE:
-            raise InputError(
-                f"{found[k].name} has shape {shapes[0]} and pixels {ratio:.2g} times as large as "
-                f"those of {found[lead].name}: one ePSF cannot serve two detectors or binnings"
-            )
-
-
-def _field_fwhm(
-    found: Sequence[Detections], matching: Matching, real: Bools, images: Ints
-) -> tuple[float, float]:
-    """The minor and major FWHM of the stars in some images."""
-    if real.sum() < FEWEST_STARS:
-        raise _too_few(
-            found, f"only {real.sum()} of the {len(real)} sources in {{}} recur as stars do"
-        )
-    matched = [found[k].sources.rows(real[matching.star[k]]) for k in images]
-    fwhm = typical_fwhm(Centroids(*map(np.concatenate, zip(*matched, strict=True))))
-    if np.isnan(fwhm[0]):
-        name = found[images[0]].name
-        raise InputError(f"every source in {name} is saturated or too narrow for a star")
-    return fwhm
+    return 1 - ratio**2 if ratio < 1 / SAME_WIDTH else 0.0
 
 
 def _first_psfs(start: Start) -> PSFModel:

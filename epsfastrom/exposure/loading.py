@@ -14,6 +14,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import as_mask, split_array, variance_from_error, variance_of
 from epsfastrom.exposure.bayer import bayer_pattern
 from epsfastrom.exposure.container import BAD, SATURATED, ChipImage, NoiseSource
+from epsfastrom.exposure.cores import WRAP_NOTE, unwrapped, with_enclosed
 from epsfastrom.exposure.keywords import (
     RESAMPLED_NOTE,
     Keywords,
@@ -101,6 +102,9 @@ def _convert(
     if saturation is not None:
         meta["saturation"] = saturation_value(saturation, unit)
 
+    if (restored := unwrapped(data)) is not None:
+        data = restored
+        notes.append(WRAP_NOTE)
     pixels = usable_pixels(data, mask, notes)
     if is_color_mosaic(data, pixels.good, pixels.sky):
         notes.append(MOSAIC_NOTE)
@@ -111,6 +115,7 @@ def _convert(
     saturated = _saturated_pixels(pixels, meta, unit, flagged, saturation is not None, notes)
     bits = (~pixels.good).view(np.uint8)
     if saturated is not None:
+        saturated = with_enclosed(saturated)
         explained = np.isfinite(data[saturated])
         if variance is not None:
             explained &= has_variance(variance[saturated])

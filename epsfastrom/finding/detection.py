@@ -12,7 +12,7 @@ from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.finding.columns import starting_positions
 from epsfastrom.scene.apertures import annulus_offsets, default_annulus
 from epsfastrom.scene.neighbors import close_pairs
-from epsfastrom.scene.stamps import good_pixels, measure_sky
+from epsfastrom.scene.stamps import good_pixels, measure_sky, on_image
 
 Finder: TypeAlias = Callable[..., Any]
 
@@ -168,12 +168,10 @@ def _local_maxima(smooth: Floats, ring: int, contrast: float) -> tuple[Any, Any]
     at = (y + ring) * width + x + ring
     for dx, dy in _AROUND:
         step = dy * width + dx
-        # Of two equal pixels the first wins, except that the margin never does.
-        wins = flat[at] >= flat[at + step]
-        if step < 0:
-            y, x = np.divmod(at + step, width)
-            wins &= (flat[at] > flat[at + step]) | (x < ring) | (y < ring)
-        at = at[wins]
+        # Of two equal pixels the first wins. The margin never does, so a star may be at the edge.
+        wins = flat[at] > flat[at + step] if step < 0 else flat[at] >= flat[at + step]
+        y, x = np.divmod(at + step, width)
+        at = at[wins | ~on_image(x, y, smooth.shape, -ring)]
     y, x = np.divmod(at, width)
     return y - ring, x - ring
 

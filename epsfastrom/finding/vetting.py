@@ -8,6 +8,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.finding.companions import false_companions
 from epsfastrom.finding.spikes import on_spikes
+from epsfastrom.finding.trails import on_trails
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.observations import LOWEST_SNR
 from epsfastrom.scene.scene import Scene
@@ -17,8 +18,11 @@ from epsfastrom.scene.stars import Reason
 NO_LIGHT = (Reason.DUPLICATE, Reason.TRANSIENT)
 """The reasons that every iteration tests, since such a source spoils the fits around it."""
 
+NO_STAR = (Reason.TOO_SHARP, Reason.SPIKE, Reason.TRAIL, Reason.BEYOND_EDGE)
+"""The reasons that a single image can show."""
+
 # These sources stand for real light, so they stay in the model and keep it off their neighbours.
-_KEPT_IN_MODEL = (Reason.NONE, Reason.TOO_FAINT, Reason.TOO_SHARP, Reason.SPIKE, Reason.BEYOND_EDGE)
+_KEPT_IN_MODEL = (Reason.NONE, Reason.TOO_FAINT, *NO_STAR)
 
 # Below this S/N the shape of a source, of which the edge cuts off a part, tells nothing.
 _CLEAR_AT_EDGE = 10
@@ -122,11 +126,17 @@ def _spikes(scene: Scene) -> Bools:
     return on_spikes(stars.x, stars.y, stars.brightness, scene.typical_psf.fwhm) & ~stars.listed
 
 
+def _trails(scene: Scene) -> Bools:
+    stars = scene.stars
+    return on_trails(stars.x, stars.y, stars.brightness, scene.typical_psf.fwhm) & ~stars.listed
+
+
 _TESTS: dict[Reason, Callable[[Scene], Bools]] = {
     Reason.DUPLICATE: _duplicates,
     Reason.TRANSIENT: _transients,
     Reason.TOO_SHARP: _too_sharp,
     Reason.SPIKE: _spikes,
+    Reason.TRAIL: _trails,
     Reason.BEYOND_EDGE: _beyond_edge,
     Reason.TOO_FAINT: _unmeasured,
 }

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.robust import robust_rms
+from epsfastrom.exposure import ChipImage
 from epsfastrom.scene.apertures import TAPER
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.noise import TOO_SHARP, NoiseModel, confusion_chi2
@@ -13,6 +15,7 @@ from epsfastrom.scene.observations import Observations
 from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.rendering import pixel_noise
 from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stamps import good_pixels
 
 # One good fit in 10,000 is called poor.
 _POOR_SIGMA = 3.7
@@ -191,5 +194,18 @@ def _contradicted_poisson(scene: Scene, k: int) -> float | None:
     agree = bright_low < faint_high and faint_low < bright_high
     if sparse and telling and agree and min(bright_low, faint_low) > 2 * poisson:
         # Any other misfit can only have raised the two.
-        return min(bright_value, faint_value)
+        return None if _sky_confirms_gain(image) else min(bright_value, faint_value)
     return None
+
+
+def _sky_confirms_gain(image: ChipImage) -> bool:
+    """Tell whether a bright sky has the photon noise that the stated gain predicts, within 2.
+
+    A nebula spoils the fits of stars, but hardly the second differences of adjacent pixels.
+    """
+    pixels = good_pixels(image)[:: len(image.data) // 256 + 1]
+    middle = pixels[:, 1:-1]
+    photons = image.poisson * np.maximum(middle, 0)
+    curvature = pixels[:, :-2] + pixels[:, 2:] - 2 * middle
+    pulls = curvature / np.sqrt(6 * (image.base_variance + photons))
+    return bool(np.nanmedian(photons) > image.base_variance and robust_rms(pulls) ** 2 < 2)

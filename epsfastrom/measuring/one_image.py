@@ -9,7 +9,7 @@ from epsfastrom._utils.arrays import Bools
 from epsfastrom.exposure import ChipImage
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.finding.search import deepen, hides_stars
-from epsfastrom.finding.vetting import vet
+from epsfastrom.finding.vetting import NO_STAR, vet
 from epsfastrom.fitting.bleeding import count_bled_charge
 from epsfastrom.fitting.calibration import (
     calibrate_noise,
@@ -107,7 +107,7 @@ def final_rows(scene: Scene, starts: Starts) -> tuple[Observations, Bools]:
     if scene.stars.listed.any():
         return rows, scene.stars.listed
 
-    reasons = vet(scene, [Reason.TOO_SHARP, Reason.SPIKE, Reason.BEYOND_EDGE]).stars.reason
+    reasons = vet(scene, NO_STAR).stars.reason
     measured = np.isfinite(rows.x) & ~rows.has(StarFlag.LOW_SNR | StarFlag.DUPLICATE)
     return rows, measured & (reasons == Reason.NONE)
 

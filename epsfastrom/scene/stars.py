@@ -22,6 +22,7 @@ class Reason(IntEnum):
     SPIKE = 6
     BEYOND_EDGE = 7
     TOO_SHARP = 8
+    TRAIL = 9
 
     @property
     def label(self) -> str:

@@ -224,7 +224,7 @@ def test_a_wrong_wcs_is_corrected_and_outvoted(make_sky, offset, twist):
         view.geometry = Geometry.from_wcs(tan_wcs(angle=angle), (800, 800))
     matching = sky.match(views)
     assert sky.recovered(views, matching) > 0.99
-    assert "disagree" in matching.notes[0]
+    assert "disagree" in matching.warnings[0]
     corner = reference_wcs(matching.transforms).pixel_to_world(10, 700)
     assert corner.separation(tan_wcs().pixel_to_world(10, 700)).arcsec < 0.1
 

@@ -19,7 +19,7 @@ from epsfastrom.frames.matching.patterns import Cloud, StarList, StarPattern, to
 from epsfastrom.frames.transform import SAME_SCALE, FrameTransform
 
 _WCS_TOLERANCE = 3.0
-"""Pixels of disagreement between the WCS and the stars that are worth a note: more than the
+"""Pixels of disagreement between the WCS and the stars that are worth a warning: more than the
 small dithers that a header may not record."""
 
 
@@ -37,8 +37,8 @@ class Matching:
         Per star: the mean position in the reference frame, and the number of detections.
     left_out : dict
         The reason for each exposure that is left out. It does not repeat the name.
-    notes : list of str
-        What the user should know about the exposures that are kept.
+    notes, warnings : list of str
+        What the user should know about the exposures that are kept, and the reasons for doubt.
     """
 
     transforms: list[FrameTransform | None]
@@ -48,6 +48,7 @@ class Matching:
     n_detected: Ints
     left_out: dict[int, str]
     notes: list[str]
+    warnings: Sequence[str] = ()
 
 
 def same_star_radius(fwhm: float) -> float:
@@ -123,7 +124,8 @@ def match_exposures(
             "positions across the gaps are good to."
         )
     placed = [transforms.get(k) for k in range(len(patterns))]
-    return Matching(placed, stars, x, y, np.bincount(star), left_out, notes)
+    warnings = [each for b in bridges for each in _overruled_wcs(patterns, b.network, names)]
+    return Matching(placed, stars, x, y, np.bincount(star), left_out, notes, warnings)
 
 
 def _choose_exposures(
@@ -189,22 +191,28 @@ def _merge_split_stars(exposure: Ints, star: Ints, points: Floats, radius: float
     return (np.cumsum(survives) - 1)[label][star]
 
 
-def _notes(patterns: list[StarPattern], network: Network, names: Sequence[str]) -> list[str]:
-    notes, errors, ambiguous = [], {}, []
+def _overruled_wcs(
+    patterns: list[StarPattern], network: Network, names: Sequence[str]
+) -> list[str]:
+    """Name the two exposures whose WCS disagree most with their stars, if that is by much."""
+    errors = {}
     for (k, partner), link in network.links.items():
         source, target = patterns[k], patterns[partner]
         if source.geometry.has_sky and target.geometry.has_sky:
             predicted = expected_map(source, target)(source.points[link.match.source])
             errors[k, partner] = np.median(np.abs(predicted - target.points[link.match.target]))
-        if link.ambiguous:
-            ambiguous.append(names[k])
-    if errors and max(errors.values()) > _WCS_TOLERANCE:
-        k, partner = max(errors, key=lambda pair: errors[pair])
-        notes.append(
-            f"The WCS of {names[k]} and {names[partner]} disagree by {errors[k, partner]:.1f} px; "
-            "the exposures were aligned by their stars."
-        )
-    if ambiguous:
+    if max(errors.values(), default=0) <= _WCS_TOLERANCE:
+        return []
+    k, partner = max(errors, key=lambda pair: errors[pair])
+    return [
+        f"the WCS of {names[k]} and {names[partner]} disagree by {errors[k, partner]:.1f} px with "
+        "their stars, by which the exposures were aligned; RA and Dec may be as far off"
+    ]
+
+
+def _notes(patterns: list[StarPattern], network: Network, names: Sequence[str]) -> list[str]:
+    notes = []
+    if ambiguous := [names[k] for (k, _), link in network.links.items() if link.ambiguous]:
         notes.append(
             "The stars form a repeating pattern that matches in several ways; the smallest shift "
             f"was taken for {_list_names(ambiguous)}."
