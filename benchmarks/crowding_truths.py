@@ -107,7 +107,7 @@ def _run_crowdsource(path):
 
 def irac(options):
     """IRAC against Gaia: the rms of the pixel-phase bias (under 0.005 px), and MOVING rows."""
-    print_row("", "rows", "MOVING", "Gaia stars", "scatter", "phase bias", "its error")
+    print_row("", "rows", "MOVING", "Gaia stars", "scatter", "phase bias", "its noise")
     for name in _IRAC_FIELDS:
         paths = real_files(options, f"{name}/*.fits")
         if not paths:
@@ -121,11 +121,11 @@ def irac(options):
 
 
 def against_gaia(result, paths, gaia):
-    """Give the number of Gaia stars, their scatter, and the rms and error of the phase bias.
+    """Give the number of Gaia stars, their scatter, and the phase bias and its noise.
 
     Each exposure's raw positions are tied to Gaia by a quadratic, so the build's frames play no
     part. Each star keeps an offset of its own, which takes up its motion. The bias has two
-    harmonics on each axis, and the power that noise gives them is taken off.
+    harmonics on each axis. Its rms includes their noise, which is given too.
     """
     parts = [
         _gaia_offsets(result.measurements[result.measurements["exposure"] == k], path, gaia)
@@ -154,7 +154,7 @@ def against_gaia(result, paths, gaia):
         covariance = np.linalg.inv(design.T @ design) * chi2 / freedom
         powers.append([amplitudes @ amplitudes / 2, np.trace(covariance) / 2])
     power, noise = np.mean(powers, axis=0)
-    return star.max() + 1, robust_rms(offsets), np.sqrt(max(power - noise, 0)), np.sqrt(noise)
+    return star.max() + 1, robust_rms(offsets), np.sqrt(power), np.sqrt(noise)
 
 
 def _gaia_offsets(rows, path, gaia):

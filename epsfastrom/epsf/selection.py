@@ -30,6 +30,8 @@ _ENOUGH_STARS = 300
 _MOST_IMAGES, _STARS_TO_COVER = 150_000, 1500
 # Fewer would reserve under four stars, which can show nothing.
 _FEWEST_TO_RESERVE = 24
+# So many of the brightest sources are mostly stars, even in a field of galaxies.
+_LOCUS_STARS = 15
 
 
 def select_stars(scene: Scene, coverage: PhaseCoverage | None = None) -> Ints:
@@ -49,7 +51,7 @@ def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
         f"are too faint, with a S/N below {LOWEST_SNR:g}": ~(flux > 0),
         "are crowded": _too_crowded(scene.star_mean(fits.neighbor_light, rows), flux, snr),
         "are wider than stars": catalog.has(StarFlag.EXTENDED),
-        "move or vary": catalog.has(StarFlag.MOVING | StarFlag.VARIABLE),
+        "move or vary": catalog.scattered | catalog.has(StarFlag.VARIABLE),
     }
     stars = np.flatnonzero(~np.any([*faults.values()], axis=0) & ~catalog.has(StarFlag.FORCED))
 
@@ -62,6 +64,8 @@ def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
 
     # Unresolved companions and galaxies show as a broad core or a high chi-square.
     sharpness = scene.star_mean(fits.sharpness, rows)
+    total_snr = snr * np.sqrt(catalog.n_used)
+    stars = stars[~_below_stellar_locus(sharpness[stars], total_snr[stars])]
     misfit = np.cbrt(scene.star_mean(fits.reduced_chi2, rows))
     kept = []
     for peers in np.array_split(stars, int(np.clip(len(stars) // 60, 1, 8))):
@@ -87,6 +91,21 @@ def _too_crowded(neighbor_light: Floats, flux: Floats, snr: Floats) -> Bools:
     ranked = np.sort(crowding[snr > GOOD_SNR])
     ranked = np.append(ranked[: min(_ENOUGH_STARS, len(ranked) * 2 // 3)], 0)
     return crowding > np.clip(np.nanmax(ranked), MOST_CROWDING, 1)
+
+
+def _below_stellar_locus(sharpness: Floats, snr: Floats) -> Bools:
+    """Find the sources that are broader than the brightest, even where such are the majority.
+
+    The sources come brightest first. Nothing is sharper than a star, so the scatter of the stars
+    is taken from above the locus.
+    """
+    if np.count_nonzero(np.isfinite(sharpness)) < 2 * _LOCUS_STARS:
+        return np.zeros(len(snr), bool)
+    is_bright = np.arange(len(snr)) < max(_LOCUS_STARS, len(snr) // 10)
+    offset = sharpness - np.nanmedian(sharpness[is_bright])
+    floor = robust_rms(offset[is_bright & (offset > 0)])
+    noise = robust_rms((offset * snr)[offset > 0]) / snr
+    return offset < -3 * np.fmax(floor, noise)
 
 
 def _deviation(values: Floats) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools
+from epsfastrom.fitting.motion import moving_stars
 from epsfastrom.frames import Measurements, solve_frames
 from epsfastrom.scene.errors import formal_errors, neighbor_errors
 from epsfastrom.scene.flags import StarFlag
@@ -45,13 +46,16 @@ def average(scene: Scene) -> Scene:
     allowed = _CLEAR * stars.sky_err / np.sqrt(np.maximum(means.n_used, 1))[:, None]
     moves = ~(np.hypot(means.x_err, means.y_err) < np.hypot(*allowed[:, :2].T))
     varies = (allowed[:, 2:] <= means.flux_err.T).any(axis=1)
-    stars = stars.flagged(StarFlag.MOVING, means.moving & moves)
+    stars = replace(stars, scattered=means.moving & moves)
     stars = stars.flagged(StarFlag.VARIABLE, means.variable & varies)
 
     solved = {k: transform for k, transform in enumerate(frames.transforms) if transform}
     scene = scene.with_each(frame=solved, throughput={k: t.flux_scale for k, t in solved.items()})
     rows = replace(rows, used=means.used)
-    return replace(scene, frames=frames, stars=stars.with_colors(), observations=rows)
+    scene = replace(scene, frames=frames, stars=stars.with_colors(), observations=rows)
+    position_errors = frames.position_error(np.hypot(*errors[:2]) / np.sqrt(2), rows.image)
+    moving = moving_stars(scene, np.where(usable, position_errors, np.nan))
+    return replace(scene, stars=scene.stars.flagged(StarFlag.MOVING, moving))
 
 
 def _usable_rows(scene: Scene) -> tuple[Bools, Bools]:

@@ -51,7 +51,7 @@ def _fit_exposure(scene: Scene, k: int) -> Sky:
         left = light - sky.draw(light.shape) / unit if count else residual.light
         weight = residual.weight() * huber_factor(left, residual.noise_variance)
         sky = smooth_sky(light, weight, fwhm)
-        nebula = _fit_nebula(light - sky.draw(light.shape), weight, fwhm)
+        nebula = _fit_nebula(light, sky.draw(light.shape), weight, fwhm)
         if nebula is not None:
             nebula = replace(nebula, light=unit * nebula.light, variance=unit**2 * nebula.variance)
         sky = Sky(unit * sky.level, sky.step, nebula)
@@ -80,9 +80,9 @@ def smooth_sky(light: Floats, weight: Floats, fwhm: float) -> Sky:
     return Sky(_with_border(cells) + plane, step)
 
 
-def _fit_nebula(light: Floats, weight: Floats, fwhm: float) -> Nebula | None:
-    """Fit the structure that is left of an image without its stars and its smooth sky."""
-    weighted = light * weight
+def _fit_nebula(light: Floats, smooth: Floats, weight: Floats, fwhm: float) -> Nebula | None:
+    """Fit the structure that an image without its stars has beyond its ``smooth`` sky."""
+    weighted = (light - smooth) * weight
     step = max(2, round(0.75 * fwhm))
     fine = Level(binned(weight, step), step)
     sums = binned(weighted, step)
@@ -101,7 +101,9 @@ def _fit_nebula(light: Floats, weight: Floats, fwhm: float) -> Nebula | None:
         gain = share * _resampled(excess / (1 + excess), fine, last)
         for _ in range(2):
             cells += gain * last.local_mean(sums - last.weight * cells, _FINEST * fwhm / side)
-        nearby = np.maximum(fine.power(detail, 1) - 1, 0)
+        # Beside a steep edge, the kinks of the smooth sky would pass for structure.
+        own = fine.power(fine.detail(binned(light * weight, step)), 1)
+        nearby = np.maximum(np.minimum(fine.power(detail, 1), own) - 1, 0)
         nearby /= fine.local_mean(fine.weight**2, 2) + 1e-30
         variance = share * _resampled(nearby, fine, last)
         level = last

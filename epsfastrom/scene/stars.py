@@ -52,6 +52,8 @@ class Stars(Rows):
         Whether the search has fitted the star, and so given it those last three.
     listed : ndarray
         Whether the user gave the star.
+    scattered : ndarray
+        Whether its positions scatter by more than their errors, from motion or from its shape.
     n_used : ndarray
         The number of measurements in its mean.
     flags : ndarray
@@ -72,6 +74,7 @@ class Stars(Rows):
     joint_snr: Floats
     searched: Bools
     listed: Bools
+    scattered: Bools
     n_used: Ints
     flags: Ints
     reason: Ints
@@ -93,6 +96,7 @@ class Stars(Rows):
             joint_snr=np.zeros(n),
             searched=np.zeros(n, bool),
             listed=np.zeros(n, bool),
+            scattered=np.zeros(n, bool),
             n_used=np.zeros(n, np.intp),
             flags=np.zeros(n, np.int32),
             reason=np.zeros(n, np.int8),
