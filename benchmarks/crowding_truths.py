@@ -1,6 +1,7 @@
 """Real fields whose stars a sharper telescope has measured: M2 by HST, and IRAC's by Gaia."""
 
 import warnings
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -11,7 +12,7 @@ from crowding_scenes import build_files, timed
 from reporting import print_row, real_files
 from scipy.spatial import KDTree
 
-from epsfastrom import StarFlag
+from epsfastrom import IterativeEPSFBuilder, StarFlag
 from epsfastrom._utils.robust import robust_rms
 
 # A row is true if it has an HST star of its own within this many pixels and magnitudes.
@@ -42,7 +43,8 @@ def m2(options):
     total_flux = f"{result.epsf.total_flux(_MIDDLE, _MIDDLE):.3f}"
     report("r", result.catalog, "flux", f"{seconds:.1f}", total_flux)
     report("r, after the manual's cuts", good_stars(result.catalog), "flux")
-    result, seconds = build_files(paths)
+    builder = IterativeEPSFBuilder(progress_bar=False)
+    result, seconds = timed(partial(builder, filters=["r", "i"]), paths)
     report("r and i", result.catalog, "flux", f"{seconds:.1f}")
     if find_spec("crowdsource"):
         stars, seconds = timed(_run_crowdsource, paths[0])

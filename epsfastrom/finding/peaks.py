@@ -21,8 +21,8 @@ _LEVELS = np.arange(LOWEST_THRESHOLD, 7, 0.05)
 # At this many known stars per square FWHM, half of the map's scatter is taken for hidden stars.
 _CROWDED = 0.06
 
-# The least `distinctness` that is allowed for. Closer pairs leave their peak about that far out.
-_LEAST_DISTINCT = 0.4
+# The least `distinctness` that is allowed for. It is that at half a FWHM.
+_LEAST_DISTINCT = 0.15
 
 # In FWHM. Two equal stars any closer show a single peak under the filter.
 _ONE_SOURCE = 1.2

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.finding.peaks import LOWEST_THRESHOLD, detection_error, distinctness, threshold
+from epsfastrom.finding.peaks import detection_error, distinctness, threshold
 from epsfastrom.finding.stack import ResidualStack
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import close_pairs, nearest_neighbor, separations, sum_neighbors
@@ -13,6 +13,9 @@ from epsfastrom.scene.scene import Scene
 
 # A star stays down to this much under the threshold that found it, so that it cannot come and go.
 _HYSTERESIS = 0.5
+
+# Two stars are surely two well before the fit can tell how they share their light.
+_LEAST_JOINT_SNR = 1.5
 
 # A star must be ten times as bright as the knots that pass the threshold, to count as changing.
 _CLEAR_OF_NEBULA = 40
@@ -30,16 +33,15 @@ def prune(scene: Scene, stack: ResidualStack | None = None) -> Scene:
     with np.errstate(divide="ignore", invalid="ignore"):
         snr = np.nan_to_num(flux / np.hypot(flux / stars.joint_snr, _splitting_error(scene)))
     snr[stars.has(_CHANGING)] = np.inf
-    least = LOWEST_THRESHOLD - _HYSTERESIS
+    weak = snr < _LEAST_JOINT_SNR
     if stack is not None:
-        least = threshold(stack) - _HYSTERESIS
         cells = stack.grid.cells(stars.x, stars.y)
         error = detection_error(stack)[cells] * stack.grid.unit
-        snr = np.minimum(snr, np.where(np.isfinite(error), flux / error, np.inf))
+        weak |= np.isfinite(error) & (flux < (threshold(stack) - _HYSTERESIS) * error)
         # The knots of a nebula seem to move and vary, and would then never be fitted again.
         is_knot = flux < _CLEAR_OF_NEBULA * stack.nebula[cells] * stack.grid.unit
         stars = replace(stars, flags=stars.flags & ~(is_knot * np.int32(_CHANGING)))
-    weak = (snr < least) & ~stars.listed
+    weak &= ~stars.listed
 
     # Two that share one star's light are both insignificant, until the fainter has gone.
     fwhm = scene.typical_psf.fwhm

@@ -24,6 +24,9 @@ LEAST_MODEL_ERROR = 0.005
 TOO_SHARP = 0.2
 """A source that fits poorly, and whose core exceeds the ePSF by this fraction, is no star."""
 
+# A smaller error of the ePSF is lost in the photon noise of unsaturated stars, so it is assumed.
+_UNSEEN_MODEL_ERROR = 0.0015
+
 # The wings of a diffraction pattern are this multiple of peak * (FWHM / r)**3.
 _UNKNOWN_WINGS = 0.04
 
@@ -74,7 +77,7 @@ class NoiseModel:
 
     def variance_profile(self, psf: PSF) -> Floats:
         """Give the variance that the model of a unit star leaves at each of ``psf.radii``."""
-        core = max(self.model_error, LEAST_MODEL_ERROR) ** 2 * psf.misfit_profile
+        core = max(self.model_error, _UNSEEN_MODEL_ERROR) ** 2 * psf.misfit_profile
         if psf.wings is None:
             wings = unknown_wings(psf, np.maximum(psf.radii, psf.epsf.radius))
         else:
