@@ -17,7 +17,7 @@ from epsfastrom.building.options import Options, default_radius, plan_epsf
 from epsfastrom.building.workers import through
 from epsfastrom.epsf.plan import EPSFPlan
 from epsfastrom.epsf.selection import FEWEST_STARS
-from epsfastrom.epsf.tails import tail_radius
+from epsfastrom.epsf.tails import measure_tail, on_tails, tail_radius
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.stored import StoredImage
 from epsfastrom.finding.centroids import Centroids, window_sigma
@@ -90,7 +90,9 @@ def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
     # All chips have tables of one size: fine enough for the narrowest, and wide enough for all.
     fwhm = float(fwhms[:, 0].min()), float(fwhms[:, 1].max())
     shape = max((found[k].geometry.shape for k in kept), key=min)
-    radius = _needed_radius(images, found, matching, real, options, fwhm[1])
+    radius, is_knot = _needed_radius(images, found, matching, real, options, fwhm[1])
+    if not inputs.lists:
+        reasons[is_knot & real] = Reason.PSF_RESIDUAL
     plan = plan_epsf(options, fwhm, shape, radius)
     return Start(inputs, options, images, found, matching, plan), reasons
 
@@ -145,23 +147,31 @@ def _needed_radius(
     real: Bools,
     options: Options,
     fwhm: float,
-) -> float:
-    """Give the radius of a table that holds the stars' tails, and the broadest exposure's stars."""
+) -> tuple[float, Bools]:
+    """Give the radius of a table that holds the stars' tails, and the broadest exposure's stars.
+
+    It also marks the matched entries that are only knots of those tails.
+    """
+    is_knot = np.zeros(len(real), bool)
     if options.method != "least_squares" or options.prior is not None:
-        return 0
+        return 0, is_knot
     kept = [k for k, transform in enumerate(matching.transforms) if transform]
     stars = {k: found[k].sources.rows(real[matching.star[k]]) for k in kept}
     kept.sort(key=lambda k: np.nan_to_num(typical_fwhm(stars[k])[1]))
     typical = kept[len(kept) // 2]
     bright = stars[typical].rows(~stars[typical].saturated)
     bright = bright.rows(np.argsort(-bright.flux)[:50])
-    usual = default_radius(fwhm, options.method)
-    radius = tail_radius(images[typical](), bright.x, bright.y, usual)
+    radius = default_radius(fwhm, options.method)
+    if (tail := measure_tail(images[typical](), bright.x, bright.y, radius)) is not None:
+        radius = tail_radius(tail)
+        for k in kept:
+            sources = found[k].sources
+            is_knot[matching.star[k][on_tails(tail, sources.x, sources.y, sources.flux)]] = True
     # An exposure's own halo makes up for a table that is somewhat too small for it.
     broadest = min(typical_fwhm(stars[kept[-1]])[1] / 1.2, 2 * fwhm)
     if options.per_exposure is not False and broadest > fwhm:
         radius = max(radius, default_radius(broadest, options.method))
-    return radius
+    return radius, is_knot
 
 
 def _listed_positions(

@@ -100,6 +100,8 @@ def _about_exposures(build: Build, options: Options, *, per_filter: bool) -> Ite
             f"the ePSF does not describe the stars of {which} (are they defocused or doubled?), "
             "so they give no positions, and their flux_scale is unreliable"
         )
+        if min(build.scene.exposures) in unmodelled:
+            yield "the first exposure sets the unit of every flux, so put a better one first"
     if not build.scene.psfs.perturbed:
         yield from _differing(build, "which leaves pixel-phase error in its positions")
 

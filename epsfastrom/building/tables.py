@@ -10,6 +10,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom.building.loop import Build
 from epsfastrom.epsf.samplings import Samplings
 from epsfastrom.frames import same_star_radius
+from epsfastrom.results.blends import blend_probability
 from epsfastrom.results.columns import fit_columns, quality_columns, with_unit, with_whole_errors
 from epsfastrom.results.summary import summarize
 from epsfastrom.scene.flags import StarFlag
@@ -49,6 +50,9 @@ def star_tables(build: Build, scene: Scene, wcs: Any) -> dict[str, QTable]:
         measurements["input_id"] = given[scene.observations.star]
     for band, label in enumerate(labels):
         catalog[f"snr_{label}"] = summary.snr[:, band]
+    snr = np.sqrt(np.nansum(summary.snr**2, axis=1))
+    shape = summary.quality["sharpness"], scene.typical_psf.fwhm
+    catalog["blend"] = blend_probability(stars.x, stars.y, stars.brightness, snr, *shape)
     return {"catalog": catalog, "measurements": measurements}
 
 

@@ -217,7 +217,7 @@ class LeastSquares(FixedEPSF):
         trial = Perturbations(scene, plan.width, centering, corners, tapered=plan.prior is not None)
         samplings = take_samplings(scene, some_stars(scene, training), plan.stamp_half)
         perturbed = trial.step(scene, samplings)
-        if not plan.per_exposure:
+        if not (plan.per_exposure or scene.unmodelled):
             tested = take_samplings(scene, some_stars(scene, reserved), plan.stamp_half)
             if not trial.helps(scene, tested):
                 return scene

@@ -43,7 +43,7 @@ def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
     fits = scene.observations
     catalog = scene.stars
     spoilt = fits.has(StarFlag.SATURATED | StarFlag.EDGE)
-    rows = fits.used & ~spoilt
+    rows = fits.used & ~spoilt & ~np.isin(fits.image, scene.unmodelled)
     flux = scene.star_mean(scene.expected[2], rows)
     snr = flux / scene.star_mean(fits.flux_err, rows)
     faults = {
@@ -63,7 +63,7 @@ def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
     stars = stars[np.argsort(-flux[stars], kind="stable")[: min(count, most)]]
 
     # Unresolved companions and galaxies show as a broad core or a high chi-square.
-    sharpness = scene.star_mean(fits.sharpness, rows)
+    sharpness = scene.star_mean(_relative_sharpness(scene, rows & np.isin(fits.star, stars)), rows)
     total_snr = snr * np.sqrt(catalog.n_used)
     stars = stars[~_below_stellar_locus(sharpness[stars], total_snr[stars])]
     misfit = np.cbrt(scene.star_mean(fits.reduced_chi2, rows))
@@ -91,6 +91,15 @@ def _too_crowded(neighbor_light: Floats, flux: Floats, snr: Floats) -> Bools:
     ranked = np.sort(crowding[snr > GOOD_SNR])
     ranked = np.append(ranked[: min(_ENOUGH_STARS, len(ranked) * 2 // 3)], 0)
     return crowding > np.clip(np.nanmax(ranked), MOST_CROWDING, 1)
+
+
+def _relative_sharpness(scene: Scene, typical: Bools) -> Floats:
+    """Take off each exposure's median over some rows, since its seeing is no star's own."""
+    sharpness = scene.observations.sharpness.copy()
+    for own in map(scene.rows, scene.exposures):
+        if np.isfinite(values := sharpness[own][typical[own]]).any():
+            sharpness[own] -= np.nanmedian(values)
+    return sharpness
 
 
 def _below_stellar_locus(sharpness: Floats, snr: Floats) -> Bools:

@@ -139,7 +139,13 @@ def find_peaks(exposure: ChipImage, fwhm: float) -> tuple[Ints, Ints]:
     height += level - sky
     # Where the annulus is rougher than the noise (spikes, nebulae), its roughness counts.
     roughness = np.sqrt(sky_variance * len(annulus_offsets(annulus)[0])) / 1.5
-    keep = height > THRESHOLD * damping * np.maximum(_noise(exposure, sky), roughness)
+    noise = damping * np.maximum(_noise(exposure, sky), roughness)
+    # The margin repeats the outermost pixels, which gives their noise half of the kernel. Any
+    # slope of the sky also ends in a maximum there, so the threshold is doubled again.
+    at_edge = np.sqrt((kernel[reach:].sum() ** 2 + np.sum(kernel[:reach] ** 2)) / damping)
+    for index, length in zip((y, x), exposure.data.shape, strict=True):
+        noise = np.where(np.isin(index, [0, length - 1]), 2 * at_edge * noise, noise)
+    keep = height > THRESHOLD * noise
     x = x[keep]
     y = y[keep]
     height = height[keep]

@@ -117,7 +117,7 @@ def _beyond_edge(scene: Scene) -> Bools:
     shape = tuple(scene.by_row(lambda exposure: exposure.shape).T)
     faint = rows.has(StarFlag.EDGE) & ~(rows.flux > _CLEAR_AT_EDGE * rows.flux_err)
     cut_off = rows.has(StarFlag.POOR_FIT) & ~on_image(rows.x, rows.y, shape, -1)
-    seen = ~faint & ~cut_off & (np.isfinite(rows.x) | on_image(x, y, shape, -2))
+    seen = ~faint & ~cut_off & (on_image(rows.x, rows.y, shape) | on_image(x, y, shape, -2))
     return (np.bincount(rows.star, seen, len(scene.stars)) == 0) & ~scene.stars.listed
 
 

@@ -47,10 +47,13 @@ def measure_stars(scene: Scene, precision: Precision) -> Scene:
 
 
 def _too_faint(scene: Scene, k: int, stars: Placement) -> Bools:
-    """Find the stars of a deep catalogue that an exposure, by its filter or depth, hardly shows."""
+    """Find the stars that an exposure hardly shows, but that the search or a filter has placed."""
     # For a Gaussian, the sum of the squares of the pixels is half the peak.
     error = np.sqrt(2 * scene.exposures[k].image().base_variance / scene.psfs[k].peak)
-    placed = scene.stars.searched & ~scene.stars.has(StarFlag.MOVING)
+    catalog = scene.stars
+    band = scene.exposures[k].band
+    in_other_filter = catalog.brightness > 2 * catalog.flux[:, band] / catalog.colors[band]
+    placed = (catalog.searched | in_other_filter) & ~catalog.has(StarFlag.MOVING)
     return placed[stars.star] & (stars.flux < LOWEST_SNR * error) & (len(scene.exposures) > 1)
 
 

@@ -17,6 +17,7 @@ from epsfastrom.scene.mesh import binned, expand
 from epsfastrom.scene.residuals import residuals
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.sky import Nebula, Sky, cell_centers
+from epsfastrom.scene.stamps import good_pixels
 
 # The smooth sky has cells of so many FWHM, whose noise adds about 1 % to a star's variance.
 _SMOOTH_CELL = 11
@@ -26,6 +27,9 @@ _CLEAR = 3
 
 # On a nebula the sky is smoothed by this sigma, in FWHM. It has twice a star's variance.
 _FINEST = 0.6
+
+# A knot of a nebula has up to this multiple of the typical excess of power around it.
+_BRIGHTEST_KNOT = 5
 
 
 def fit_sky(scene: Scene) -> Scene:
@@ -40,7 +44,9 @@ def _fit_exposure(scene: Scene, k: int) -> Sky:
     if sky.is_constant:
         # The weights depend on the sky, so a first one starts from the stars' annuli.
         local = scene.observations.sky[scene.rows(k)]
-        level = np.median(local[np.isfinite(local)]) if np.isfinite(local).any() else 0
+        if not np.isfinite(local).any():
+            local = good_pixels(scene.exposures[k].image())
+        level = np.nanmedian(local)
         sky = Sky(np.full((1, 1), level, np.float32))
         scene = scene.with_each(sky={k: sky})
         n_passes = 2
@@ -103,7 +109,10 @@ def _fit_nebula(light: Floats, smooth: Floats, weight: Floats, fwhm: float) -> N
             cells += gain * last.local_mean(sums - last.weight * cells, _FINEST * fwhm / side)
         # Beside a steep edge, the kinks of the smooth sky would pass for structure.
         own = fine.power(fine.detail(binned(light * weight, step)), 1)
-        nearby = np.maximum(np.minimum(fine.power(detail, 1), own) - 1, 0)
+        nearby = np.maximum(np.minimum(fine.power(detail, 1), own), 1)
+        # A star that is still to be found must not set its own threshold.
+        around = np.exp(fine.local_mean(fine.weight * np.log(nearby), 6))
+        nearby = np.minimum(nearby - 1, _BRIGHTEST_KNOT * (around - 1))
         nearby /= fine.local_mean(fine.weight**2, 2) + 1e-30
         variance = share * _resampled(nearby, fine, last)
         level = last

@@ -8,6 +8,7 @@ from epsfastrom import _kernels
 from epsfastrom._kernels import Spline
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.priors import Posterior, Prior, System, maximize_evidence
+from epsfastrom._utils.robust import robust_weight
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.epsf.least_squares.bands import gather_bands, in_basis
 from epsfastrom.epsf.least_squares.basis import (
@@ -18,14 +19,22 @@ from epsfastrom.epsf.least_squares.basis import (
     mode_basis,
 )
 from epsfastrom.epsf.samplings import Samplings, splines_of
-from epsfastrom.model.conventions import convention_values, table_radius
+from epsfastrom.model.conventions import (
+    convention_values,
+    sample_table,
+    table_offsets,
+    table_radius,
+)
 from epsfastrom.scene.scene import Scene
 
 # One exposure of a few hundred stars determines about this many shapes.
 _N_MODES = 50
 
+# An exposure that the shared ePSF cannot describe is about this many times as wide.
+_ODD_WIDTH = 2.5
+
 # So many shapes follow a ring or a trail to about this share of its peak.
-_FIRST_MISFIT = 0.05
+_ODD_MISFIT = 0.05
 
 # Perturbations are adopted when they improve the reserved stars by this many standard errors.
 _CONVINCING = 3.0
@@ -45,6 +54,7 @@ class Perturbations:
     ) -> None:
         """Set up the basis. If ``tapered``, it leaves no step in an ePSF wider than ``width``."""
         self.corners = corners
+        self.odd = scene.unmodelled
         oversampling = scene.psfs.epsfs[0].oversampling
         self.oversampling = oversampling
         self.width = width
@@ -53,6 +63,11 @@ class Perturbations:
         gauge = gauge_basis(table, oversampling)
         shapes = blur_basis(table, oversampling, tapered=tapered)
         shapes += mode_basis(table, oversampling, tapered=tapered, most=_N_MODES)
+        if self.odd:
+            # A ring or a trail has its light where the modes of the usual ePSF have none.
+            offsets = np.divide(table_offsets(table.shape, oversampling), _ODD_WIDTH)
+            wide = sample_table(table, oversampling, *offsets)[0]
+            shapes += mode_basis(wide, oversampling, tapered=tapered, most=_N_MODES)
         # Take from each shape the light and the shift that it implies. Seeing changes neither.
         movers = gauge.tables * taper
 
@@ -106,7 +121,7 @@ class Perturbations:
         return np.stack([np.ones_like(u), u, v], axis=-1)
 
     def applied(self, scene: Scene, *, alike: bool = False) -> Scene:
-        """Add each exposure's perturbation to the scene or, if ``alike``, their median."""
+        """Add each exposure's perturbation to the scene or, if ``alike``, their mean."""
         perturbed = {}
         for k, amplitudes in self.amplitudes.items():
             shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]])
@@ -141,20 +156,23 @@ class Perturbations:
             throughput[k] = scale * scene.exposures[k].throughput
         # The part that all exposures share belongs to the ePSF itself, whose solve lets the stars
         # move and allows for what the dithers cannot constrain. Here it would grow unchecked, so it
-        # keeps its first value. A median is not dragged along by one defocused exposure.
+        # keeps its first value. An exposure that starts far from its solution has no say in it.
         for kind in np.unique(samplings.kind).tolist():
             members = np.unique(samplings.exposure[samplings.kind == kind]).tolist()
-            common = np.median([self.amplitudes[k] for k in members], axis=0)
+            usual = [k for k in members if k not in self.odd] or members
+            common = np.mean([self.amplitudes[k] for k in usual], axis=0)
             for k in members:
                 self.amplitudes[k] -= common - self.first_common.setdefault(kind, common)
         return self.applied(scene.with_each(throughput=throughput))
 
     def _system(self, scene: Scene, k: int, s: Samplings, spline: Spline) -> System:
         residual, weight = s.weigh(s.render_with(spline)[:, 0], self.radius)
-        if k in scene.unmodelled:
-            # The model does not say where this exposure's light is, so no pixel is an outlier.
-            misfit = _FIRST_MISFIT * np.abs(s.light).max(axis=(1, 2), keepdims=True)
+        if k in self.odd:
+            # The model's error does not follow the model, which may lack this exposure's light.
+            misfit = _ODD_MISFIT * np.abs(s.light).max(axis=(1, 2), keepdims=True)
             weight = s.within(self.radius) / (s.base_variance + misfit**2)
+            if k not in scene.unmodelled:
+                weight *= robust_weight(residual**2 * weight)
         flux = s.flux[:, None, None]
         shape = self.width, self.oversampling
         current = self.amplitudes.get(k, np.zeros(len(self.shape)))
