@@ -62,7 +62,7 @@ class IterativeEPSFBuilder(Options):
     oversampling : int or (int, int), optional
         Table points per pixel.
     radius : float, optional
-        The table's half-width in pixels; at least 2.5.
+        The table's half-width in pixels; at least 2.5. By default it holds the stars' tails.
     aperture : float, optional
         The fitting radius in pixels, as for `~epsfastrom.StarFitter`.
     sky_annulus : (float, float), optional

@@ -68,7 +68,7 @@ class StarFlag(IntFlag):
     """The star's flux changes between exposures."""
 
     MOVING = 16384
-    """The star's position changes between exposures."""
+    """The star's position changes between exposures, steadily or by more than a blend's could."""
 
     DUPLICATE = 32768
     """The row cannot be told from another star's, whose values it repeats."""
