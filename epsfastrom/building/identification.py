@@ -25,7 +25,7 @@ from epsfastrom.finding.doubling import doubled_exposures
 from epsfastrom.finding.hot_pixels import are_rife, persistent_spikes, read_without
 from epsfastrom.finding.recurrence import vet_detections
 from epsfastrom.finding.sources import Detections, typical_fwhm
-from epsfastrom.frames import SAME_SCALE, Matching, StarList, match_exposures
+from epsfastrom.frames import SAME_SCALE, FrameTransform, Matching, StarList, match_exposures
 from epsfastrom.scene.stars import Reason
 
 # Detection at a width that is off by this factor loses little.
@@ -33,6 +33,9 @@ SAME_WIDTH = 1.4
 
 # After a shift of so many pixels, a star's peak is on another pixel.
 _LEAST_DITHER = 1.5
+
+# So many exposures are enough to show the hot pixels.
+_MOST_FOR_DARK = 7
 
 
 @dataclass(frozen=True)
@@ -90,11 +93,17 @@ def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
     # All chips have tables of one size: fine enough for the narrowest, and wide enough for all.
     fwhm = float(fwhms[:, 0].min()), float(fwhms[:, 1].max())
     shape = max((found[k].geometry.shape for k in kept), key=min)
-    radius, is_knot = _needed_radius(images, found, matching, real, options, fwhm[1])
-    if not inputs.lists:
-        reasons[is_knot & real] = Reason.PSF_RESIDUAL
-    plan = plan_epsf(options, fwhm, shape, radius)
-    return Start(inputs, options, images, found, matching, plan), reasons
+    start = Start(inputs, options, images, found, matching, plan_epsf(options, fwhm, shape))
+    if options.method != "least_squares" or options.prior is not None:
+        return start, reasons
+    needed = 0.0
+    for kind in np.unique(inputs.kinds):
+        members = [k for k in kept if inputs.kinds[k] == kind]
+        radius, knots = _needed_radius(start, members, real, fwhm[1])
+        needed = max(needed, radius)
+        if knots and not inputs.lists:
+            reasons[np.concatenate(knots)] = Reason.PSF_RESIDUAL
+    return replace(start, plan=plan_epsf(options, fwhm, shape, needed)), reasons
 
 
 def _stored(inputs: Inputs, options: Options) -> list[StoredImage]:
@@ -110,68 +119,66 @@ def _without_hot_pixels(
     The masks are kept only if the exposures then prove to be dithered, so that no star is in them.
     """
     loaders = list(inputs.loaders)
-    notes = {}
+    samples = []
+    n_masked = 0
     for chip in np.unique(inputs.chip_of):
         members = np.flatnonzero(inputs.chip_of == chip).tolist()
         if are_rife([found[k] for k in members]):
-            hot = persistent_spikes([images[k] for k in members])
+            # A regular sample could fall on one point of a cycle of dithers.
+            samples.append(np.random.default_rng(0).permutation(members)[:_MOST_FOR_DARK])
+            hot = persistent_spikes([images[k] for k in samples[-1]])
+            n_masked += len(hot)
             for k in members:
                 loaders[k] = partial(read_without, loaders[k], hot)
-            notes[chip] = f"{len(hot)} hot pixels, which most exposures share, were masked"
-    if not notes:
+    if not n_masked:
         return None
-    inputs = replace(inputs, loaders=loaders)
+    note = f"{n_masked} hot pixels, which most exposures share, were masked"
+    inputs = replace(inputs, loaders=loaders, notes=(note,))
     images = _stored(inputs, options)
     found = detect_all(images, inputs, [None] * len(images), [None] * len(images), options)
     try:
-        matching = _match(found, inputs)
+        transforms = _match(found, inputs).transforms
     except InputError:
         return None  # The masks have taken the stars, so the exposures are not dithered.
-    for chip in notes:
-        frames = [
-            t
-            for t, own in zip(matching.transforms, inputs.chip_of == chip, strict=True)
-            if t and own
-        ]
-        places = np.array([frame(*np.divide(frame.geometry.shape[::-1], 2)) for frame in frames])
-        shifts = np.linalg.norm(places[:, None] - places, axis=-1) if frames else np.zeros((1, 1))
-        if np.mean(shifts < _LEAST_DITHER, axis=1).max() > 0.5:
-            return None
-    return replace(inputs, notes=tuple(dict.fromkeys(notes.values()))), images, found
+    if all(_are_dithered([transforms[k] for k in sample]) for sample in samples):
+        return inputs, images, found
+    return None
+
+
+def _are_dithered(transforms: list[FrameTransform | None]) -> bool:
+    """Tell whether no pointing has much over half of some exposures."""
+    if not (frames := [transform for transform in transforms if transform]):
+        return False
+    places = np.array([frame(*np.divide(frame.geometry.shape[::-1], 2)) for frame in frames])
+    shifts = np.linalg.norm(places[:, None] - places, axis=-1)
+    return bool(np.mean(shifts < _LEAST_DITHER, axis=1).max() <= 0.6)
 
 
 def _needed_radius(
-    images: Sequence[StoredImage],
-    found: Sequence[Detections],
-    matching: Matching,
-    real: Bools,
-    options: Options,
-    fwhm: float,
-) -> tuple[float, Bools]:
+    start: Start, members: list[int], real: Bools, fwhm: float
+) -> tuple[float, list[Ints]]:
     """Give the radius of a table that holds the stars' tails, and the broadest exposure's stars.
 
-    It also marks the matched entries that are only knots of those tails.
+    ``members`` are the images that share an ePSF. It also gives the matched entries that are only
+    knots of the tails.
     """
-    is_knot = np.zeros(len(real), bool)
-    if options.method != "least_squares" or options.prior is not None:
-        return 0, is_knot
-    kept = [k for k, transform in enumerate(matching.transforms) if transform]
-    stars = {k: found[k].sources.rows(real[matching.star[k]]) for k in kept}
-    kept.sort(key=lambda k: np.nan_to_num(typical_fwhm(stars[k])[1]))
-    typical = kept[len(kept) // 2]
+    entries = {k: start.matching.star[k] for k in members}
+    stars = {k: start.found[k].sources.rows(real[entries[k]]) for k in members}
+    by_width = sorted(members, key=lambda k: np.nan_to_num(typical_fwhm(stars[k])[1]))
+    typical = by_width[len(members) // 2]
     bright = stars[typical].rows(~stars[typical].saturated)
     bright = bright.rows(np.argsort(-bright.flux)[:50])
-    radius = default_radius(fwhm, options.method)
-    if (tail := measure_tail(images[typical](), bright.x, bright.y, radius)) is not None:
+    radius = default_radius(fwhm, start.options.method)
+    knots = []
+    if (tail := measure_tail(start.images[typical](), bright.x, bright.y, radius)) is not None:
         radius = tail_radius(tail)
-        for k in kept:
-            sources = found[k].sources
-            is_knot[matching.star[k][on_tails(tail, sources.x, sources.y, sources.flux)]] = True
+        for k, own in stars.items():
+            knots.append(entries[k][real[entries[k]]][on_tails(tail, own.x, own.y, own.flux)])
     # An exposure's own halo makes up for a table that is somewhat too small for it.
-    broadest = min(typical_fwhm(stars[kept[-1]])[1] / 1.2, 2 * fwhm)
-    if options.per_exposure is not False and broadest > fwhm:
-        radius = max(radius, default_radius(broadest, options.method))
-    return radius, is_knot
+    broadest = min(typical_fwhm(stars[by_width[-1]])[1] / 1.2, 2 * fwhm)
+    if start.options.per_exposure is not False and broadest > fwhm:
+        radius = max(radius, default_radius(broadest, start.options.method))
+    return radius, knots
 
 
 def _listed_positions(

@@ -18,7 +18,7 @@ _FLANK = _HALF_RANGE // 10
 
 def unwrapped(data: Floats) -> Floats | None:
     """Restore the counts that have overflowed a signed 16-bit integer, if the image has any."""
-    if not (-_HALF_RANGE <= data.min() < -_FLANK and data.max() < _HALF_RANGE):
+    if not -_HALF_RANGE <= np.fmin.reduce(data, None) < -_FLANK or (data >= _HALF_RANGE).any():
         return None
     patches, n_patches = scipy.ndimage.label(data < 0)
     deep = np.bincount(patches[data < -_FLANK], minlength=n_patches + 1) > 0

@@ -13,7 +13,6 @@ from epsfastrom.scene.stamps import nearest_pixel
 
 # Fewer exposures cannot tell a hot pixel from a star that falls twice on the same pixel.
 _FEWEST_EXPOSURES = 3
-_MOST_EXPOSURES = 7
 
 # Matching and vetting cope with hot pixels as long as the thin ones are under this share of all
 # the sources. Most hot pixels of a dense dark have a neighbour, and so are not thin.
@@ -34,13 +33,12 @@ def persistent_spikes(images: Sequence[Callable[[], ChipImage]]) -> Ints:
 
     Without dithers, the peaks of undersampled stars do so too.
     """
-    chosen = images[:: -(-len(images) // _MOST_EXPOSURES)]
     spikes = []
-    for read in chosen:
+    for read in images:
         image = read()
         spikes.append(np.flatnonzero((without_spikes(image).data < image.data) & (image.mask == 0)))
     pixels, counts = np.unique(np.concatenate(spikes), return_counts=True)
-    return pixels[counts > 0.7 * len(chosen)]
+    return pixels[counts > 0.7 * len(images)]
 
 
 def read_without(read: Callable[[], ChipImage], pixels: Ints) -> ChipImage:

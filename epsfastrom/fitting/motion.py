@@ -31,13 +31,14 @@ def moving_stars(scene: Scene, errors: Floats) -> Bools:
     places = np.empty(len(index), complex)
     for k in np.unique(rows.image[index]).tolist():
         own = rows.image[index] == k
-        x, y = scene.exposures[k].frame(rows.x[index[own]], rows.y[index[own]])
+        fits = rows[index[own]]
+        x, y = scene.exposures[k].frame(fits.x, fits.y, flux=fits.flux)
         places[own] = x + 1j * y
     # Without dates, the order of the files stands for the time.
     times = scene.by_row(lambda exposure: exposure.time)[index]
     if not np.isfinite(times).all() or len(np.unique(times)) < 2:
         times = rows.image[index].astype(float)
-    weight = errors[index] ** -2.0
+    weight = (errors * scene.by_row(lambda exposure: exposure.frame.scale))[index] ** -2.0
 
     def total(values: Floats) -> Floats:
         return np.bincount(star, weight * values, len(scene.stars))

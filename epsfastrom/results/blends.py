@@ -42,7 +42,8 @@ def _evidence(sharpness: Floats, snr: Floats) -> Floats:
         return np.ones(len(snr))
     # Nothing is sharper than a star, so the sharp side shows the noise.
     width = np.maximum(-scaled / robust_rms(scaled[scaled > 0]), 0)
-    return ((4 + width**2) / (4 + (width / 2 - 1) ** 2)) ** 2.5 / 2
+    ratio = ((4 + width**2) / (4 + (width / 2 - 1) ** 2)) ** 2.5 / 2
+    return np.where(np.isfinite(sharpness), ratio, 1)
 
 
 def _expected_companions(x: Floats, y: Floats, flux: Floats, snr: Floats, fwhm: float) -> Floats:
@@ -51,7 +52,7 @@ def _expected_companions(x: Floats, y: Floats, flux: Floats, snr: Floats, fwhm: 
     rows = np.flatnonzero(np.isfinite(x + y) & (flux > 0))
     this, other = close_pairs(x[rows], y[rows], _HALF_SIDE * fwhm)
     share = flux[rows][other] / flux[rows][this]
-    # Of a pair, either may be the fainter, so only those up to half of the light count.
+    # Both stars of the pair must have that share of the row's light.
     counts = (share > _SHARE) & (share < 1 - _SHARE)
     this = this[counts]
     share = share[counts]
