@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
-from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.mesh import expand, mesh_nodes
 from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.residuals import Window
@@ -36,6 +36,8 @@ class _Mesh(NamedTuple):
     places: Floats
     diagonal: float
     """The longest distance between two neighbouring places."""
+    coverage: Floats
+    """The number of exposures that cover each place."""
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,12 @@ class CellGrid:
         psf = scene.typical_psf
         # Charge loss shifts the stars that are sought as it does the faintest that are known.
         faint = float(np.quantile(scene.stars.brightness, 0.1))
+        n_covering = np.bincount(scene.observations.star, minlength=len(scene.stars))
         meshes = {}
         units = []
         for k, exposure in scene.exposures.items():
             response = scene.stars.colors[exposure.band] * exposure.throughput
-            meshes[k] = _mesh(exposure, faint * response)
+            meshes[k] = _mesh(scene, k, faint * response, n_covering)
             units.append(np.sqrt(exposure.image().base_variance) / response)
         places = np.hstack([mesh.places.reshape(2, -1) for mesh in meshes.values()])
         nx, ny = (np.ptp(places, axis=1) / cell_size(psf)).astype(int) + 4
@@ -113,14 +116,21 @@ class CellGrid:
             return None
         return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
+    def coverage(self, k: int, window: Window) -> Floats:
+        """Give the number of exposures that cover each pixel of a window."""
+        return _on_window(self.meshes[k], self.meshes[k].coverage, window)
+
     def pixel_places(self, k: int, window: Window) -> tuple[Floats, Floats]:
         """Give the y and x of each pixel of a window. The whole parts are those of its cell."""
         mesh = self.meshes[k]
-        down, across = window
-        shape = down.stop - down.start, across.stop - across.start
-        nodes = mesh.rows - down.start, mesh.columns - across.start
         x, y = (mesh.places - self.origin[:, None, None]) / self.step + 0.5
-        return expand(y, *nodes, shape), expand(x, *nodes, shape)
+        return _on_window(mesh, y, window), _on_window(mesh, x, window)
+
+
+def _on_window(mesh: _Mesh, values: Floats, window: Window) -> Floats:
+    down, across = window
+    shape = down.stop - down.start, across.stop - across.start
+    return expand(values, mesh.rows - down.start, mesh.columns - across.start, shape)
 
 
 def _area(scene: Scene) -> float:
@@ -134,8 +144,16 @@ def _area(scene: Scene) -> float:
     return area
 
 
-def _mesh(exposure: ExposureModel, flux: float) -> _Mesh:
+def _mesh(scene: Scene, k: int, flux: float, n_covering: Ints) -> _Mesh:
+    """Make an exposure's mesh. The nearest star tells how many exposures cover a place."""
+    exposure = scene.exposures[k]
     rows, columns = (mesh_nodes(length, 32) for length in exposure.shape)
     places = np.array(exposure.frame(*np.meshgrid(1.0 * columns, 1.0 * rows), flux=flux))
     diagonal = sum(np.abs(np.diff(places, axis=axis)).max(initial=0) for axis in (1, 2))
-    return _Mesh(rows, columns, places, diagonal)
+    coverage = np.full(places.shape[1:], len(scene.exposures), float)
+    seen = scene.observations.star[scene.rows(k)]
+    if seen.size and n_covering[seen].min() < len(scene.exposures):
+        stars = np.column_stack([scene.stars.x[seen], scene.stars.y[seen]])
+        tree = scipy.spatial.KDTree(stars, balanced_tree=False, compact_nodes=False)
+        coverage[:] = n_covering[seen[tree.query(np.moveaxis(places, 0, -1))[1]]]
+    return _Mesh(rows, columns, places, diagonal, coverage)

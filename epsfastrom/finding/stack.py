@@ -50,7 +50,7 @@ class ResidualStack:
             # An exposure counts by how much a star of unit brightness shows in it.
             response = scene.stars.colors[exposure.band] * exposure.throughput
             response *= _filtered_peak(scene.psfs[k], grid.psf) * grid.unit / residual.unit
-            weight = residual.weight(len(scene.exposures))
+            weight = residual.weight(grid.coverage(k, windows[k]))
             weight *= np.float32(response / scene.frames.flux_scatter.excess[k] ** 2)
             planes = [residual.light]
             if has_nebula:

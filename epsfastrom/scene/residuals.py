@@ -44,7 +44,7 @@ class ResidualImage(NamedTuple):
     unit: float
     stars: Placement
 
-    def weight(self, n_exposures: int = 1) -> Floats:
+    def weight(self, n_exposures: float | Floats = 1) -> Floats:
         """Give the inverse variance that is right for a sum over so many exposures."""
         variance = n_exposures * self.model_variance
         variance += self.noise_variance
