@@ -30,6 +30,9 @@ _FAINTEST = 0.03
 # A halo is used if its light is this many times its error.
 _SIGNIFICANT = 4
 
+# A shared halo is limited by the sky and the hidden stars, which more exposures than this repeat.
+_ENOUGH_EXPOSURES = 4
+
 
 def learn_wings(scene: Scene) -> Scene:
     """Measure or improve the halo, the spikes and the speckles of each ePSF that came without."""
@@ -64,6 +67,8 @@ def learn_halos(scene: Scene) -> Scene:
         ) -> HaloEquations:
             return halo_equations(scene, k, nodes, _amplitudes(psf, scene.psfs[k].wings or old))
 
+        if not scene.psfs.perturbed:
+            members = members[:: -(-len(members) // _ENOUGH_EXPOSURES)]
         each = dict(zip(members, scene.each(equations, members), strict=True))
         # All the exposures have the same sky and hidden stars, so their mean stands for them.
         matrices, sides = zip(*each.values(), strict=True)

@@ -67,15 +67,21 @@ def search(scene: Scene) -> Scene:
         known = scene.stars.id
         scene = revise(fit_sky(scene), _prune_and_find)
         scene = vet(prune(fit_catalog(scene, _SEARCHING)), [Reason.PSF_RESIDUAL])
-        if np.mean(~scene.stars.among(known)) < _FEW_IN_WAVE and not _is_nebulous(scene):
+        scene = replace(scene, last_gain=float(np.mean(~scene.stars.among(known))))
+        if scene.last_gain < _FEW_IN_WAVE and not _is_nebulous(scene):
             break
     return replace(_with_forced(scene), n_searches=scene.n_searches + 1)
 
 
 def is_exhausted(before: Scene, after: Scene) -> bool:
     """Tell whether a search has changed the stars too little for another to be worth its time."""
-    if _is_nebulous(after) and after.n_searches < _SEARCHES_THAT_LEARN:
+    is_nebulous = _is_nebulous(after)
+    if is_nebulous and after.n_searches < _SEARCHES_THAT_LEARN:
         return False
+    # The wings of saturated stars gain from being learnt again, even if no star was added.
+    has_saturated = after.observations.has(StarFlag.SATURATED).any()
+    if after.last_gain < _FEW_IN_WAVE and not (is_nebulous or has_saturated):
+        return True
     change = abs(len(after.stars) / len(before.stars) - 1)
     return change < _FEW_IN_SEARCH or after.n_searches >= _MOST_SEARCHES
 

@@ -54,6 +54,8 @@ class Scene:
         Whether each star also gets the mode of its own annulus as a sky, as in the paper.
     n_searches : int
         How often the residuals have been searched for more stars.
+    last_gain : float
+        The share of the stars that the last wave of the search added.
     rejected : tuple of `Stars`
         The sources that have been taken out of the model.
     phase_error : tuple of float
@@ -68,6 +70,7 @@ class Scene:
     n_threads: int = 1
     uses_annulus: bool = True
     n_searches: int = 0
+    last_gain: float = 1.0
     rejected: tuple[Stars, ...] = ()
     phase_error: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
