@@ -12,7 +12,7 @@ from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.finding.columns import starting_positions
 from epsfastrom.scene.apertures import annulus_offsets, default_annulus
 from epsfastrom.scene.neighbors import close_pairs
-from epsfastrom.scene.stamps import good_pixels, measure_sky, on_image
+from epsfastrom.scene.stamps import background_level, good_pixels, measure_sky, on_image
 
 Finder: TypeAlias = Callable[..., Any]
 
@@ -30,13 +30,6 @@ def check_finder(finder: Any) -> Finder | None:
     if finder is not None and not callable(finder):
         raise InputError(f"finder must be a photutils finder or another callable, not {finder!r}")
     return finder
-
-
-def background_level(exposure: ChipImage) -> float:
-    """Return the median of about 10,000 good pixels."""
-    step = max(1, int(np.sqrt(exposure.data.size / 1e4)))
-    good = exposure.data[::step, ::step][exposure.mask[::step, ::step] == 0]
-    return float(np.median(good if good.size else exposure.data[exposure.mask == 0]))
 
 
 def run_finder(finder: Finder, exposure: ChipImage) -> tuple[Floats, Floats]:

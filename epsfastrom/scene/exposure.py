@@ -11,6 +11,7 @@ from epsfastrom.exposure import BAD, ChipImage
 from epsfastrom.frames import FrameTransform
 from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.sky import Sky
+from epsfastrom.scene.stamps import background_level
 
 
 def _no_indices() -> Ints:
@@ -68,7 +69,14 @@ class ExposureModel:
     def image(self) -> ChipImage:
         """Read the pixels, and give them the gain of the noise model."""
         assert self.read is not None
-        return replace(self.read(), poisson=self.noise.poisson)
+        image = replace(self.read(), poisson=self.noise.poisson)
+        if self.noise.gain_is_known or not image.poisson:
+            return image
+        # The measured noise of the sky holds its photons already, so only the light above it adds.
+        variance = np.subtract(image.data, max(background_level(image), 0), dtype=float)
+        variance *= image.poisson
+        variance += image.base_variance
+        return replace(image, variance=np.fmax(variance, 0.1 * image.base_variance, out=variance))
 
     def clean_image(self) -> ChipImage:
         """Read the pixels likewise, and mask the outliers."""

@@ -52,6 +52,13 @@ def good_pixels(image: ChipImage) -> Floats:
     return pixels
 
 
+def background_level(image: ChipImage) -> float:
+    """Return the median of about 10,000 good pixels."""
+    step = max(1, int(np.sqrt(image.data.size / 1e4)))
+    good = image.data[::step, ::step][image.mask[::step, ::step] == 0]
+    return float(np.median(good if good.size else image.data[image.mask == 0]))
+
+
 def measure_sky(
     pixels: Floats, x: Ints, y: Ints, annulus: tuple[float, float]
 ) -> tuple[Floats, Floats]:

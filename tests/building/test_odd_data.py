@@ -128,3 +128,11 @@ def test_a_hidden_pair_has_a_high_chance_of_being_a_blend(build):
     blend = np.array(result.catalog["blend"][distances(result, stars)[1]])
     assert blend[5::12].min() > 10 * np.median(blend)
     assert np.delete(blend, np.s_[5::12]).max() < 0.2
+
+
+def test_an_estimated_gain_does_not_count_a_bright_sky_twice(build):
+    stars = field(low=5e3)
+    result = build([expose(stars, k, extra=3000) for k in range(4)], gain=None, read_noise=None)
+    # Fits with the right variance have a mean chi-square of 1; with the sky twice, a half.
+    assert np.mean(result.measurements["reduced_chi2"]) == pytest.approx(1, abs=0.15)
+    assert result.converged

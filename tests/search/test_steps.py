@@ -139,3 +139,12 @@ def test_a_source_that_is_turned_away_stays_in_the_model_only_if_its_light_is_re
     scene = turn_away(replace(complete, rejected=()), reasons)
     assert scene.stars.reason[:2].tolist() == [Reason.SPIKE, Reason.NONE]
     assert [each.id.tolist() for each in scene.rejected] == [[1]]
+
+
+def test_a_star_counts_only_the_exposures_that_cover_it():
+    scene = scene_of(series(STARS), STARS)
+    rows = scene.observations
+    scene = replace(scene, observations=rows[(rows.image == 0) | (rows.x < SHAPE[1] / 2)])
+    coverage = CellGrid.of(scene).coverage(0, np.s_[0 : SHAPE[0], 0 : SHAPE[1]])
+    assert_allclose(coverage[:, :20], 3)
+    assert_allclose(coverage[:, -20:], 1)
