@@ -65,7 +65,7 @@ def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
     # Unresolved companions and galaxies show as a broad core or a high chi-square.
     sharpness = scene.star_mean(_relative_sharpness(scene, rows & np.isin(fits.star, stars)), rows)
     total_snr = snr * np.sqrt(catalog.n_used)
-    stars = stars[~_below_stellar_locus(sharpness[stars], total_snr[stars])]
+    stars = stars[~_below_stellar_locus(sharpness[stars], flux[stars], total_snr[stars])]
     misfit = np.cbrt(scene.star_mean(fits.reduced_chi2, rows))
     kept = []
     for peers in np.array_split(stars, int(np.clip(len(stars) // 60, 1, 8))):
@@ -102,19 +102,19 @@ def _relative_sharpness(scene: Scene, typical: Bools) -> Floats:
     return sharpness
 
 
-def _below_stellar_locus(sharpness: Floats, snr: Floats) -> Bools:
-    """Find the sources that are broader than the brightest, even where such are the majority.
+def _below_stellar_locus(sharpness: Floats, flux: Floats, snr: Floats) -> Bools:
+    """Find the faint sources that are broader than the bright ones, even if they are the majority.
 
-    The sources come brightest first. Nothing is sharper than a star, so the scatter of the stars
-    is taken from above the locus.
+    Nothing is sharper than a star, so the noise is taken from above the locus. The bright sources
+    show how much the stars differ over the field.
     """
     if np.count_nonzero(np.isfinite(sharpness)) < 2 * _LOCUS_STARS:
         return np.zeros(len(snr), bool)
-    is_bright = np.arange(len(snr)) < max(_LOCUS_STARS, len(snr) // 10)
+    # Among like fluxes, the highest would be those of the sharpest stars.
+    is_bright = flux > 0.7 * np.sort(flux)[-max(_LOCUS_STARS, len(flux) // 10)]
     offset = sharpness - np.nanmedian(sharpness[is_bright])
-    floor = robust_rms(offset[is_bright & (offset > 0)])
     noise = robust_rms((offset * snr)[offset > 0]) / snr
-    return offset < -3 * np.fmax(floor, noise)
+    return ~is_bright & (offset < -3 * np.fmax(robust_rms(offset[is_bright]), noise))
 
 
 def _deviation(values: Floats) -> Floats:

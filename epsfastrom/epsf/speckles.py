@@ -55,7 +55,7 @@ def measure_speckles(
 ) -> Wings | None:
     """Measure the spikes and speckles in some exposures, and the errors of the whole wings.
 
-    The result has the size of ``old``, and no halo. It is None if too few stars show wings.
+    The result has the size of ``old``, and no halo. It is None if the stars cannot show them.
     """
     if old.spike_error is None:
         scene = scene.keeping(~_may_be_spikes(scene, psf, old.radius))
@@ -83,7 +83,8 @@ def measure_speckles(
 
     pattern, spikes = denoise(mean, halves, mean_weight, halo, psf, old.oversampling)
     change = Wings((pattern + halo - old.table) * outside, old.oversampling, old.error)
-    pattern -= change.table * (1 - _own_share(scene, members[0], flux, change))
+    if _adds_up(scene, members[0], flux, change):
+        return None
     table = pattern + halo
     on = (spikes != 0) & outside
     spikes *= _spike_error(values[:, on] - table[on], weight[:, on], spikes[on])
@@ -97,12 +98,11 @@ def measure_speckles(
     return Wings(pattern, old.oversampling, error, scipy.ndimage.maximum_filter(spikes, 3))
 
 
-def _own_share(scene: Scene, k: int, flux: Floats, change: Wings) -> float:
-    """Give the share of a change to the wings that each star should take.
+def _adds_up(scene: Scene, k: int, flux: Floats, change: Wings) -> bool:
+    """Tell whether a change to all the stars' wings would overshoot by more than it mends.
 
     Every star claims all the light around it. Among stars at random the neighbours' claims cancel,
-    but on a lattice they add up. The share is the power of the separate changes over that of
-    their sum.
+    but on a lattice they add up. The sum then has over twice the power of the separate changes.
     """
     stars = scene.place(k)
     flux = flux[stars.star] * stars.inside
@@ -111,8 +111,7 @@ def _own_share(scene: Scene, k: int, flux: Floats, change: Wings) -> float:
     image = np.zeros(scene.exposures[k].shape, np.float32)
     _kernels.draw_stars(change.packed, None, stars.x, stars.y, flux, reach, (0, 0), image)
     separate = np.sum(flux[reach > 0] ** 2) * np.sum(change.table**2) / change.oversampling**2
-    together = np.sum(image.astype(float) ** 2)
-    return float(separate / together) if together > separate else 1.0
+    return bool(np.sum(image.astype(float) ** 2) > 2 * separate)
 
 
 def _may_be_spikes(scene: Scene, psf: PSF, radius: float) -> Bools:

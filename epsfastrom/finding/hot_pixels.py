@@ -25,7 +25,8 @@ def are_rife(found: Sequence[Detections]) -> bool:
         return False
     first, last = found[0].sources, found[-1].sources
     before, after = (nearest_pixel(s.x) + 1j * nearest_pixel(s.y) for s in (first, last))
-    return np.count_nonzero(first.thin & np.isin(before, after)) > _HARMLESS_SHARE * len(before)
+    n_fixed = int(np.count_nonzero(first.thin & np.isin(before, after)))
+    return n_fixed > _HARMLESS_SHARE * len(before)
 
 
 def persistent_spikes(images: Sequence[Callable[[], ChipImage]]) -> Ints:

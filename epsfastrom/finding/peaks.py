@@ -19,7 +19,7 @@ LOWEST_THRESHOLD = 4
 _LEVELS = np.arange(LOWEST_THRESHOLD, 7, 0.05)
 
 # At this many known stars per square FWHM, half of the map's scatter is taken for hidden stars.
-_CROWDED = 0.06
+CROWDED = 0.06
 
 # The least `distinctness` that is allowed for. It is that at half a FWHM.
 _LEAST_DISTINCT = 0.15
@@ -93,7 +93,7 @@ def _significance(scene: Scene, stack: ResidualStack) -> Floats:
     if matched.is_rough:
         grid = stack.grid
         per_cell = matched.count_in_boxes(*grid.cells(scene.stars.x, scene.stars.y))
-        crowding = per_cell * (grid.psf.fwhm / grid.step) ** 2 / _CROWDED
+        crowding = per_cell * (grid.psf.fwhm / grid.step) ** 2 / CROWDED
         error = np.maximum(error, matched.error / matched.on_cells(1 + crowding**2))
     return matched.flux / error
 

@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.finding.peaks import detection_error, distinctness, threshold
+from epsfastrom.finding.peaks import (
+    CROWDED,
+    LOWEST_THRESHOLD,
+    detection_error,
+    distinctness,
+    threshold,
+)
 from epsfastrom.finding.stack import ResidualStack
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import close_pairs, nearest_neighbor, separations, sum_neighbors
@@ -14,7 +20,7 @@ from epsfastrom.scene.scene import Scene
 # A star stays down to this much under the threshold that found it, so that it cannot come and go.
 _HYSTERESIS = 0.5
 
-# Two stars are surely two well before the fit can tell how they share their light.
+# In a crowd, two stars are surely two well before the fit can tell how they share their light.
 _LEAST_JOINT_SNR = 1.5
 
 # A star must be ten times as bright as the knots that pass the threshold, to count as changing.
@@ -33,7 +39,7 @@ def prune(scene: Scene, stack: ResidualStack | None = None) -> Scene:
     with np.errstate(divide="ignore", invalid="ignore"):
         snr = np.nan_to_num(flux / np.hypot(flux / stars.joint_snr, _splitting_error(scene)))
     snr[stars.has(_CHANGING)] = np.inf
-    weak = snr < _LEAST_JOINT_SNR
+    weak = snr < _least_joint_snr(scene, snr)
     if stack is not None:
         cells = stack.grid.cells(stars.x, stars.y)
         error = detection_error(stack)[cells] * stack.grid.unit
@@ -53,6 +59,16 @@ def prune(scene: Scene, stack: ResidualStack | None = None) -> Scene:
     nearest = nearest_neighbor(stars.x, stars.y, fwhm)[0]
     rows = np.flatnonzero(gone & (flux > 0) & (nearest >= 0) & ~gone[nearest])
     return replace(scene, stars=stars.merged(rows, nearest[rows])).keeping(~gone)
+
+
+def _least_joint_snr(scene: Scene, snr: Floats) -> Floats:
+    """Give the S/N that each star needs. In a sparse field a close pair is more often noise."""
+    stars = scene.stars
+    usual = LOWEST_THRESHOLD - _HYSTERESIS
+    half = 5 * scene.typical_psf.fwhm
+    doubtful = close_pairs(stars.x, stars.y, np.where(snr < usual, half, -1))[0]
+    crowding = np.bincount(doubtful, minlength=len(stars)) / 10**2 / CROWDED
+    return _LEAST_JOINT_SNR + (usual - _LEAST_JOINT_SNR) / (1 + crowding**2)
 
 
 def _splitting_error(scene: Scene) -> Floats:

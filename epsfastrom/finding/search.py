@@ -75,12 +75,11 @@ def search(scene: Scene) -> Scene:
 
 def is_exhausted(before: Scene, after: Scene) -> bool:
     """Tell whether a search has changed the stars too little for another to be worth its time."""
-    is_nebulous = _is_nebulous(after)
-    if is_nebulous and after.n_searches < _SEARCHES_THAT_LEARN:
+    if _is_nebulous(after) and after.n_searches < _SEARCHES_THAT_LEARN:
         return False
-    # The wings of saturated stars gain from being learnt again, even if no star was added.
-    has_saturated = after.observations.has(StarFlag.SATURATED).any()
-    if after.last_gain < _FEW_IN_WAVE and not (is_nebulous or has_saturated):
+    # The wings of saturated stars, and each exposure's own ePSF, gain from being learnt again.
+    learns = after.observations.has(StarFlag.SATURATED).any() or after.psfs.perturbed
+    if after.n_searches == 1 and after.last_gain < _FEW_IN_WAVE and not learns:
         return True
     change = abs(len(after.stars) / len(before.stars) - 1)
     return change < _FEW_IN_SEARCH or after.n_searches >= _MOST_SEARCHES

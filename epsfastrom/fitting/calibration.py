@@ -10,7 +10,7 @@ from epsfastrom._utils.robust import robust_rms
 from epsfastrom.exposure import ChipImage
 from epsfastrom.scene.apertures import TAPER
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.noise import TOO_SHARP, NoiseModel, confusion_chi2
+from epsfastrom.scene.noise import LEAST_MODEL_ERROR, TOO_SHARP, NoiseModel, confusion_chi2
 from epsfastrom.scene.observations import Observations
 from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.rendering import pixel_noise
@@ -23,6 +23,9 @@ _POOR_SIGMA = 3.7
 # So many fits give a quartile to a few per cent, even among the brightest fifth of them.
 _MOST_FITS = 3000
 _FEWEST_FITS = 16
+
+# The search allows for an unseen error of the ePSF within these limits.
+_UNSEEN_ERRORS = 0.3 * LEAST_MODEL_ERROR, LEAST_MODEL_ERROR
 
 
 def calibrate_noise(scene: Scene) -> Scene:
@@ -37,6 +40,7 @@ def calibrate_noise(scene: Scene) -> Scene:
         if len(scene.exposures) == 1:
             # Cosmic rays may outnumber the stars, and no other exposure has vetted them.
             rows = rows[rows.sharpness < exposure.noise.sharpest]
+            rows = _like_the_best(_by_flux(rows), scene.psfs[k], exposure.noise)
         noise[k] = _measure_noise(rows, scene.psfs[k], exposure.noise)
     for band in {exposure.band for exposure in scene.exposures.values()}:
         members = [k for k, exposure in scene.exposures.items() if exposure.band == band]
@@ -44,9 +48,10 @@ def calibrate_noise(scene: Scene) -> Scene:
             continue
         rows = scene.observations[np.isin(scene.observations.image, members)]
         typical = NoiseModel(float(np.median([noise[k].poisson for k in members])))
-        least = _measure_noise(rows, scene.typical_psf, typical).model_error
+        together = _measure_noise(rows, scene.typical_psf, typical)
         for k in members:
-            noise[k] = replace(noise[k], model_error=max(noise[k].model_error, least))
+            error = max(noise[k].model_error, together.model_error)
+            noise[k] = replace(noise[k], model_error=error, unseen_error=together.unseen_error)
     return scene.with_each(noise=noise)
 
 
@@ -135,6 +140,16 @@ def _by_flux(rows: Observations) -> Observations:
     return rows[clean[:: len(clean) // _MOST_FITS + 1]]
 
 
+def _like_the_best(rows: Observations, psf: PSF, noise: NoiseModel) -> Observations:
+    """Drop the fits that need an error of the ePSF far above what the three best fits allow."""
+    if len(rows) < 3:
+        return rows
+    base = replace(noise, model_error=0).expected_chi2(rows, psf)
+    slope = replace(noise, model_error=1).expected_chi2(rows, psf) - base
+    allowed = np.maximum(rows.reduced_chi2, base) / _chi2_quantile(psf, -2) / slope
+    return rows[(rows.reduced_chi2 - base) / slope < 3**2 * np.sort(allowed)[2]]
+
+
 def _measure_noise(rows: Observations, psf: PSF, noise: NoiseModel) -> NoiseModel:
     """Take the scale of the sky's variance from faint stars, and the ePSF's error from bright ones.
 
@@ -148,9 +163,9 @@ def _measure_noise(rows: Observations, psf: PSF, noise: NoiseModel) -> NoiseMode
     faint = rows[(noise.poisson * rows.sensitivity < 0.5) & (rows.sharpness < TOO_SHARP)]
     faint = faint[len(faint) // 2 :]
 
-    def fit(stars: Observations, zero: NoiseModel, one: NoiseModel) -> float:
+    def fit(stars: Observations, zero: NoiseModel, one: NoiseModel, margin: float = 2) -> float:
         base = zero.expected_chi2(stars, psf)
-        return _excess(stars, base, one.expected_chi2(stars, psf) - base, psf, 2)
+        return _excess(stars, base, one.expected_chi2(stars, psf) - base, psf, margin)
 
     noise = replace(noise, sky_scale=1.0)
     for _ in range(2):
@@ -159,7 +174,10 @@ def _measure_noise(rows: Observations, psf: PSF, noise: NoiseModel) -> NoiseMode
         noise = replace(noise, model_error=float(np.sqrt(max(variance, 0))))
         scale = fit(faint, replace(noise, sky_scale=0), replace(noise, sky_scale=1))
         noise = replace(noise, sky_scale=max(scale, 1))
-    return noise
+    if len(rows) < _FEWEST_FITS:
+        return noise
+    highest = np.sqrt(max(min(fit(bright, *limits, margin=-1) for bright in samples), 0))
+    return replace(noise, unseen_error=float(np.clip(highest, *_UNSEEN_ERRORS)))
 
 
 def _contradicted_poisson(scene: Scene, k: int) -> float | None:

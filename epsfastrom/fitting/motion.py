@@ -41,7 +41,7 @@ def moving_stars(scene: Scene, errors: Floats) -> Bools:
     weight = (errors * scene.by_row(lambda exposure: exposure.frame.scale))[index] ** -2.0
 
     def total(values: Floats) -> Floats:
-        return np.bincount(star, weight * values, len(scene.stars))
+        return np.bincount(star, weight * values, len(scene.stars)).astype(float)
 
     def about_mean(values: Floats) -> Floats:
         return values - total(values)[star] / total(np.ones(len(star)))[star]

@@ -24,9 +24,6 @@ LEAST_MODEL_ERROR = 0.005
 TOO_SHARP = 0.2
 """A source that fits poorly, and whose core exceeds the ePSF by this fraction, is no star."""
 
-# A smaller error of the ePSF is lost in the photon noise of unsaturated stars, so it is assumed.
-_UNSEEN_MODEL_ERROR = 0.0015
-
 # The wings of a diffraction pattern are this multiple of peak * (FWHM / r)**3.
 _UNKNOWN_WINGS = 0.04
 
@@ -49,6 +46,8 @@ class NoiseModel:
         A factor on the error of a star's model around it, where false companions showed the need.
     sharpness : float
         The excess of the stars' cores over an ePSF that is too broad for all of them.
+    unseen_error : float
+        The ``model_error`` that the stars are too few or too faint to rule out.
     """
 
     poisson: float = 0.0
@@ -58,6 +57,7 @@ class NoiseModel:
     model_error: float = 0.0
     margin: float = 1.0
     sharpness: float = 0.0
+    unseen_error: float = LEAST_MODEL_ERROR
 
     @classmethod
     def stated_by(cls, image: ChipImage) -> "NoiseModel":
@@ -77,7 +77,7 @@ class NoiseModel:
 
     def variance_profile(self, psf: PSF) -> Floats:
         """Give the variance that the model of a unit star leaves at each of ``psf.radii``."""
-        core = max(self.model_error, _UNSEEN_MODEL_ERROR) ** 2 * psf.misfit_profile
+        core = max(self.model_error, self.unseen_error) ** 2 * psf.misfit_profile
         if psf.wings is None:
             wings = unknown_wings(psf, np.maximum(psf.radii, psf.epsf.radius))
         else:

@@ -71,7 +71,7 @@ def test_each_missing_star_gives_one_peak(incomplete):
 def test_pruning_drops_the_stars_that_are_not_there():
     listed = np.vstack([STARS, BETWEEN])
     scene = scene_of(series(np.vstack([STARS, BETWEEN[:4]])), listed)
-    assert prune(scene).stars.id.tolist() == list(range(len(STARS) + 4))
+    assert prune(scene, stack_of(scene)).stars.id.tolist() == list(range(len(STARS) + 4))
 
 
 def test_a_cosmic_ray_is_masked_and_a_missing_star_is_not():

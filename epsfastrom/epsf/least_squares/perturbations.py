@@ -8,7 +8,6 @@ from epsfastrom import _kernels
 from epsfastrom._kernels import Spline
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.priors import Posterior, Prior, System, maximize_evidence
-from epsfastrom._utils.robust import robust_weight
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.epsf.least_squares.bands import gather_bands, in_basis
 from epsfastrom.epsf.least_squares.basis import (
@@ -167,12 +166,10 @@ class Perturbations:
 
     def _system(self, scene: Scene, k: int, s: Samplings, spline: Spline) -> System:
         residual, weight = s.weigh(s.render_with(spline)[:, 0], self.radius)
-        if k in self.odd:
+        if k in self.odd and scene.exposures[k].noise.model_error > 2 * _ODD_MISFIT:
             # The model's error does not follow the model, which may lack this exposure's light.
             misfit = _ODD_MISFIT * np.abs(s.light).max(axis=(1, 2), keepdims=True)
             weight = s.within(self.radius) / (s.base_variance + misfit**2)
-            if k not in scene.unmodelled:
-                weight *= robust_weight(residual**2 * weight)
         flux = s.flux[:, None, None]
         shape = self.width, self.oversampling
         current = self.amplitudes.get(k, np.zeros(len(self.shape)))
