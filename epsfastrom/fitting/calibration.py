@@ -40,8 +40,7 @@ def calibrate_noise(scene: Scene) -> Scene:
         if len(scene.exposures) == 1:
             # Cosmic rays may outnumber the stars, and no other exposure has vetted them.
             rows = rows[rows.sharpness < exposure.noise.sharpest]
-            rows = _like_the_best(_by_flux(rows), scene.psfs[k], exposure.noise)
-        noise[k] = _measure_noise(rows, scene.psfs[k], exposure.noise)
+        noise[k] = _measure_noise(rows, scene.psfs[k], exposure.noise, len(scene.exposures) > 1)
     for band in {exposure.band for exposure in scene.exposures.values()}:
         members = [k for k, exposure in scene.exposures.items() if exposure.band == band]
         if len(members) == 1:
@@ -150,18 +149,22 @@ def _like_the_best(rows: Observations, psf: PSF, noise: NoiseModel) -> Observati
     return rows[(rows.reduced_chi2 - base) / slope < 3**2 * np.sort(allowed)[2]]
 
 
-def _measure_noise(rows: Observations, psf: PSF, noise: NoiseModel) -> NoiseModel:
+def _measure_noise(
+    rows: Observations, psf: PSF, noise: NoiseModel, is_vetted: bool = True
+) -> NoiseModel:
     """Take the scale of the sky's variance from faint stars, and the ePSF's error from bright ones.
 
     Each is as small as two standard errors allow, so that an exact model is found to be exact.
     """
     rows = _by_flux(rows)
+    faint = rows[(noise.poisson * rows.sensitivity < 0.5) & (rows.sharpness < TOO_SHARP)]
+    faint = faint[len(faint) // 2 :]
+    if not is_vetted:
+        rows = _like_the_best(rows, psf, noise)
     # Hidden neighbours pass for an error of the ePSF, and least so in the very brightest stars.
     counts = np.unique(np.geomspace(_FEWEST_FITS, max(8, len(rows) * 0.15), 4).astype(int))
     # Among stars of like fluxes the brightest rows are the blends, with up to twice the light.
     samples = [rows[rows.flux >= rows[:n].flux.min(initial=np.inf) / 2] for n in counts]
-    faint = rows[(noise.poisson * rows.sensitivity < 0.5) & (rows.sharpness < TOO_SHARP)]
-    faint = faint[len(faint) // 2 :]
 
     def fit(stars: Observations, zero: NoiseModel, one: NoiseModel, margin: float = 2) -> float:
         base = zero.expected_chi2(stars, psf)
