@@ -23,7 +23,7 @@ from epsfastrom.exposure.stored import StoredImage
 from epsfastrom.finding.centroids import Centroids, window_sigma
 from epsfastrom.finding.doubling import doubled_exposures
 from epsfastrom.finding.hot_pixels import are_rife, persistent_spikes, read_without
-from epsfastrom.finding.recurrence import vet_detections
+from epsfastrom.finding.recurrence import link_movers, vet_detections
 from epsfastrom.finding.sources import Detections, typical_fwhm
 from epsfastrom.frames import SAME_SCALE, FrameTransform, Matching, StarList, match_exposures
 from epsfastrom.scene.stars import Reason
@@ -77,6 +77,8 @@ def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
         matching = _match(found, inputs)
         kept = [k for k, transform in enumerate(matching.transforms) if transform]
         _check_kept(found, matching, inputs, kept)
+        if not inputs.lists:
+            matching = link_movers(found, matching, inputs.bands)
         reasons = vet_detections(found, matching, inputs.chip_of, trusted=bool(inputs.lists))
         real = reasons == Reason.NONE
         on_chips = [np.compress(inputs.chip_of[kept] == c, kept) for c in np.unique(inputs.chip_of)]

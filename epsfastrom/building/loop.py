@@ -33,6 +33,7 @@ from epsfastrom.fitting.calibration import (
 )
 from epsfastrom.fitting.exposure_fit import measure_stars
 from epsfastrom.fitting.joint_fit import EXACT, QUICK
+from epsfastrom.fitting.photometry import measure_fluxes
 from epsfastrom.fitting.sky_fit import fit_sky
 from epsfastrom.fitting.sky_gradient import fit_sky_gradients
 from epsfastrom.scene.scene import Scene
@@ -163,7 +164,7 @@ def _finish(build: Build) -> str:
     """Put the fluxes on their final scale, and measure to full precision."""
     scene = equalize_light(build.scene)
     scene = replace(scene, phase_error=phase_errors(build.history, build.method))
-    build.scene = measure_finally(scene)
+    build.scene = measure_fluxes(measure_finally(scene))
     return ""
 
 

@@ -21,6 +21,7 @@ from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import convention_values
 from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.throughput import ThroughputMap
 
 # This is the paper's minimum number of stars for a good ePSF.
 _ENOUGH_STARS = 100
@@ -33,6 +34,9 @@ _PAPER_ERROR = 0.002
 # as much.
 _EVEN_LIGHT = 0.02
 
+# A smaller change of the throughput would be printed as 0.0 %.
+_LEAST_TOLD = 5e-4
+
 
 def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
     """Yield the build's warnings, each as a sentence that names its cause."""
@@ -44,6 +48,7 @@ def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
     yield from _about_exposures(build, options, per_filter=bool(labels))
     yield from _about_kinds(samplings, build.start.inputs)
     yield from _about_phases(build, options)
+    yield from _about_thick_cloud(build)
     n_stars = len(build.selected)
     history = build.history
     if options.method != FIXED:
@@ -213,6 +218,39 @@ def _about_saturation(build: Build) -> Iterator[str]:
         )
 
 
+def _throughput_maps(build: Build) -> dict[int, ThroughputMap]:
+    exposures = build.scene.exposures.items()
+    return {k: each.throughput_map for k, each in exposures if each.throughput_map}
+
+
+def _about_thick_cloud(build: Build) -> Iterator[str]:
+    clouds = {k: each.cloud_rms for k, each in _throughput_maps(build).items()}
+    if thick := [k for k, rms in clouds.items() if rms > _EVEN_LIGHT]:
+        yield (
+            f"{name_exposures(build.start.found[k] for k in thick)}: the transparency changes over "
+            f"the image by up to {100 * max(clouds.values()):.0f} % rms (patchy cloud?); the light "
+            "curves are corrected for that, but the mean fluxes keep what all the exposures share"
+        )
+
+
+def _about_throughput(build: Build) -> Iterator[str]:
+    maps = _throughput_maps(build).values()
+    if any(each.has_pixel_area for each in maps):
+        yield "the stars show the pixel areas of the distortion, and the fluxes are free of them"
+    if (flat := max((each.flat_rms for each in maps), default=0)) >= _LEAST_TOLD:
+        yield (
+            f"the stars show an error of the flat field of {100 * flat:.1f} % rms, which the "
+            "fluxes are corrected for; only exposures that are turned can show a tilt of it"
+        )
+    clouds = [each.cloud_rms for each in maps]
+    if max(clouds, default=0) >= _LEAST_TOLD:
+        yield (
+            f"each exposure's throughput changes over its image by "
+            f"{_span([100 * rms for rms in clouds], '.1f')} % rms (from cloud, airmass or focus), "
+            "which the fluxes are corrected for"
+        )
+
+
 def build_notes(build: Build) -> Iterator[str]:
     """Yield notes on the build's choices, which are no reason for doubt."""
     options = build.start.options
@@ -223,6 +261,7 @@ def build_notes(build: Build) -> Iterator[str]:
         for note in options.distortion.notes:
             yield f"Of the distortion that was given: {note}"
     yield from _about_saturation(build)
+    yield from _about_throughput(build)
     ny, nx = build.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
         chips = build.start.inputs.chips

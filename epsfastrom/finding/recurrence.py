@@ -4,25 +4,34 @@ A star recurs on the sky, a hot pixel on the chip, and a cosmic ray nowhere.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Ints
+from epsfastrom._utils.arrays import Bools, Ints
 from epsfastrom.finding.detection import duplicates
 from epsfastrom.finding.sources import Detections
 from epsfastrom.frames import Matching, same_star_radius
+from epsfastrom.scene.neighbors import close_pairs, separations
 from epsfastrom.scene.stamps import nearest_pixel, on_image
 from epsfastrom.scene.stars import Reason
 
 # The fraction of the exposures in which a source must be detected; cosmic rays never reach it.
 _RECURRENCE = 0.2
 
+# At this S/N a fit can tell a star from a ray, and no other exposure would miss the star by chance.
+_CLEAR_SNR = 15
+
+# A star is followed over a step of so many FWHM, if its rough fluxes agree to this factor.
+_FARTHEST_STEP = 4
+_SAME_FLUX = 1.3
+
 
 def vet_detections(
     found: Sequence[Detections], matching: Matching, chips: Ints, *, trusted: bool
 ) -> Ints:
     """Give each matched entry its `Reason`. Of a ``trusted`` list, only repeats are dropped."""
-    covered, stellar, on_sky = np.zeros((3, len(matching.x)), int)
+    covered, stellar, clear, on_sky = np.zeros((4, len(matching.x)), int)
     kept = {k: transform for k, transform in enumerate(matching.transforms) if transform}
     pixels = {k: _pixel_index(found[k], chips[k]) for k in kept}
     detections = np.hstack([[matching.star[k], pixels[k]] for k in kept])
@@ -38,10 +47,13 @@ def vet_detections(
         sound = ~np.isin(pixels[k], hot)
         on_sky[matching.star[k]] += sound
         stellar[matching.star[k]] += sound & ~found[k].sources.thin
+        clear[matching.star[k]] += sound & _is_clear(found[k])
 
     reasons = np.where(covered > 0, Reason.NONE, Reason.BEYOND_EDGE)
     if not trusted:
         needed = np.maximum(np.minimum(covered, 2), np.ceil(_RECURRENCE * covered))
+        # A nova may show in few exposures. The fits will tell it from two rays on one place.
+        needed[clear >= 2] = 2
         # Small dithers keep a hot pixel on one star, and only its thinness gives it away. However
         # thin it is, only a star follows the sky across pixels in most exposures.
         follows = (np.bincount(star, minlength=len(reasons)) >= 3) & (on_sky >= 0.75 * covered)
@@ -54,6 +66,61 @@ def vet_detections(
     count = matching.n_detected[real].astype(float)
     reasons[real[duplicates(matching.x[real], matching.y[real], count, radius)]] = Reason.DUPLICATE
     return reasons
+
+
+def link_movers(found: Sequence[Detections], matching: Matching, bands: Ints) -> Matching:
+    """Join the entries that are one star at different times.
+
+    The two are close and equally bright, and each is gone whenever the other shows.
+    """
+    kept = {k: transform for k, transform in enumerate(matching.transforms) if transform}
+    times = np.array([each.meta.get("mjd", np.nan) for each in found], float)
+    times = times if np.ptp(times[[*kept]]) > 0 else np.arange(len(found))
+    n = len(matching.x)
+    first = np.full(n, np.inf)
+    last = np.full(n, -np.inf)
+    count, light = np.zeros((2, n, bands.max() + 1))
+    for k, frame in kept.items():
+        star = matching.star[k]
+        clear = _is_clear(found[k])
+        first[star] = np.minimum(first[star], times[k])
+        last[star] = np.maximum(last[star], times[k])
+        count[star, bands[k]] += clear
+        light[star, bands[k]] += clear * found[k].sources.flux / frame.flux_scale
+
+    reach = _FARTHEST_STEP * np.median([each.fwhm for each in found])
+    repeats = count.sum(axis=1) >= 2
+    early, late = close_pairs(matching.x, matching.y, np.where(repeats, reach, -1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.log(light[early] / count[early] * count[late] / light[late])
+    alike = np.fmax.reduce(np.abs(ratio), axis=1) < np.log(_SAME_FLUX)
+    linked = repeats[late] & (last[early] < first[late]) & alike
+    if not linked.any():
+        return matching
+
+    # The nearest pairs go first, and no entry gets two successors or two predecessors.
+    label = np.arange(n)
+    has_successor = np.zeros(n, bool)
+    order = np.argsort(separations(matching.x, matching.y, early[linked], late[linked]))
+    for one, other in zip(early[linked][order], late[linked][order], strict=True):
+        if not has_successor[one] and label[other] == other:
+            has_successor[one] = True
+            label[other] = one
+    while np.any(label[label] != label):
+        label = label[label]
+    label = np.unique(label, return_inverse=True)[1]
+    n_detected = np.bincount(label, matching.n_detected)
+    return replace(
+        matching,
+        star=[np.where(star >= 0, label[star], -1) for star in matching.star],
+        x=np.bincount(label, matching.n_detected * matching.x) / n_detected,
+        y=np.bincount(label, matching.n_detected * matching.y) / n_detected,
+        n_detected=n_detected.astype(np.intp),
+    )
+
+
+def _is_clear(found: Detections) -> Bools:
+    return ~found.sources.thin & (found.sources.snr > _CLEAR_SNR)
 
 
 def _pixel_index(found: Detections, chip: int) -> Ints:

@@ -73,10 +73,10 @@ def _transients(scene: Scene) -> Bools:
     poor = rows.has(StarFlag.POOR_FIT)
     visible = ~rows.has(StarFlag.SATURATED | StarFlag.TOO_FEW_PIXELS | StarFlag.NO_SKY)
     lit = visible & (rows.flux > 0.3 * scene.expected[2])
-    mostly_dark = (scene.star_mean(lit, visible) <= 0.5) & (scene.star_mean(poor, lit) > 0.5)
+    mostly_dark = (scene.star_mean(lit, visible) <= 0.5) & (scene.star_mean(poor, lit) >= 0.5)
 
     n_stars, n_bands = scene.stars.flux.shape
-    scale = scene.by_row(lambda exposure: exposure.throughput)
+    scale = scene.throughputs
     source = rows.star * n_bands + scene.by_row(lambda exposure: exposure.band)
 
     def mean_flux(chosen: Bools) -> tuple[Floats, Floats]:

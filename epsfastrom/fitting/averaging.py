@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools
-from epsfastrom.fitting.motion import moving_stars
+from epsfastrom.fitting.motion import with_motions
+from epsfastrom.fitting.throughput_fit import fit_throughput_maps
 from epsfastrom.frames import Measurements, solve_frames
+from epsfastrom.frames.solving.means import CLEAR_OF_CONFUSION
 from epsfastrom.scene.errors import formal_errors, neighbor_errors
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene
-
-# The errors from blends and from the sky have long tails: a change must be this many times theirs.
-_CLEAR = 3
 
 
 def average(scene: Scene) -> Scene:
@@ -23,9 +22,13 @@ def average(scene: Scene) -> Scene:
     # The errors of a fit that is poor in every exposure follow its residuals.
     misfit = np.sqrt(np.where(clean, 1, np.fmax(rows.reduced_chi2, 1)))
     errors = np.hypot(misfit * formal_errors(scene), neighbor_errors(scene))
+    # Centroids, which have no chi-square, give fluxes too rough for a map.
+    scene = fit_throughput_maps(scene, errors[2], clean & np.isfinite(rows.reduced_chi2))
+    shading = scene.throughputs / scene.by_row(lambda exposure: exposure.throughput)
     forced = rows.has(StarFlag.FORCED)
     values = rows.x, rows.y, rows.flux, errors[0], errors[1], errors[2]
-    table = Measurements(rows.image, rows.star, *values, usable, forced)
+    confusion = stars.sky_err[rows.star, 2 + scene.by_row(lambda exposure: exposure.band)]
+    table = Measurements(rows.image, rows.star, *values, usable, forced, shading, confusion)
     transforms = list(scene.frames.transforms)
     for k, exposure in scene.exposures.items():
         transforms[k] = replace(exposure.frame, flux_scale=exposure.throughput)
@@ -43,19 +46,19 @@ def average(scene: Scene) -> Scene:
         n_used=means.n_used,
     )
     # What the sky's structure does to a fit changes with the pixel phase and the seeing.
-    allowed = _CLEAR * stars.sky_err / np.sqrt(np.maximum(means.n_used, 1))[:, None]
-    moves = ~(np.hypot(means.x_err, means.y_err) < np.hypot(*allowed[:, :2].T))
-    varies = (allowed[:, 2:] <= means.flux_err.T).any(axis=1)
+    allowed = (
+        CLEAR_OF_CONFUSION * stars.sky_err[:, :2] / np.sqrt(np.maximum(means.n_used, 1))[:, None]
+    )
+    moves = ~(np.hypot(means.x_err, means.y_err) < np.hypot(*allowed.T))
     stars = replace(stars, scattered=means.moving & moves)
-    stars = stars.flagged(StarFlag.VARIABLE, means.variable & varies)
+    stars = stars.flagged(StarFlag.VARIABLE, means.variable)
 
     solved = {k: transform for k, transform in enumerate(frames.transforms) if transform}
     scene = scene.with_each(frame=solved, throughput={k: t.flux_scale for k, t in solved.items()})
     rows = replace(rows, used=means.used)
     scene = replace(scene, frames=frames, stars=stars.with_colors(), observations=rows)
     position_errors = frames.position_error(np.hypot(*errors[:2]) / np.sqrt(2), rows.image)
-    moving = moving_stars(scene, np.where(usable, position_errors, np.nan))
-    return replace(scene, stars=scene.stars.flagged(StarFlag.MOVING, moving))
+    return with_motions(scene, np.where(usable & ~forced, position_errors, np.nan))
 
 
 def _usable_rows(scene: Scene) -> tuple[Bools, Bools]:

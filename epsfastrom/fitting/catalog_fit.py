@@ -73,7 +73,7 @@ def _fit(
     def view(k: int) -> View:
         exposure = scene.exposures[k]
         stars = scene.place(k)
-        ratio = colors[stars.star, exposure.band] * exposure.throughput
+        ratio = colors[stars.star, exposure.band] * exposure.throughput_at(stars.x, stars.y)
         np.divide(stars.flux, amplitude[stars.star], out=ratio, where=amplitude[stars.star] != 0)
         return View(
             exposure.clean_image,

@@ -53,8 +53,13 @@ def _too_faint(scene: Scene, k: int, stars: Placement) -> Bools:
     catalog = scene.stars
     band = scene.exposures[k].band
     in_other_filter = catalog.brightness > 2 * catalog.flux[:, band] / catalog.colors[band]
-    placed = (catalog.searched | in_other_filter) & ~catalog.has(StarFlag.MOVING)
-    return placed[stars.star] & (stars.flux < LOWEST_SNR * error) & (len(scene.exposures) > 1)
+    placed = catalog.searched | in_other_filter | catalog.has(StarFlag.VARIABLE)
+    too_faint = placed[stars.star] & (stars.flux < LOWEST_SNR * error)
+    # A bright star in which the last fit found next to nothing has faded, or been eclipsed.
+    last = scene.observations[scene.rows(k)]
+    faded = last.star[last.has(StarFlag.NO_SOURCE | StarFlag.WANDERED | StarFlag.LOW_SNR)]
+    too_faint |= np.isin(stars.star, faded) & (stars.flux > 3 * LOWEST_SNR * error)
+    return too_faint & ~catalog.has(StarFlag.MOVING)[stars.star] & (len(scene.exposures) > 1)
 
 
 def measure_exposure(

@@ -5,10 +5,12 @@ the seeing. Such shifts do not follow the time, and they reach only a few error 
 turns poor.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
-from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.arrays import Floats
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene
 
@@ -19,41 +21,62 @@ _FALSE_TREND = 1e-3
 _BEYOND_BLENDS = 8
 
 
-def moving_stars(scene: Scene, errors: Floats) -> Bools:
-    """Find the scattered stars that follow a line in time, or move more than a blend could.
+def with_motions(scene: Scene, errors: Floats) -> Scene:
+    """Flag the scattered stars that follow a line in time, or move more than a blend could.
 
-    ``errors`` are those of the observations' positions.
+    Each of them gets that line. ``errors`` are those of the observations' positions, with NaN for
+    a row that has none.
     """
     rows = scene.observations
-    index = np.flatnonzero(scene.stars.scattered[rows.star] & np.isfinite(rows.x + errors))
-    index = index[~rows.has(StarFlag.FORCED)[index]]
-    star = rows.star[index]
-    places = np.empty(len(index), complex)
-    for k in np.unique(rows.image[index]).tolist():
-        own = rows.image[index] == k
-        fits = rows[index[own]]
-        x, y = scene.exposures[k].frame(fits.x, fits.y, flux=fits.flux)
-        places[own] = x + 1j * y
-    # Without dates, the order of the files stands for the time.
-    times = scene.by_row(lambda exposure: exposure.time)[index]
-    if not np.isfinite(times).all() or len(np.unique(times)) < 2:
-        times = rows.image[index].astype(float)
+    stars = scene.stars
+    index = np.flatnonzero(stars.scattered[rows.star] & np.isfinite(rows.x + errors))
+    fits = rows[index]
+    places = np.empty((2, len(index)))
+    for k in np.unique(fits.image).tolist():
+        own = fits.image == k
+        places[:, own] = scene.exposures[k].frame(fits.x[own], fits.y[own], flux=fits.flux[own])
+    times = np.array([*scene.times.values()])[np.searchsorted([*scene.exposures], fits.image)]
     weight = (errors * scene.by_row(lambda exposure: exposure.frame.scale))[index] ** -2.0
 
     def total(values: Floats) -> Floats:
-        return np.bincount(star, weight * values, len(scene.stars)).astype(float)
+        return np.bincount(fits.star, weight * values, len(stars)) + 1e-300
 
-    def about_mean(values: Floats) -> Floats:
-        return values - total(values)[star] / total(np.ones(len(star)))[star]
+    def mean(values: Floats) -> Floats:
+        return total(values) / total(np.ones(len(index)))
 
-    offsets = about_mean(places.real), about_mean(places.imag)
-    times = about_mean(times)
-    chi2 = sum(total(offset**2) for offset in offsets) + 1e-300
-    trend = sum(total(offset * times) ** 2 for offset in offsets) / (total(times**2) + 1e-300)
-    count = np.bincount(star, minlength=len(scene.stars))
+    def less(values: Floats, term: Floats) -> Floats:
+        return values - term * (total(values * term) / total(term**2))[fits.star]
+
+    epoch = mean(times)
+    times = times - epoch[fits.star]
+    middle = np.array([mean(axis) for axis in places])
+    offsets = places - middle[:, fits.star]
+    rate = np.array([total(axis * times) for axis in offsets]) / total(times**2)
+    count = np.bincount(fits.star, minlength=len(stars))
+    left = total(np.sum((offsets - rate[:, fits.star] * times) ** 2, axis=0))
+    rate_err = np.sqrt(np.maximum(left / np.maximum(2 * count - 4, 1), 1) / total(times**2))
+
+    # A hidden neighbour pulls a variable star by an amount that goes as one over its flux.
+    varies = stars.has(StarFlag.VARIABLE) & (count > 3)
+    pull = scene.throughputs[index] / fits.flux
+    pull = (pull - mean(pull)[fits.star]) * varies[fits.star]
+    times = less(times, pull)
+    chi2 = sum(total(less(axis, pull) ** 2) for axis in offsets)
+    trend = sum(total(axis * times) ** 2 for axis in offsets) / total(times**2)
+    freedom = count - varies - 1
     # The share of the chi-square that a line explains by chance follows a beta distribution.
-    chance = scipy.special.betainc(np.maximum(count - 2, 1e-9), 1, np.clip(1 - trend / chi2, 0, 1))
-    is_steady = (count > 2) & (chance < _FALSE_TREND)
-    is_poor = np.bincount(star, rows.has(StarFlag.POOR_FIT)[index], len(count)) > count / 2
-    is_far = chi2 > 2 * _BEYOND_BLENDS**2 * np.maximum(count - 1, 1)
-    return is_steady | (is_far & ~is_poor)
+    chance = scipy.special.betainc(
+        np.maximum(freedom - 1, 1e-9), 1, np.clip(1 - trend / chi2, 0, 1)
+    )
+    is_steady = (freedom > 1) & (chance < _FALSE_TREND)
+    is_poor = np.bincount(fits.star, fits.has(StarFlag.POOR_FIT), len(count)) > count / 2
+    is_far = chi2 > 2 * _BEYOND_BLENDS**2 * np.maximum(freedom, 1)
+    moving = is_steady | (is_far & ~is_poor)
+
+    motion = np.where(moving, [*rate, rate_err, epoch], np.nan).T
+    x, y = np.where(moving, middle, [stars.x, stars.y])
+    used = rows.used.copy()
+    used[index] |= moving[fits.star]
+    n_used = np.where(moving, np.bincount(rows.star[used], minlength=len(stars)), stars.n_used)
+    stars = replace(stars, x=x, y=y, motion=motion, n_used=n_used).flagged(StarFlag.MOVING, moving)
+    return replace(scene, stars=stars, observations=replace(rows, used=used))

@@ -14,6 +14,7 @@ from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.sky import Nebula, Sky
 from epsfastrom.scene.stars import Stars
+from epsfastrom.scene.throughput import ThroughputMap
 
 
 def pack_scene(scene: Scene, hdus: list[Any]) -> dict[str, Any]:
@@ -35,8 +36,10 @@ def pack_scene(scene: Scene, hdus: list[Any]) -> dict[str, Any]:
 def unpack_scene(entry: dict[str, Any], file: Container, from_tables: Scene) -> Scene:
     """Complete the scene that the tables describe with what `pack_scene` saved."""
     table = unpack_table(entry["stars"], file)
-    stars = Stars(
-        **{name: np.array(column) for name, column in table.columns.items()},
+    columns: dict[str, Any] = {name: np.array(column) for name, column in table.columns.items()}
+    stars = replace(
+        Stars.new(columns["x"], columns["y"], columns["flux"]),
+        **columns,
         colors=tuple(table.meta["colors"]),
         next_id=table.meta["next_id"],
     )
@@ -62,6 +65,7 @@ def _numbers(exposure: ExposureModel) -> dict[str, Any]:
     return {
         "lit": exposure.lit,
         "noise": asdict(exposure.noise),
+        "throughput_map": exposure.throughput_map and asdict(exposure.throughput_map),
         "sky_step": exposure.sky.step,
         "nebula": nebula and {"step": nebula.step, "n_columns": nebula.n_columns},
     }
@@ -90,8 +94,10 @@ def _completed(
     nebula = numbers["nebula"] and Nebula(
         **numbers["nebula"], cells=indices["cells"], light=maps["light"], variance=maps["variance"]
     )
+    shading = numbers.get("throughput_map")
     return replace(
         exposure,
+        throughput_map=shading and ThroughputMap(**shading),
         lit=tuple(numbers["lit"]),
         noise=NoiseModel(**numbers["noise"]),
         sky=Sky(maps["level"], numbers["sky_step"], nebula),

@@ -7,7 +7,7 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.results.columns import quality_columns
-from epsfastrom.scene.errors import catalog_errors
+from epsfastrom.scene.errors import catalog_errors, measurement_errors
 from epsfastrom.scene.flags import OF_THE_STAR, StarFlag
 from epsfastrom.scene.observations import LOWEST_SNR
 from epsfastrom.scene.scene import Scene
@@ -42,9 +42,18 @@ def summarize(scene: Scene) -> Summary:
     errors = catalog_errors(scene)
     errors[:, 2:][~measured] = np.nan
     snr = flux / errors[:, 2:]
+    # The error of a variable star's mean follows its changes, and says nothing of its detection.
+    band = scene.by_row(lambda exposure: exposure.band)
+    varies = scene.stars.has(StarFlag.VARIABLE)[rows.star]
+    if (own := varies & rows.used).any():
+        best = rows.flux[own] / measurement_errors(scene)[2, own]
+        np.fmax.at(snr, (rows.star[own], band[own]), best)
     shows = snr > LOWEST_SNR
     shows |= ~shows.any(axis=1, keepdims=True)
-    counts = shows[rows.star, scene.by_row(lambda exposure: exposure.band)]
+    # Nor has an exposure in which a variable star is dark.
+    is_dark = varies & rows.has(StarFlag.LOW_SNR)
+    is_dark &= (scene.star_mean(is_dark, rows.used) < 1)[rows.star]
+    counts = shows[rows.star, band] & ~is_dark
     quality = {
         name: scene.star_mean(values, counts & rows.used & np.isfinite(values))
         for name, values in quality_columns(scene, rows).items()
@@ -63,6 +72,29 @@ def _flags(scene: Scene, counts: Bools, snr: Floats) -> Ints:
     for flag in StarFlag(int(seen)):
         flags |= (scene.star_mean(rows.has(flag), counts) >= 0.5) * np.int32(flag)
     return flags
+
+
+def variability(scene: Scene, errors: Floats) -> Floats:
+    """Give the rms of each star's fluxes about their mean, in units of their ``errors``.
+
+    Poor fits are left out. The largest term counts only as much as the second largest, so that one
+    cosmic ray makes no star look variable.
+    """
+    rows = scene.observations
+    n_stars, n_bands = scene.stars.flux.shape
+    poor = rows.has(StarFlag.POOR_FIT | StarFlag.SATURATED)
+    index = np.flatnonzero((errors > 0) & (rows.used | ~poor))
+    star = rows.star[index]
+    source = star * n_bands + scene.by_row(lambda exposure: exposure.band)[index]
+    square = ((rows.flux - scene.expected[2]) / errors)[index] ** 2
+    highest = np.zeros(n_stars)
+    np.maximum.at(highest, star, square)
+    second = np.zeros(n_stars)
+    np.maximum.at(second, star, np.where(square < highest[star], square, 0))
+    count = np.bincount(source, minlength=n_stars * n_bands).reshape(n_stars, n_bands)
+    freedom = np.maximum(count - 1, 0).sum(axis=1)
+    chi2 = np.bincount(star, square, n_stars) - (highest - second) * (freedom > 1)
+    return np.sqrt(np.maximum(chi2, 0) / np.where(freedom > 0, freedom, np.nan))
 
 
 def as_reported(scene: Scene, *, only_listed: bool = False) -> tuple[Scene, int]:

@@ -8,6 +8,7 @@ own model       The error of the ePSF at the star itself                     No
 neighbours      The error of the ePSF in the neighbours' light               No
 sky             Hidden stars and structure in the sky                        No
 pixel phase     The bias that is left without dithers                        No
+cloud           The part of a patchy cloud that all exposures share          In the catalogue only
 ==============  ===========================================================  ==================
 
 Errors of observations have shape (3, rows), for x, y and the flux in the exposure's unit.
@@ -15,7 +16,8 @@ Errors of observations have shape (3, rows), for x, y and the flux in the exposu
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.robust import robust_rms
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.noise import LEAST_MODEL_ERROR
@@ -24,6 +26,9 @@ from epsfastrom.scene.scene import Scene
 
 # A relative error of the ePSF shifts a star by this many of its sigma, as simulated coma shows.
 _MISFIT_SHIFT = 0.4
+
+# So many pulls give their rms to 10 %.
+_FEWEST_PULLS = 150
 
 
 def shift_by(light: Floats, flux: Floats, psf: PSF) -> Floats:
@@ -72,6 +77,37 @@ def _constant_errors(scene: Scene) -> Floats:
     return np.hypot(stars.sky_err, np.hstack([position_bias, flux_bias * stars.flux]))
 
 
+def repeat_errors(scene: Scene) -> Floats:
+    """Give the part of each flux's error that changes from one exposure to the next.
+
+    How much of the ePSF's error a flux has depends on its S/N, in a way that no formula here
+    follows. So the steady stars of each S/N show a last factor.
+    """
+    rows = scene.observations
+    errors = scene.frames.flux_error(rows.flux_err, rows.flux, rows.image)
+    errors = np.hypot(errors, neighbor_errors(scene)[2])
+    expected = scene.expected[2]
+    source = rows.star + len(scene.stars) * scene.by_row(lambda exposure: exposure.band)
+    weight = np.where(rows.used, (scene.throughputs / errors) ** 2, 0)
+    # A row has drawn its star's mean towards itself by its share of the weight.
+    share = weight / (np.bincount(source, weight)[source] + 1e-300)
+    steady = rows.used & (share < 0.9) & ~scene.stars.has(StarFlag.VARIABLE)[rows.star]
+    steady &= ~rows.has(StarFlag.SATURATED)
+    pulls = (rows.flux - expected)[steady] / (errors[steady] * np.sqrt(1 - share[steady]))
+
+    varies = scene.stars.has(StarFlag.VARIABLE)[rows.star]
+    level = np.log(np.fmax(np.where(varies, rows.flux, expected) / rows.flux_err, 1))
+    order = np.argsort(level[steady])
+    edges = np.searchsorted(level[steady][order], np.arange(1, level[steady].max(initial=0)))
+    classes = [part for part in np.split(order, edges) if len(part) >= _FEWEST_PULLS]
+    if not classes:
+        return errors
+    middles = [np.median(level[steady][part]) for part in classes]
+    # Measurements that agree far better than their errors allow are copies of each other.
+    factors = np.array([robust_rms(pulls[part]) for part in classes])
+    return errors * np.interp(level, middles, np.where(factors > 0.25, factors, 1))
+
+
 def measurement_errors(scene: Scene) -> Floats:
     """Give the whole errors of the observations. A forced position has that of the joint fit."""
     rows = scene.observations
@@ -80,18 +116,24 @@ def measurement_errors(scene: Scene) -> Floats:
         forced = np.flatnonzero(rows.has(StarFlag.FORCED))
         errors[:2, forced] = scene.stars.joint_err[rows.star[forced], :2].T
         errors[:2] = scene.frames.position_error(errors[:2], rows.image)
-        errors[2] = scene.frames.flux_error(errors[2], rows.flux, rows.image)
+        errors[:2] = np.hypot(errors[:2], neighbor_errors(scene)[:2])
+        errors[2] = repeat_errors(scene)
     else:
-        # In a series, the scatter between the exposures has measured what this term predicts.
-        errors = np.hypot(errors, _own_model_errors(scene))
-    errors = np.hypot(errors, neighbor_errors(scene))
+        # In a series, the scatter between the exposures has measured what the first term predicts.
+        errors = np.hypot(np.hypot(errors, _own_model_errors(scene)), neighbor_errors(scene))
 
     constant = _constant_errors(scene)
     band = scene.by_row(lambda exposure: exposure.band)
-    throughput = scene.by_row(lambda exposure: exposure.throughput)
     errors[:2] = np.hypot(errors[:2], constant[rows.star, :2].T)
-    errors[2] = np.hypot(errors[2], constant[rows.star, 2 + band] * throughput)
+    errors[2] = np.hypot(errors[2], constant[rows.star, 2 + band] * scene.throughputs)
     return errors
+
+
+def _mean_cloud(scene: Scene, rows: Bools) -> Floats:
+    """Give each star the rms of the mean of the clouds in some rows, which no fit can tell."""
+    maps = scene.by_row(lambda each: each.throughput_map.cloud_rms if each.throughput_map else 0)
+    count = np.bincount(scene.observations.star, rows, len(scene.stars))
+    return np.sqrt(scene.star_mean(maps**2, rows) / np.maximum(count - 1, 1))
 
 
 def catalog_errors(scene: Scene) -> Floats:
@@ -110,10 +152,11 @@ def catalog_errors(scene: Scene) -> Floats:
     # An exposure with an ePSF of its own has an error of its own, which the scatter has shown.
     models[:, np.isin(rows.image, [*scene.psfs.perturbed]) & ~rows.has(StarFlag.SATURATED)] = 0
     band = scene.by_row(lambda exposure: exposure.band)
-    throughput = scene.by_row(lambda exposure: exposure.throughput)
     # An exposure counts in the position as much as it shows the star.
     weight = np.where(rows.used, np.nan_to_num((rows.flux / rows.flux_err) ** 2), 0)
     shared = [scene.star_mean(each, weight) for each in models[:2]]
     for index in range(stars.flux.shape[1]):
-        shared.append(scene.star_mean(models[2] / throughput, rows.used & (band == index)))
+        own = rows.used & (band == index)
+        by_models = scene.star_mean(models[2] / scene.throughputs, own)
+        shared.append(np.hypot(by_models, _mean_cloud(scene, own) * stars.flux[:, index]))
     return np.sqrt(noise**2 + np.nan_to_num(shared).T ** 2 + _constant_errors(scene) ** 2)

@@ -12,6 +12,7 @@ from epsfastrom.frames import FrameTransform
 from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.sky import Sky
 from epsfastrom.scene.stamps import background_level
+from epsfastrom.scene.throughput import ThroughputMap
 
 
 def _no_indices() -> Ints:
@@ -31,7 +32,7 @@ class ExposureModel:
     frame : `FrameTransform`
         It takes the pixels to the reference frame.
     throughput : float
-        A star's flux in this exposure over its flux in the catalogue.
+        A star's flux in this exposure over its flux in the catalogue, as a mean over the chip.
     lit : tuple of int
         The first and last column, then row, that are mostly unmasked.
     time : float
@@ -46,6 +47,8 @@ class ExposureModel:
         The flat indices of the pixels that cosmic rays and the like have spoilt.
     unlisted : ndarray
         The ids of the stars that the user left out of this exposure's list.
+    throughput_map : `ThroughputMap` or None
+        How the throughput changes over the chip, if the stars show that it does.
     """
 
     name: str
@@ -60,6 +63,7 @@ class ExposureModel:
     noise: NoiseModel = field(default_factory=NoiseModel)
     outliers: Ints = field(default_factory=_no_indices)
     unlisted: Ints = field(default_factory=_no_indices)
+    throughput_map: ThroughputMap | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,6 +95,12 @@ class ExposureModel:
         """Give the variance of a pixel of its image at the mean level of the sky."""
         level = max(float(self.sky.level.mean()), 0) if image.variance is None else 0
         return image.base_variance + image.poisson * level
+
+    def throughput_at(self, x: Floats, y: Floats) -> Floats:
+        """Give the throughput at some pixels."""
+        if self.throughput_map is None:
+            return np.full(len(x), self.throughput)
+        return self.throughput * self.throughput_map.at(x, y)
 
     def to_pixels(self, x: Floats, y: Floats, flux: Floats) -> tuple[Floats, Floats, Floats]:
         """Place reference positions on the image, for stars with these fluxes there.

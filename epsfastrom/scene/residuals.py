@@ -51,13 +51,15 @@ class ResidualImage(NamedTuple):
         return np.reciprocal(variance, out=variance)
 
 
-def residuals(scene: Scene, k: int, window: Window | None = None) -> ResidualImage:
-    """Subtract the model from an exposure, or from a window of it."""
+def residuals(
+    scene: Scene, k: int, window: Window | None = None, stars: Placement | None = None
+) -> ResidualImage:
+    """Subtract the model from an exposure or a window of it. ``stars`` replace the catalogue's."""
     exposure = scene.exposures[k]
     whole = exposure.clean_image()
     down, across = window or np.s_[0:, 0:]
     image = image_part(whole, down, across)
-    stars = scene.place(k)
+    stars = stars or scene.place(k)
     stars = stars._replace(x=stars.x - across.start, y=stars.y - down.start)
     unit = float(np.sqrt(image.base_variance))
 

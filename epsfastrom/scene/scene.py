@@ -1,6 +1,6 @@
 """The one model of a field, of which every task fits a part.
 
-pixel(e, p) = sky_e(p) + throughput_e * sum over stars s of flux_s * PSF_e(p - frame_e(s))
+pixel(e, p) = sky_e(p) + throughput_e(p) * sum over stars s of flux_s * PSF_e(p - frame_e(s))
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -88,6 +88,20 @@ class Scene:
         return [k for k, error in errors.items() if error > _WORST_MISFIT + 2 * usual]
 
     @property
+    def is_dated(self) -> bool:
+        """Whether all the exposures have a time, and not all the same one."""
+        return bool(np.ptp([exposure.time for exposure in self.exposures.values()]) > 0)
+
+    @cached_property
+    def times(self) -> dict[int, float]:
+        """The time of each exposure. Without dates, the order of the files stands for it."""
+        if self.is_dated:
+            return {k: exposure.time for k, exposure in self.exposures.items()}
+        kept = [k for k, transform in enumerate(self.frames.transforms) if transform]
+        order = dict(zip(kept, self.frames.planes.exposure.tolist(), strict=True))
+        return {k: float(order[k]) for k in self.exposures}
+
+    @property
     def annulus(self) -> tuple[float, float] | None:
         """The radii of the stars' annuli, if they are used."""
         return self.psfs.sky_annulus if self.uses_annulus else None
@@ -140,9 +154,10 @@ class Scene:
     def predict(self, k: int, stars: Ints | slice = slice(None)) -> tuple[Floats, ...]:
         """Give the x, y, flux and Jacobian that the catalogue implies for stars in an exposure."""
         exposure = self.exposures[k]
-        flux = self.stars.flux[stars, exposure.band] * exposure.throughput
-        x, y, jacobian = exposure.to_pixels(self.stars.x[stars], self.stars.y[stars], flux)
-        return x, y, flux, jacobian
+        flux = self.stars.flux[stars, exposure.band]
+        places = self.stars.x[stars], self.stars.y[stars]
+        x, y, jacobian = exposure.to_pixels(*places, flux * exposure.throughput)
+        return x, y, flux * exposure.throughput_at(x, y), jacobian
 
     @cached_property
     def expected(self) -> tuple[Floats, ...]:
@@ -150,8 +165,21 @@ class Scene:
         parts = [self.predict(k, self.observations.star[self.rows(k)]) for k in self.exposures]
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
+    @cached_property
+    def throughputs(self) -> Floats:
+        """The throughput at each observation."""
+        parts = []
+        for k, exposure in self.exposures.items():
+            rows = self.rows(k)
+            x = self.observations.x[rows].copy()
+            y = self.observations.y[rows].copy()
+            if exposure.throughput_map and (failed := np.isnan(x)).any():
+                x[failed], y[failed], *_ = self.predict(k, self.observations.star[rows][failed])
+            parts.append(exposure.throughput_at(x, y))
+        return np.concatenate(parts)
+
     def place(self, k: int) -> Placement:
-        """Put the stars on an exposure. One that moves or varies is as it was measured there."""
+        """Put the stars on an exposure. What changes of a star is as it was measured there."""
         exposure = self.exposures[k]
         seen = self.observations[self.rows(k)]
         reach = self.psfs[k].radii[-1]
@@ -161,12 +189,18 @@ class Scene:
         near = np.flatnonzero(wanted)
         x, y, flux, jacobian = self.predict(k, near)
 
-        changing = self.stars.has(StarFlag.MOVING | StarFlag.VARIABLE)
-        own = seen[changing[seen.star] & (seen.flux > 0)]
-        rows = np.searchsorted(near, own.star)
-        x[rows] = own.x
-        y[rows] = own.y
-        flux[rows] = own.flux
+        moves = self.stars.has(StarFlag.MOVING)
+        if (rows := np.flatnonzero(moves[near])).size:
+            x_rate, y_rate, _, epoch = self.stars.motion[near[rows]].T
+            shift = np.nan_to_num(np.array([x_rate, y_rate]) * (self.times[k] - epoch))
+            places = self.stars.x[near[rows]] + shift[0], self.stars.y[near[rows]] + shift[1]
+            x[rows], y[rows], _ = exposure.to_pixels(*places, flux[rows])
+        own = seen[moves[seen.star] & (seen.flux > 0) & ~seen.has(StarFlag.FORCED)]
+        x[np.searchsorted(near, own.star)] = own.x
+        y[np.searchsorted(near, own.star)] = own.y
+        changing = moves | self.stars.has(StarFlag.VARIABLE)
+        own = seen[changing[seen.star] & np.isfinite(seen.flux)]
+        flux[np.searchsorted(near, own.star)] = own.flux
 
         stars = Placement(near, x, y, flux, jacobian, on_image(x, y, exposure.shape))
         lit = on_image(x, y, exposure.shape, reach)

@@ -54,6 +54,9 @@ class Stars(Rows):
         Whether the user gave the star.
     scattered : ndarray
         Whether its positions scatter by more than their errors, from motion or from its shape.
+    motion : ndarray
+        Shape (stars, 4), and NaN unless the star is `StarFlag.MOVING`: its rate in x and in y, the
+        error of either, and the time at which it is at (x, y), all in the scene's ``times``.
     n_used : ndarray
         The number of measurements in its mean.
     flags : ndarray
@@ -75,6 +78,7 @@ class Stars(Rows):
     searched: Bools
     listed: Bools
     scattered: Bools
+    motion: Floats
     n_used: Ints
     flags: Ints
     reason: Ints
@@ -97,6 +101,7 @@ class Stars(Rows):
             searched=np.zeros(n, bool),
             listed=np.zeros(n, bool),
             scattered=np.zeros(n, bool),
+            motion=np.full((n, 4), np.nan),
             n_used=np.zeros(n, np.intp),
             flags=np.zeros(n, np.int32),
             reason=np.zeros(n, np.int8),

@@ -40,7 +40,7 @@ class StarGroups:
 
     def by_exposure(self, per_exposure: NDArray[Any]) -> NDArray[Any]:
         """The value of each row's exposure."""
-        return np.repeat(per_exposure, np.diff(self.edges))
+        return np.repeat(per_exposure, np.diff(self.edges), axis=0)
 
     def spread(self, per_star: NDArray[Any]) -> NDArray[Any]:
         """The value of each row's star."""
@@ -50,6 +50,18 @@ class StarGroups:
         """Weighted means per star; NaN for a star without weight."""
         total = self.sum(weights)
         return self.sum(weights * values) / np.where(total > 0, total, np.nan)
+
+    def less_exposure_means(self, values: Floats, weights: Floats) -> Floats:
+        """Subtract each exposure's weighted mean from values of shape (rows,) or (rows, n)."""
+        centered = values.copy()
+        for rows in self.slices:
+            centered[rows] -= weights[rows] @ values[rows] / max(weights[rows].sum(), 1e-300)
+        return centered
+
+    def less_constants(self, values: Floats, weights: Floats) -> Floats:
+        """Subtract each star's weighted mean likewise, and then each exposure's."""
+        centered = values - self.spread(self.mean(values.T, weights)).T
+        return self.less_exposure_means(centered, weights)
 
     def median(self, values: Floats) -> Floats:
         """Medians per star; NaN for a star without rows."""

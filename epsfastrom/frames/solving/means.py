@@ -11,7 +11,7 @@ from epsfastrom.frames.scatter import Scatter
 from epsfastrom.frames.solving.fluxes import fit_mosaic_fluxes
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.frames.solving.notes import frame_notes, frame_warnings
-from epsfastrom.frames.solving.outliers import RowWeights, average
+from epsfastrom.frames.solving.outliers import RowWeights, average, repeated_outliers
 from epsfastrom.frames.solving.positions import (
     PositionFit,
     PositionRows,
@@ -21,6 +21,9 @@ from epsfastrom.frames.solving.positions import (
 from epsfastrom.frames.solving.solution import FrameSolution
 from epsfastrom.frames.transform import FrameTransform
 
+CLEAR_OF_CONFUSION = 3
+"""The errors from blends and the sky have long tails: a change must be so many times theirs."""
+
 _SMALLEST_ERROR = 1e-5
 """In pixels, and as a fraction of the flux: keeps the weights of noise-free data finite."""
 
@@ -28,7 +31,9 @@ _SMALLEST_ERROR = 1e-5
 class Measurements(NamedTuple):
     """A row per star per exposure, sorted by exposure. Rows not ``usable`` may hold NaN.
 
-    The position of a ``forced`` row was held, not measured, so only its flux counts.
+    The position of a ``forced`` row was held, not measured, so only its flux counts. ``shading`` is
+    the throughput at each row over the mean of its exposure. ``confusion`` is the error that
+    hidden stars give each row's star, in the unit of the mean fluxes.
     """
 
     exposure: Ints
@@ -41,6 +46,8 @@ class Measurements(NamedTuple):
     flux_err: Floats
     usable: Bools
     forced: Bools
+    shading: Floats | None = None
+    confusion: Floats | None = None
 
 
 class Means(NamedTuple):
@@ -87,6 +94,10 @@ def solve_frames(
         frames, stars, table, lit & ~forced, flux_errors
     )
 
+    notes = () if fit is None else frame_notes(fit, flux)
+    if measurements.shading is not None:
+        flux = flux / measurements.shading[lit]
+        flux_errors = flux_errors / measurements.shading[lit]
     sources = grouped(lit, band * n_stars)
     scales = np.array([t.flux_scale for t in transforms])
     pairs = [np.nan_to_num(column[lit], copy=False) for column in table[:2]]
@@ -96,13 +107,16 @@ def solve_frames(
     del pairs, flux_errors
 
     # Whatever spoils a flux, such as a cosmic ray, puts the position in doubt, and vice versa.
-    keep = scaled.keep.copy()
-    keep[measured] *= placed.keep
-    mean, variance, moving = average(stars, positions, placed, keep[measured])
-    frame = np.zeros_like(mean) if fit is None else fit.frame_variance(mean)
-    mean_flux, flux_variance, variable = average(
-        sources, flux[None] / sources.by_exposure(scales), scaled, keep
+    in_place = np.ones(len(flux))
+    in_place[measured] = placed.keep
+    confusion = 0 if measurements.confusion is None else measurements.confusion[lit]
+    mean_flux, flux_variance, variable, keep = _average_fluxes(
+        sources, flux / sources.by_exposure(scales), scaled, in_place, confusion
     )
+    mean, variance, moving = average(stars, positions, placed, keep[measured])
+    chi2 = np.sum((positions - stars.spread(mean)) ** 2 / placed.variance, axis=0)
+    moving |= repeated_outliers(stars, chi2 * scaled.keep[measured])
+    frame = np.zeros_like(mean) if fit is None else fit.frame_variance(mean)
     # A star whose rows were all rejected, some by position and some by flux, keeps the best.
     used, star = np.zeros(lit.size, dtype=bool), star[lit]
     used[lit] = keep * np.bincount(star, keep)[star] >= np.bincount(star, keep**2)[star] / 2
@@ -116,7 +130,7 @@ def solve_frames(
         transforms=refitted,
         position_scatter=position_noise._replace(excess=excess[0]),
         flux_scatter=flux_noise._replace(excess=excess[1]),
-        notes=() if fit is None else frame_notes(fit, flux),
+        notes=notes,
         warnings=frame_warnings(variance, frame),
         fit=fit,
     )
@@ -133,6 +147,36 @@ def solve_frames(
         variable=np.any(variable.reshape(n_bands, n_stars), axis=0),
         used=used,
     )
+
+
+def _average_fluxes(
+    groups: StarGroups,
+    flux: Floats,
+    weights: RowWeights,
+    in_place: Floats,
+    confusion: Floats | float,
+) -> tuple[Floats, Floats, Bools, Floats]:
+    """Give each star's mean flux, its variance, whether the star varies, and the rows' weights.
+
+    ``in_place`` is low for a row whose position is an outlier. A variable star has no outliers in
+    flux, and its own variance joins that of its rows.
+    """
+    keep = weights.keep * in_place
+    (mean,), (variance,), scattered = average(groups, flux[None], weights, keep)
+    square = (flux - groups.spread(mean)) ** 2
+    beyond_confusion = groups.mean(square - (CLEAR_OF_CONFUSION * confusion) ** 2, in_place) > 0
+    chi2 = in_place * square / (weights.variance[0] + confusion**2)
+    variable = (scattered & beyond_confusion) | repeated_outliers(groups, chi2)
+    if not variable.any():
+        return mean, variance, variable, keep
+
+    keep = np.where(groups.spread(variable), in_place, keep)
+    square = (flux - groups.spread(groups.mean(flux, in_place))) ** 2
+    own = groups.mean(square - weights.variance[0], in_place).clip(0) * variable
+    own *= groups.count / np.maximum(groups.count - 1, 1)
+    weights = weights._replace(variance=weights.variance + groups.spread(own))
+    (mean,), (variance,), _ = average(groups, flux[None], weights, keep)
+    return mean, variance, variable, keep
 
 
 def _place(

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from epsfastrom._kernels import chi2_from_medians, weigh_repeats
-from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.frames.solving.groups import StarGroups
 
 _TRACE_WEIGHT = 1e-9
@@ -15,6 +15,9 @@ _TRACE_WEIGHT = 1e-9
 _USUAL_CHI2 = 3.0
 """Over twice the median chi-square of a good position. A star or an exposure whose median is
 higher is measured against its own scatter."""
+
+_OUTLIER_SIGMA = 5
+"""Here a row's `robust_weight` reaches 0."""
 
 _FALSE_ALARM = 1e-4
 """The share of steady stars that may be called moving or variable: one in a rich field."""
@@ -73,3 +76,24 @@ def average(
     # Cosmic rays seldom spoil two measurements of a star, and a third of them all.
     rejected = groups.sum((weights.keep < 0.5).astype(float))
     return mean, variance, scattered | ((rejected >= 2) & (3 * rejected >= groups.count))
+
+
+def repeated_outliers(groups: StarGroups, chi2: Floats) -> Bools:
+    """Find the stars with two outliers that chance does not explain, such as those of an eclipse.
+
+    The stars that have just one outlier of that size show how often chance makes one.
+    """
+    rows = np.flatnonzero(chi2 > _OUTLIER_SIGMA**2)
+    rows = rows[np.argsort(chi2[rows], kind="stable")]
+    highest = np.full(groups.n_stars, -1)
+    highest[groups.star[rows]] = rows
+    others = np.setdiff1d(rows, highest)
+    second = np.zeros(groups.n_stars)
+    np.maximum.at(second, groups.star[others], chi2[others])
+
+    def count_above(values: Floats) -> Ints:
+        return len(values) - np.searchsorted(np.sort(values), second)
+
+    n_lone = count_above(chi2[highest[highest >= 0]]) - count_above(second[second > 0])
+    n_pairs = groups.count * (groups.count - 1) / 2
+    return (second > 0) & (n_pairs * (n_lone / max(len(chi2), 1)) ** 2 < _FALSE_ALARM)

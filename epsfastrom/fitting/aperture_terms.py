@@ -1,0 +1,103 @@
+"""Weighing a bright star's pixels so that the error of the ePSF cancels.
+
+That error moves light from one pixel to another, so an aperture misses less of it than a fit does.
+Let d_j be the fraction by which aperture j, with the neighbours subtracted, differs from the fit:
+
+    flux = fitted flux * (1 + sum over j of b_j(S/N) * (d_j - the star's mean of d_j)).
+
+The b_j are those that make steady stars repeat best. A real change of a star leaves every d_j as it
+is. So the flux is unbiased, and as steady as the fit, any one aperture or any mean of them.
+"""
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.priors import Posterior, Prior, maximize_evidence
+from epsfastrom._utils.robust import robust_weight
+from epsfastrom._utils.threads import chunks
+from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.residuals import residuals
+from epsfastrom.scene.scene import Placement, Scene
+from epsfastrom.scene.stamps import good_pixels, nearest_pixel
+
+# These are in FWHM. The widest holds the sky's error too.
+_RADII = np.array([0.6, 1.0, 1.4, 2.0, 2.8])
+
+# Up to this S/N the noise hides the ePSF's error, and b is 0. It is free at each further factor.
+_LOWEST_SNR = 10
+_SNR_STEP = 3
+
+_PIXELS_AT_ONCE = 2**20
+
+
+def aperture_terms(scene: Scene, k: int, fitted: Placement, index: Ints, snr: Floats) -> Floats:
+    """Give the d_j of some ``fitted`` stars, with shape (rows, radii) and NaN for faint ones."""
+    terms = np.full((len(index), len(_RADII)), np.nan, np.float32)
+    bright = np.flatnonzero(snr > _LOWEST_SNR)
+    if not bright.size:
+        return terms
+    exposure = scene.exposures[k]
+    residual = residuals(scene, k, stars=fitted)
+    light = good_pixels(exposure.clean_image())
+    exposure.sky.subtract_from(light)
+    # A cosmic ray or a hot pixel beside the star is no error of the ePSF.
+    is_good = robust_weight(residual.light**2 * residual.weight()) * np.isfinite(light)
+    left = residual.light * residual.unit
+    planes = np.array([left, np.nan_to_num(light) - left], np.float32) * is_good
+
+    radii = _RADII * max(scene.psfs[k].fwhm, 1.5)
+    half = int(np.ceil(radii[-1]))
+    planes = np.pad(planes, [(0, 0), (half + 1,) * 2, (half + 1,) * 2])
+    stamps = np.lib.stride_tricks.sliding_window_view(planes, (2 * half + 1,) * 2, axis=(1, 2))
+    offsets = np.arange(-half, half + 1, dtype=np.float32)
+    for part in chunks(len(bright), _PIXELS_AT_ONCE // len(offsets) ** 2 + 1):
+        x = fitted.x[index[bright[part]]]
+        y = fitted.y[index[bright[part]]]
+        dx = offsets + (nearest_pixel(x) - x)[:, None].astype(np.float32)
+        dy = offsets + (nearest_pixel(y) - y)[:, None].astype(np.float32)
+        distance = np.sqrt(dx[:, None, :] ** 2 + dy[:, :, None] ** 2)
+        pixels = stamps[:, nearest_pixel(y) + 1, nearest_pixel(x) + 1]
+        for column, radius in enumerate(radii.tolist()):
+            inside = np.clip(radius + 0.5 - distance, 0, 1)
+            excess, model = np.einsum("pnji,nji->pn", pixels, inside)
+            # Neighbours share the excess in proportion to their light.
+            terms[bright[part], column] = excess / np.where(model > 0, model, np.nan)
+    return terms
+
+
+def flux_corrections(scene: Scene, terms: Floats) -> Floats:
+    """Learn the b_j from the steady stars, and give each observation's fractional correction."""
+    corrections = np.zeros(len(terms))
+    index = np.flatnonzero(np.isfinite(terms).all(axis=1))
+    rows = scene.observations[index]
+    band = scene.by_row(lambda exposure: exposure.band)[index]
+    source = np.unique(rows.star * (band.max(initial=0) + 1) + band, return_inverse=True)[1]
+    edges = np.append(np.searchsorted(rows.image, [*scene.exposures]), len(rows))
+    groups = StarGroups(edges, source, source.max(initial=-1) + 1)
+    weight = (rows.flux / scene.frames.flux_error(rows.flux_err, rows.flux, rows.image)) ** 2
+    weight *= np.where(rows.has(StarFlag.POOR_FIT), 1e-6, 1)
+    teaches = rows.used & ~scene.stars.has(StarFlag.VARIABLE)[rows.star]
+    if np.count_nonzero(teaches) <= groups.n_stars + len(scene.exposures):
+        return corrections
+
+    level = np.log(rows.flux / rows.flux_err / _LOWEST_SNR) / np.log(_SNR_STEP)
+    nodes = np.arange(1, np.ceil(level[teaches].max()) + 1)
+    hats = np.maximum(1 - np.abs(np.minimum(level, nodes[-1])[:, None] - nodes), 0)
+    changes = terms[index] - groups.spread(groups.mean(terms[index].T, weight)).T
+    design = (hats[:, :, None] * changes[:, None, :]).reshape(len(rows), -1)
+
+    # The throughputs and the mean fluxes will be fitted again, so neither is for b to explain.
+    weight *= np.where(teaches, 1, 1e-9)
+    log_flux = np.log(rows.flux / scene.throughputs[index])
+    columns = groups.less_constants(np.column_stack([log_flux, design]), weight)
+    products = (columns.T * weight) @ columns
+    system = products[1:, 1:], -products[1:, 0]
+    prior = Prior.from_terms(
+        [(np.ones(design.shape[1]), -4, 2), (np.repeat(nodes, len(_RADII)), 0, 1)]
+    )
+    hyperparameters = maximize_evidence([system], prior, prior.expected)[0]
+    corrections[index] = design @ Posterior(system[0], prior.sigma(hyperparameters)).solve(
+        system[1]
+    )
+    return corrections
