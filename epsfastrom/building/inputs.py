@@ -1,6 +1,6 @@
 """The arguments of a build, checked and laid out with one entry for each image."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,10 +14,17 @@ from epsfastrom.building.options import Options
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.finding.columns import as_table, starting_positions
-from epsfastrom.fitting.images import absolute_path, as_list, each_array, one_each, read_chip
+from epsfastrom.fitting.images import (
+    absolute_path,
+    as_list,
+    each_array,
+    one_each,
+    read_chip,
+    with_frames,
+)
 from epsfastrom.measuring.starts import gives_sky, unused_constraints
 from epsfastrom.reading import is_path
-from epsfastrom.reading.fits_image.chips import read_headers
+from epsfastrom.reading.fits_image.chips import read_headers, series_frames
 
 # The number of filters is limited because they share a fixed number of unknowns.
 _MOST_FILTERS = 8
@@ -77,16 +84,26 @@ def gather_inputs(
     chip: int | None = None,
     mask: Any = None,
     error: Any = None,
+    *,
+    planes: Sequence[int | None] | None = None,
 ) -> Inputs:
-    """Check the arguments against each other. No file is opened yet."""
+    """Check the arguments against each other. No pixel is read yet.
+
+    ``planes`` gives the chip to read from each image. Without it, a series counts as its frames.
+    """
     images = [absolute_path(image) for image in as_list(images)]
+    if planes is None:
+        files, images, planes = zip(*with_frames(images, chip), strict=True)
+        filters = _for_each_frame(filters, files)
+        is_one_list = isinstance(catalogs, list | tuple) and len(catalogs) == 1 < len(files)
+        catalogs = catalogs[0] if is_one_list and not files[-1] else catalogs
     count = len(images)
     paths = [image if is_path(image) else None for image in images]
     noise = {name: getattr(options, name) for name in ("gain", "read_noise", "saturation")}
     arrays = zip(each_array("mask", mask, count), each_array("error", error, count), strict=True)
     loaders: list[Callable[[], ChipImage]] = [
-        partial(read_chip, image, name=f"exposure {k}", chip=chip, mask=bad, error=sigma, **noise)
-        for k, (image, (bad, sigma)) in enumerate(zip(images, arrays, strict=True))
+        partial(read_chip, image, name=f"exposure {k}", chip=n, mask=bad, error=sigma, **noise)
+        for k, (image, n, (bad, sigma)) in enumerate(zip(images, planes, arrays, strict=True))
     ]
     tables = {}
     if catalogs is not None and not isinstance(catalogs, list | tuple) and _is_table(catalogs):
@@ -124,12 +141,12 @@ def gather_mosaic(
         catalogs = [lists[n][e] for e, n in zip(index, numbers, strict=True)]
     if filters is not None:
         filters = np.take(one_each("filters", filters, len(exposures)), index)
-    inputs = gather_inputs(sources, options, catalogs, filters)
+    inputs = gather_inputs(sources, options, catalogs, filters, planes=planes)
     return replace(
         inputs,
         loaders=[
-            partial(load, name=f"exposure {e}", chip=plane)  # type: ignore[call-arg]
-            for load, e, plane in zip(inputs.loaders, index, planes, strict=True)
+            partial(load, name=f"exposure {e}")  # type: ignore[call-arg]
+            for load, e in zip(inputs.loaders, index, strict=True)
         ],
         exposures=np.array(index),
         chip_of=np.array([chips.index(number) for number in numbers]),
@@ -157,6 +174,11 @@ def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[in
         if not wanted or len(set(wanted)) < len(wanted):
             raise InputError(f"chips must name one chip or more, each once, not {wanted}")
     if is_path(exposure):
+        if len(series_frames(absolute_path(exposure))) > 1:
+            raise InputError(
+                f"{Path(exposure).name} holds the frames of a series, and no mosaic; call the "
+                "builder itself, or give a list of chips from read_exposure for each frame"
+            )
         if wanted is not None:
             return [(number, exposure, number) for number in wanted]
         # The only chip of a subarray's file may be the second of its camera.
@@ -170,6 +192,14 @@ def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[in
     if max(wanted or [0]) > len(exposure):
         raise InputError(f"exposure {index} has {len(exposure)} chip(s), but chips is {wanted}")
     return [(n, exposure[n - 1], None) for n in wanted or range(1, len(exposure) + 1)]
+
+
+def _for_each_frame(filters: Any, files: Sequence[int]) -> Any:
+    """Repeat a file's filter for its frames, if there is one filter for each file."""
+    if filters is None or len(files) == files[-1] + 1:
+        return filters
+    labels = [filters] if isinstance(filters, str) or np.ndim(filters) == 0 else list(filters)
+    return [labels[index] for index in files] if len(labels) == files[-1] + 1 else labels
 
 
 def _is_table(value: Any) -> bool:

@@ -20,6 +20,7 @@ from epsfastrom.cli.staging import staged
 from epsfastrom.diagnostics import write_report
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
+from epsfastrom.fitting.images import with_frames
 from epsfastrom.io.model_files import PRODUCTS, write_product
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.reading.fits_image.chips import Headers, read_headers
@@ -69,7 +70,8 @@ class ChipBuild:
     """The build of one chip, which can be sent to a worker."""
 
     images: list[Path]
-    chip: int
+    chip: int | None
+    """None for all the frames of files that are series."""
     is_one_of_several: bool
     """Whether messages and the names of files must tell the chip."""
     settings: dict[str, Any]
@@ -105,9 +107,13 @@ class ChipBuild:
     def image_names(self) -> list[dict[str, str]]:
         """For each of the result's images, the files of its model and residuals, if wanted."""
         tag = f"_chip{self.chip}" if self.is_one_of_several else ""
+        names = plain_names(self.images)
+        if self.chip is None:
+            frames = with_frames(self.images, None)
+            names = [names[index] + f"_frame{n}" * bool(n) for index, _, n in frames]
         return [
             {product: f"{name}{tag}_{product}.fits" for product in PRODUCTS * self.residuals}
-            for name in plain_names(self.images)
+            for name in names
         ]
 
 
@@ -123,10 +129,11 @@ class MosaicBuild:
         first = self.chips[0]
         if any(build.settings["prior"] is not first.settings["prior"] for build in self.chips):
             raise InputError("--mosaic takes one --prior for all chips, and not one for each")
+        builds = {build.chip or 1: build for build in self.chips}
         return IterativeEPSFBuilder(**first.settings, executor=executor).build_mosaic(
             first.images,
-            chips=[build.chip for build in self.chips],
-            catalogs={build.chip: build.catalogs for build in self.chips if build.catalogs} or None,
+            chips=list(builds),
+            catalogs={n: build.catalogs for n, build in builds.items() if build.catalogs} or None,
             filters=first.filters,
         )
 
@@ -217,7 +224,8 @@ def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
     images = find_images(args.files)
     lists = pair_star_lists(args.stars, images)
     headers = [read_headers(image, args.chip) for image in images]
-    chips = _common_chips(images, headers)
+    is_series = not (args.chip or args.mosaic) and any(header.is_series for header in headers)
+    chips = [1] if is_series else _common_chips(images, headers)
     priors = args.prior and EPSFChoice.open(args.prior)
     for chip in chips:
         metas = [header.meta[chip] for header in headers]
@@ -228,8 +236,8 @@ def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
         ]
         yield ChipBuild(
             [image.absolute() for image in images],
-            chip,
-            any(header.has_several_chips for header in headers),
+            None if is_series else chip,
+            not is_series and any(header.has_several_chips for header in headers),
             settings | {"prior": priors.choose(metas[0]).load() if priors else None},
             catalogs or None,
             _filters(images, metas) if args.per_filter else None,

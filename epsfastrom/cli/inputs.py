@@ -18,6 +18,7 @@ from epsfastrom.reading.fits_image.opening import is_image
 from epsfastrom.reading.fits_image.reading import opened
 from epsfastrom.reading.instruments import find_instrument
 from epsfastrom.reading.instruments.base import QualityFileError
+from epsfastrom.reading.instruments.spitzer import COMPANION_NAME
 from epsfastrom.scene.stamps import detector_offset
 
 
@@ -39,13 +40,13 @@ def find_images(paths: Iterable[Path]) -> list[Path]:
         else:
             images.append(path)
     if not images:
-        raise InputError("only quality files were given; give the c0f or c0m files")
+        raise InputError("only quality files were given; give the c0f, c0m or bcd files")
     return images
 
 
 def _is_quality_file(path: Path) -> bool:
     # The name spares a large batch a look into every file. Other faults are reported later.
-    if "c1" in path.name.lower():
+    if "c1" in path.name.lower() or COMPANION_NAME.search(path.name):
         with suppress(InputError, OSError):
             try:
                 read_headers(path, None)

@@ -48,9 +48,10 @@ class ChipImage:
     wcs : `~astropy.wcs.WCS`, ``gwcs.WCS`` or None
         The image's own world coordinates.
     meta : dict
-        Those of instrument, detector, chip, filter, exptime, mjd, gain, read_noise, saturation,
-        detector_offset and row_shift that are known. The gain and read noise are those stated,
-        whether or not the noise model uses them.
+        Those of instrument, detector, chip, cube_frame, filter, exptime, mjd, observer_xyz,
+        barycentric_delay, header_zero_point, gain, read_noise, saturation, detector_offset and
+        row_shift that are known. The gain and read noise are those stated, whether or not the noise
+        model uses them.
     notes : tuple of str
         What the user must be told. They omit the name, so that equal notes can be merged.
     """

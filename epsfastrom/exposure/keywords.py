@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Mapping
-from datetime import datetime, timedelta
 from typing import Any
 
 import astropy.units as u
@@ -19,6 +18,10 @@ META_KEYS = (
     "filter",
     "exptime",
     "mjd",
+    "observer_xyz",
+    "barycentric_delay",
+    "cube_frame",
+    "header_zero_point",
     "gain",
     "read_noise",
     "saturation",
@@ -85,7 +88,6 @@ _UNIT_WORDS = (
     (_ELECTRON_WORD, u.electron),
 )
 _PER_SECOND = r"( ?(?:/|per) ?(?:s|secs?|seconds?)| s\^?-1)?"
-_MJD_ZERO = datetime(1858, 11, 17)
 
 
 class Keywords:
@@ -127,12 +129,21 @@ class Keywords:
         for key in keys.split():
             number = _as_number(self.get(key))
             if number is not None and number > 0:
-                return number, self._comment(key)
+                return number, self.comment(key)
         return None, ""
 
-    def _comment(self, key: str) -> str:
-        source = next(source for source in self._sources if key in source)
+    def comment(self, key: str) -> str:
+        """The comment of a keyword, or an empty string."""
+        source = next((source for source in self._sources if key in source), None)
         return str(source.comments[key]) if isinstance(source, fits.Header) else ""
+
+    def without(self, keys: str) -> "Keywords":
+        """The same look-up, blind to these space-separated keywords."""
+        sources = [source.copy() for source in self._sources]
+        for source in sources:
+            for key in keys.split():
+                source.pop(key, None)
+        return Keywords(*sources)
 
 
 def standard_meta(meta: Mapping[Any, Any], unit: u.UnitBase | None) -> dict[str, Any]:
@@ -158,7 +169,6 @@ def header_meta(header: Keywords, unit: u.UnitBase | None) -> dict[str, Any]:
     found |= {
         "filter": _filter_name(header),
         "exptime": exptime,
-        "mjd": _mid_exposure(header, exptime or 0.0),
         "gain": electrons_per_unit(unit, gain, exptime),
         "read_noise": read_noise,
         "saturation": header.positive(_SATURATION)[0],
@@ -180,12 +190,12 @@ def header_offset(header: Keywords) -> tuple[float, float] | None:
 
 
 def header_unit(header: Keywords) -> u.UnitBase | None:
-    """The unit in BUNIT, also as observatories spell it; None if there is none to understand."""
-    text = header.text("BUNIT")
+    """The unit in BUNIT, or the counts or electrons in UNITS; None if there is none."""
+    text = header.text("BUNIT UNITS")
     for word, unit in _UNIT_WORDS:
         if match := re.fullmatch(rf"(?:{word})(?:/pix(?:el)?)?{_PER_SECOND}", text, re.IGNORECASE):
             return unit / u.s if match[1] else unit
-    unit = u.Unit(text, parse_strict="silent")
+    unit = u.Unit(header.text("BUNIT"), parse_strict="silent")
     return None if isinstance(unit, u.UnrecognizedUnit) or unit == u.one else unit
 
 
@@ -239,38 +249,3 @@ def _exposure_time(header: Keywords) -> float | None:
         if re.fullmatch(words, header.text("TIMEUNIT"), re.IGNORECASE) and time * seconds < 86400:
             return time * seconds
     return time
-
-
-def _mid_exposure(header: Keywords, exptime: float) -> float | None:
-    """The modified Julian date of the middle of the exposure."""
-    if middle := header.positive("MJD-AVG MJD-MID MJD_MID MJDMID EXPMID JD-AVG JD-MID")[0]:
-        return middle - 2_400_000.5 if middle > 2_400_000 else middle
-    start = header.positive(
-        "EXPSTART MJD-BEG MJD-OBS MJD_OBS MJDOBS MJDSTART MJD-STR OBSMJD MJDATE MJD JD JD-OBS "
-        "JD_OBS OBSJD JULDATE"
-    )[0]
-    if start is None:
-        if "T" in (mean := header.text("DATE-AVG")) and (middle := date_to_mjd(mean)):
-            return middle
-        start = date_to_mjd(
-            header.text("DATE-BEG DATE-OBS DATE_OBS DATEOBS OBS-DATE OBSDATE UT-DATE UTDATE"),
-            header.text("TIME-OBS TIME_OBS TIMEOBS UT UTC UTC-OBS UTSTART UT-START UT-TIME UTTIME"),
-        )
-    elif start > 2_400_000:
-        start -= 2_400_000.5
-    return None if start is None else start + exptime / 2 / 86400
-
-
-def date_to_mjd(date: str, time: str = "") -> float | None:
-    """The modified Julian date of a FITS date, which may include the time; None if it is none."""
-    if old := re.fullmatch(r"(\d\d?)/(\d\d)/(\d\d)", date):  # The FITS form before 1999.
-        date = f"19{old[3]}-{old[2]}-{old[1]:0>2}"
-    date = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", date)
-    time = re.sub(r"^(\d:)", r"0\1", time)
-    for text in (f"{date}T{time}", date):
-        try:
-            moment = datetime.fromisoformat(text)
-        except ValueError:
-            continue
-        return (moment.replace(tzinfo=None) - _MJD_ZERO) / timedelta(days=1)
-    return None

@@ -24,8 +24,10 @@ from epsfastrom.exposure.keywords import (
 )
 from epsfastrom.exposure.mosaic import MOSAIC_NOTE, is_color_mosaic
 from epsfastrom.exposure.noise import PixelNoise, noise_from_gain, noise_from_pixels
+from epsfastrom.exposure.observer import timing_meta
 from epsfastrom.exposure.pixels import Pixels, usable_pixels, without
 from epsfastrom.exposure.saturation import estimate_saturation
+from epsfastrom.exposure.timing import header_timing
 from epsfastrom.exposure.uncertainty import has_variance, is_root_of_data, noise_from_variance
 from epsfastrom.exposure.units import (
     electrons_per_unit,
@@ -94,8 +96,14 @@ def _convert(
     if extra_mask is not None:
         mask = as_mask(extra_mask, data.shape) | (mask is not None and mask)
     meta = standard_meta(given, unit)
+    if meta.get("header_zero_point", {}).get("unit") != (unit and unit.to_string()):
+        meta.pop("header_zero_point", None)  # The image was converted after it was read.
     wcs, world_notes = checked_wcs(own_wcs, given, data.shape)
     notes = [*given.get("reading_notes", ()), *world_notes]
+    if given and "mjd" not in meta:
+        timing = header_timing(Keywords(given), meta.get("exptime"))
+        meta |= timing_meta(Keywords(given), timing)
+        notes += timing.notes
     if given:
         notes += _header_notes(Keywords(given), meta, data.shape, own_wcs)
     flagged = _own_flags(given, data.shape, meta, notes)

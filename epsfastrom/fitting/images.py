@@ -13,6 +13,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.fitting.saturation import with_bleeding_masked
 from epsfastrom.reading import is_path, load_image
+from epsfastrom.reading.fits_image.chips import series_frames
 
 READING = threading.Lock()
 """Neither wcslib nor the warning filters that reading sets are safe on several threads."""
@@ -28,6 +29,15 @@ def as_list(images: Any) -> list[Any]:
         )
     if not (listed := list(images)):
         raise InputError("images is empty: at least one exposure is needed")
+    return listed
+
+
+def with_frames(images: list[Any], chip: int | None) -> list[tuple[int, Any, int | None]]:
+    """List the index, the image and the chip to read, with an entry for each frame of a series."""
+    listed: list[tuple[int, Any, int | None]] = []
+    for index, image in enumerate(images):
+        frames = series_frames(image) if chip is None and is_path(image) else []
+        listed += [(index, image, frame) for frame in frames] or [(index, image, chip)]
     return listed
 
 

@@ -15,6 +15,7 @@ from epsfastrom.io.saved_tables import pack_table, unpack_table
 from epsfastrom.io.sources import identifier
 from epsfastrom.pixel_phase.error import PixelPhaseError
 from epsfastrom.results.from_tables import scene_from_tables
+from epsfastrom.results.headers import complete_older_table
 from epsfastrom.results.result import BuildResult
 
 _KIND = "RESULT"
@@ -73,6 +74,7 @@ def read_result(source: Any) -> BuildResult:
         if file.kind != _KIND:
             raise InputError("this file holds an ePSF but no result; open it with EPSFGrid.read")
         parts: dict[str, Any] = {name: unpack_table(manifest[name], file) for name in _TABLES}
+        complete_older_table(parts["exposures"], epsf.meta.get("instrument"))
         for name in _EPSF_DICTS:
             parts[name] = {key: unpack_epsf(entry, file) for key, entry in manifest[name]}
         parts["chip_epsfs"] = {

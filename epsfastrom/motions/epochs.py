@@ -38,6 +38,11 @@ def to_year(value: Any, name: str) -> float:
     return year
 
 
+def to_mjd(year: float) -> float:
+    """A Julian year as a modified Julian date."""
+    return _MJD_2000 + (year - 2000) * _DAYS_PER_YEAR
+
+
 def exposure_years(result: "BuildResult", name: str, argument: str) -> Floats:
     """The known times of the exposures that a result used."""
     mjd = np.asarray(result.exposures["mjd"], dtype=float)[np.asarray(result.exposures["used"])]

@@ -1,14 +1,23 @@
 """The yearly ellipse of each star, fitted together with its straight line."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from astropy import units as u
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.ephemeris import body_place
 from epsfastrom._utils.polynomial import apply_2x2, invert_2x2
 from epsfastrom._utils.tangent import TangentPlane, local_axes
+from epsfastrom.exposure.observer import FAR_FROM_EARTH, NEAR_EARTH
+from epsfastrom.motions.catalogs import epsf_meta
+from epsfastrom.motions.epochs import to_mjd
 from epsfastrom.motions.tracks import Lines, fit_lines
+from epsfastrom.results.columns import column
+from epsfastrom.results.times import stated_places
+
+if TYPE_CHECKING:
+    from epsfastrom.results.result import BuildResult
 
 LEAST_LEVER = 0.5
 """The root sum of squares, in units of the parallax, of what a straight line leaves of the ellipse.
@@ -16,9 +25,6 @@ Below it a parallax has over twice the error of a position, and would spoil the 
 
 DATES = (1900, 2100)
 """The years that the ephemeris covers. Epochs outside them are counted from some other zero."""
-
-FAR_FROM_EARTH = ("LORRI", "KEPLER")
-"""The known instruments for which Earth's orbit is the wrong one."""
 
 
 class Parallaxes(NamedTuple):
@@ -28,15 +34,33 @@ class Parallaxes(NamedTuple):
     variance: Floats
 
 
-def parallax_factors(years: Floats, sky: TangentPlane, points: Floats) -> Floats:
-    """The pixels (epochs, 2, n) by which a parallax of 1 mas moves stars, as Earth sees them."""
-    from astropy.coordinates import get_body_barycentric
-    from astropy.time import Time
+def observer_place(result: "BuildResult", year: float) -> Floats:
+    """The mean barycentric place of a result's telescope in au; NaN if it is unknown.
 
-    # Hubble, JWST, Roman and Euclid are within a hundredth of an au of Earth.
-    dates = Time(years, format="jyear", scale="tdb")
-    earth = get_body_barycentric("earth", dates, "builtin").xyz.to_value(u.au).T
-    on_sky = -np.einsum("akn,ek->ean", local_axes(sky.to_sky(points))[:2], earth)
+    A telescope near Earth is placed by ``year``, which may be the user's correction of the dates.
+    """
+    exposures = result.exposures[np.asarray(result.exposures["used"])]
+    earth = body_place("earth", to_mjd(year))
+    places = stated_places(exposures)
+    stated = np.isfinite(places[:, 0])
+    if not stated.any():
+        return np.full(3, np.nan) if far_instrument(result) else earth
+    offset = np.mean(places[stated] - body_place("earth", column(exposures, "mjd")[stated]), axis=0)
+    return earth + offset if np.linalg.norm(offset) < NEAR_EARTH else places[stated].mean(axis=0)
+
+
+def far_instrument(result: "BuildResult") -> str | None:
+    """The name of an instrument of the exposures that does not follow Earth's orbit, if any."""
+    table = result.exposures
+    names = [epsf_meta(result).get("instrument")]
+    if "instrument" in table.colnames and any(table["instrument"]):
+        names = list(table["instrument"])
+    return next((str(name) for name in names if str(name).upper() in FAR_FROM_EARTH), None)
+
+
+def parallax_factors(places: Floats, sky: TangentPlane, points: Floats) -> Floats:
+    """The pixels (epochs, 2, n) by which a parallax of 1 mas moves stars, seen from the places."""
+    on_sky = -np.einsum("akn,ek->ean", local_axes(sky.to_sky(points))[:2], places)
     to_pixels = invert_2x2(sky.slopes(points) * u.deg.to(u.mas))
     return np.array([apply_2x2(to_pixels, offsets) for offsets in on_sky])
 

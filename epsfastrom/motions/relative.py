@@ -15,16 +15,17 @@ from epsfastrom._utils.polynomial import apply_2x2
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.frames.distortion import Distortion, check_distortion
-from epsfastrom.motions.catalogs import EpochStars, epsf_meta
+from epsfastrom.motions.catalogs import EpochStars
 from epsfastrom.motions.epochs import resolve_epochs
 from epsfastrom.motions.local import transform_locally
 from epsfastrom.motions.parallax import (
     DATES,
-    FAR_FROM_EARTH,
     LEAST_LEVER,
     Parallaxes,
+    far_instrument,
     fit_parallaxes,
     lever,
+    observer_place,
     parallax_factors,
 )
 from epsfastrom.motions.population import Population, describe_population, find_population
@@ -208,19 +209,19 @@ def _parallax_factors(
 ) -> Floats:
     """Shape (epochs, 2, stars), with NaN wherever no parallax is to be fitted."""
     factors = np.full((len(years), *lines.position.shape), np.nan)
-    cameras = {str(epsf_meta(result).get("instrument")).upper() for result in results}
     if wanted is False:
         return factors
     if sky is None:
         obstacle = "the first result has no WCS"
     elif not DATES[0] < years.min() <= years.max() < DATES[1]:
         obstacle = f"the epochs must be dates from {DATES[0]} to {DATES[1]}"
-    elif far := cameras.intersection(FAR_FROM_EARTH):
-        obstacle = f"{far.pop()} is far from Earth"
+    elif np.isnan(places := np.array(list(map(observer_place, results, years)))).any():
+        far = far_instrument(results[np.isnan(places[:, 0]).argmax()])
+        obstacle = f"{far} is far from Earth, and the headers did not give its place"
     else:
         obstacle = "no star has three epochs that are spread over the seasons"
         factors = np.where(
-            index[:, None] >= 0, parallax_factors(years, sky, lines.position), np.nan
+            index[:, None] >= 0, parallax_factors(places, sky, lines.position), np.nan
         )
         factors[..., lever(years - years[0], factors, sky) < LEAST_LEVER] = np.nan
     if wanted and np.isnan(factors).all():

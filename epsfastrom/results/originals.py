@@ -10,8 +10,8 @@ import numpy as np
 
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage
-from epsfastrom.fitting.images import absolute_path, as_list, each_array, read_chip
-from epsfastrom.reading import is_path
+from epsfastrom.fitting.images import absolute_path, as_list, each_array, read_chip, with_frames
+from epsfastrom.reading import frame_name, is_path
 from epsfastrom.reading.fits_image.chips import read_headers
 from epsfastrom.results.columns import column
 from epsfastrom.scene.flags import StarFlag
@@ -62,7 +62,8 @@ def row_of(result: "BuildResult", image: Any, exposure: int | None, chip: int | 
     if exposure is not None:
         return exposure
     table = result.exposures
-    named = np.asarray(table["name"]) == (Path(image).name if is_path(image) else "")
+    name = Path(image).name if is_path(image) else ""
+    named = np.isin(np.asarray(table["name"]), [name, frame_name(name, chip or 1)])
     if result.chip_epsfs and (on_chip := named & (np.asarray(table["chip"]) == chip)).any():
         named = on_chip
     return int(named.argmax())
@@ -82,6 +83,9 @@ def _plane(result: "BuildResult", k: int, image: Any) -> int | None:
     """Return the number that an image's chip has within a file, if there is a choice."""
     if not is_path(image) or not (headers := read_headers(image, None)).has_several_chips:
         return None
+    if headers.is_series:
+        frame = result.exposures["frame"][k] if "frame" in result.exposures.colnames else 0
+        return int(frame) or None
     chip = result.exposures["chip"][k] if result.chip_epsfs else result.epsf.meta.get("chip")
     return next((n for n, meta in headers.meta.items() if meta["chip"] == chip), None)
 
@@ -92,6 +96,8 @@ def originals(
     """Return a function that reads each of the result's images, given its build's arguments."""
     images = as_list(images)
     table = result.exposures
+    if "frame" in table.colnames and len(images) < len(table) and not result.chip_epsfs:
+        images = [image for _, image, _ in with_frames(images, chip)]
     files = np.asarray(table["file" if result.chip_epsfs else "exposure"])
     if len(images) != files.max() + 1:
         raise InputError(

@@ -102,6 +102,7 @@ def tess(path, cards=None, **options):
     data, errors = np.array(electrons(np.sqrt(720), **options)) / 1425.6
     cards = {"BUNIT": "e-/s", "EXPOSURE": 0.0165, "NREADOUT": 720, "DQUALITY": 0} | (cards or {})
     cards |= {"DATE-OBS": "2019-05-11T00:00:00.000Z", "DATE-END": "2019-05-11T00:30:00.000Z"}
+    cards["BARYCORR"] = 120 / 86400
     for output in "ABCD":
         cards |= {f"GAIN{output}": 5.2, f"READNOI{output}": 1.0}
     primary = {"TELESCOP": "TESS", "INSTRUME": "TESS Photometer", "CAMERA": 2, "CCD": 3}
@@ -240,7 +241,7 @@ def test_a_tess_frame_has_its_time_its_own_border_and_its_doubts(tmp_path):
     cards = {"SCCSA": 11, "SCCED": 155, "SCIROWS": 1, "SCIROWE": 152, "DQUALITY": 32}
     with pytest.warns(EPSFWarning, match="DQUALITY is 32"):
         image = read_exposure(tess(tmp_path / "a.fits", cards))
-    assert image.meta["mjd"] == pytest.approx(Time("2019-05-11T00:15:00").mjd, abs=1e-8)
+    assert image.meta["mjd"] == pytest.approx(Time("2019-05-11T00:13:00").mjd, abs=1e-8)
     assert image.meta["exptime"] == pytest.approx(1425.6)
     assert (np.count_nonzero(~image.mask), image.mask[:152, 10:155].any()) == (145 * 152, False)
 
@@ -328,6 +329,8 @@ def test_early_roman_files_hold_quantities(tmp_path):
         ({"data": None}, "no Roman image"),
         ({"data": np.zeros((3, 9, 9))}, "ramp"),
         ({"weight": np.ones((9, 9))}, "resampled"),
+        ({"meta": {"reftype": "FLAT"}}, "reference file .FLAT"),
+        ({"data": np.zeros((9, 9), "u4")}, "segmentation map"),
     ],
 )
 def test_other_asdf_files_are_refused(tmp_path, tree, cause):

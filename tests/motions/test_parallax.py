@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import get_body_barycentric
+from astropy.time import Time
 
 from epsfastrom import InputError, proper_motions
 
@@ -26,10 +28,10 @@ def ellipse(year, ra, dec):
     return y * np.cos(ra) - x * np.sin(ra) + 1j * north
 
 
-def observe(cluster, parallax, years, **settings):
+def observe(cluster, parallax, years, lag=0, **settings):
     results, at_rest = [], cluster.points
     for k, year in enumerate(years):
-        shift = ellipse(year, *cluster.wcs.wcs.crval)
+        shift = ellipse(year - lag, *cluster.wcs.wcs.crval)
         pixels = np.linalg.solve(cluster.wcs.wcs.cd * 3.6e6, [shift.real, shift.imag])
         cluster.points = at_rest + parallax * complex(*pixels)
         results.append(
@@ -78,3 +80,22 @@ def test_parallax_can_be_left_out_and_needs_true_dates(make_cluster):
     results = observe(make_cluster(300), 0, SEASONS[:3])
     assert "parallax" not in proper_motions(results, parallax=False).colnames
     assert "parallax" not in proper_motions(results, [0.05, 0.45, 0.9]).colnames
+
+
+def test_the_exposures_tell_the_observer_and_not_the_epsf(make_cluster):
+    cluster = make_cluster(300)
+    parallax = np.where(cluster.member, 0, 20)
+    years = SEASONS[:4]
+    # Spitzer sees what Earth saw a quarter of a year before.
+    results = observe(cluster, parallax, years, lag=0.25)
+    for result in results:
+        result.exposures["instrument"] = "IRAC"
+    with pytest.raises(InputError, match="IRAC is far from Earth"):
+        proper_motions(results, parallax=True)
+    for result, year in zip(results, years, strict=True):
+        earth = get_body_barycentric("earth", Time(year - 0.25, format="jyear", scale="tdb"))
+        for axis, value in zip("xyz", earth.xyz.to_value(u.au), strict=True):
+            result.exposures[f"observer_{axis}"] = value
+    table = proper_motions(results, parallax=True)
+    field = table[(table["id"] >= 0) & ~cluster.member[table["id"]]]
+    assert np.nanmedian(field["parallax"].to_value(u.mas)) == pytest.approx(20, rel=0.05)

@@ -1,6 +1,7 @@
 """One image of an open file, with the extensions that belong to it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ class Chip:
     is_alone: bool
     """Whether the file has no other science extension."""
     notes: list[str] = field(default_factory=list)
+    consulted: set[str] = field(default_factory=set)
+    """The names of the extensions that have been used, or named in a note."""
 
     @property
     def header(self) -> Keywords:
@@ -44,19 +47,26 @@ class Chip:
             return n_y, n_x
         return (n_y - self.plane.phase[0] + 1) // 2, (n_x - self.plane.phase[1] + 1) // 2
 
-    def companion(self, names: tuple[str, ...]) -> Any:
-        """The image extension with one of the names that matches this chip, or None."""
+    @cached_property
+    def companions(self) -> list[tuple[str, Any]]:
+        """The other image extensions that may belong to this chip, each with its plain name."""
         # Beside an extension such as 1-1.E.SCI, its own have the same prefix, and any version.
         prefix = name_of(self.hdu).removesuffix("SCI") if name_of(self.hdu).endswith(".SCI") else ""
-        names = tuple(prefix + name for name in names)
-        named = [hdu for hdu in self.hdus if is_image(hdu) and name_of(hdu) in names]
-        named.sort(key=lambda hdu: names.index(name_of(hdu)))
         is_numbered = name_of(self.hdu) == "SCI" or Keywords(self.hdu.header).get("EXTVER")
         version = version_of(self.hdu) if is_numbered else self.number
-        for hdu in named:
-            if hdu is self.hdu or not (prefix or self.is_alone or version_of(hdu) == version):
-                continue
-            if shape_of(hdu) == self.hdu.shape:
+        return [
+            (name.removeprefix(prefix), hdu)
+            for hdu in self.hdus
+            if is_image(hdu) and hdu is not self.hdu and (name := name_of(hdu)).startswith(prefix)
+            if prefix or self.is_alone or version_of(hdu) == version
+        ]
+
+    def companion(self, names: tuple[str, ...]) -> Any:
+        """The image extension with one of the names that matches this chip, or None."""
+        named = [(names.index(name), hdu) for name, hdu in self.companions if name in names]
+        for _, hdu in sorted(named, key=lambda pair: pair[0]):
+            self.consulted.add(name_of(hdu))
+            if shape_of(hdu) in (self.hdu.shape, self.hdu.shape[-2:]):
                 return hdu
             self.notes.append(
                 f"the {name_of(hdu)} extension is not used: its shape is {shape_of(hdu)}, but "

@@ -1,12 +1,13 @@
 """Several chips of one file, for which it is unpacked and its headers are parsed only once."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from astropy.nddata import NDData
 
+from epsfastrom.exceptions import InputError
 from epsfastrom.reading.fits_image.overrides import Overrides
 from epsfastrom.reading.fits_image.reading import find_chip, opened, read_chip
 from epsfastrom.reading.instruments import find_instrument
@@ -19,7 +20,9 @@ class Headers(NamedTuple):
     """For each wanted chip, its instrument, detector, filter and number in a full frame."""
     has_several_chips: bool
     files: list[Path]
-    """All that reading the chips depends on: the file, and any quality file."""
+    """All that reading the chips depends on: the file, and any of flags or uncertainties."""
+    is_series: bool
+    """Whether the chips are the frames of a series."""
 
 
 class OpenChips:
@@ -31,13 +34,18 @@ class OpenChips:
         chips = [find_chip(file, hdus, instrument, layout, n) for n in numbers or layout.chips()]
         self._chips = {chip.number: chip for chip in chips}
         has_several = len(layout.planes) > 1
+        are_chips = has_several and not layout.is_series
         self.headers = Headers(
             {
-                chip.number: ({"chip": chip.number} if has_several else {}) | instrument.meta(chip)
+                chip.number: ({"chip": chip.number} if are_chips else {}) | instrument.meta(chip)
                 for chip in chips
             },
             has_several,
-            [file, *filter(None, [instrument.quality_file(chips[0])])],
+            [
+                file,
+                *filter(None, [instrument.quality_file(chips[0]), instrument.error_file(chips[0])]),
+            ],
+            layout.is_series,
         )
 
     def read(self, number: int) -> NDData:
@@ -56,3 +64,11 @@ def read_headers(path: Path, numbers: Sequence[int] | None) -> Headers:
     """The headers of these chips, or else of all."""
     with open_chips(path, numbers) as chips:
         return chips.headers
+
+
+def series_frames(path: Path) -> list[int]:
+    """The numbers of a file's frames; none if it is no series. Its reader reports any fault."""
+    with suppress(InputError, OSError), opened(path) as (_, hdus):
+        layout = find_instrument(hdus, None).layout(hdus)
+        return list(layout.planes) if layout.is_series else []
+    return []

@@ -6,7 +6,16 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.extensions import (
+    ERROR_NAMES,
+    HARMLESS,
+    MASK_NAMES,
+    WEIGHT_NAMES,
+    is_auxiliary,
+)
 from epsfastrom.reading.fits_image.overrides import Overrides
+from epsfastrom.reading.fits_image.planes import name_of, shape_of
+from epsfastrom.reading.fits_image.sections import outside_sections
 from epsfastrom.reading.fits_image.source_flags import flags_on_stars
 from epsfastrom.reading.instruments.base import Instrument, Offset
 
@@ -77,21 +86,50 @@ def _read_flags(instrument: Instrument, chip: Chip, overrides: Overrides) -> np.
     if overrides.quality is False:
         return None
     if overrides.quality is not None:
-        return instrument.quality_from_file(chip, Path(overrides.quality).expanduser())
+        return instrument.plane_from_file(chip, Path(overrides.quality).expanduser())
     flags = instrument.quality(chip)
     if flags is None and instrument.bad_bits is not None:
         chip.notes.append(
-            "no quality flags were found (a DQ extension, or a c1m or c1f file beside a WFPC2 "
-            "image), so known bad pixels are not masked"
+            "no quality flags were found (a DQ extension, a c1m or c1f file beside a WFPC2 image, "
+            "or a bimsk file beside IRAC's), so known bad pixels are not masked"
         )
     return flags
+
+
+def weightless_pixels(chip: Chip, overrides: Overrides) -> Bools | None:
+    """The pixels to which a weight map gives no weight. Its unknown scale is not used."""
+    weights = None if overrides.quality is False else chip.read_companion(WEIGHT_NAMES)
+    if weights is None:
+        return None
+    if not (weights > 0).any():
+        chip.notes.append("the weight map is not used: it holds no positive value")
+        return None
+    return ~(weights > 0)
+
+
+def note_unused(instrument: Instrument, chip: Chip, overrides: Overrides) -> None:
+    """Name the extensions of the image's shape that may tell which pixels to trust, but did not."""
+    if overrides.quality is not None:
+        return
+    # A second image in a file without SCI is a science image, unless its name says otherwise.
+    has_science = name_of(chip.hdu).endswith("SCI")
+    for name, hdu in chip.companions:
+        is_doubtful = name in MASK_NAMES
+        if type(instrument) is Instrument and name not in ("SCI", *ERROR_NAMES):
+            is_doubtful = not HARMLESS.search(name) and (has_science or is_auxiliary(name))
+        is_like_image = shape_of(hdu)[-2:] == chip.hdu.shape[-2:]
+        if is_doubtful and is_like_image and name_of(hdu) not in chip.consulted:
+            chip.notes.append(
+                f"the {name_of(hdu) or 'unnamed'} extension is not used; if it marks bad pixels or "
+                "holds errors, pass it as mask= or error="
+            )
 
 
 def unlit_pixels(instrument: Instrument, chip: Chip, offset: Offset) -> Bools | None:
     """The pixels that lie wholly or partly outside the lit part of the chip."""
     region = instrument.lit_region(chip)
     if region is None:
-        return None
+        return outside_sections(chip)
     binning = instrument.binning(chip)
     y = (np.arange(chip.shape[0]) + offset[1]) * binning
     x = (np.arange(chip.shape[1]) + offset[0]) * binning

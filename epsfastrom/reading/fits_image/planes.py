@@ -1,7 +1,6 @@
 """Finding the images in a FITS file, and reading their pixels."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,10 @@ from astropy.io import fits
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.bayer import bayer_pattern
 from epsfastrom.exposure.keywords import Keywords
+from epsfastrom.reading.fits_image.extensions import is_auxiliary
 from epsfastrom.reading.fits_image.opening import damage_reported, is_image
+from epsfastrom.reading.fits_image.series import is_series
 
-_AUXILIARY = re.compile(
-    r"\b(ERR|ERRORS?|UNCERT\w*|SIGMA|STDDEV|RMS|NOISE|VAR|VARIANCE|IVAR|INVVAR|WHT|WEIGHTS?|"
-    r"DQ|MASK|BPM|FLAGS?|FLG|QUALITY|CTX|CON|AREA|SAMP|TIME|PSF\w*|D2IMARR|WCSDVARR|VAR_\w+)\b"
-)
 _MAX_PLANES = 10_000
 _MAX_LISTED = 8
 
@@ -30,6 +27,8 @@ class Plane:
     """Indices along the axes before y and x."""
     phase: tuple[int, int] | None = None
     """The first (y, x) of every second pixel, for one colour of a Bayer mosaic."""
+    frame: int | None = None
+    """Its number from 1, if it is a frame of a series."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,18 @@ class ChipLayout:
     doubt: str = ""
     """Why they may not all be chips of one camera, in which case the user must choose."""
 
+    @property
+    def is_series(self) -> bool:
+        """Whether the images are frames that one chip took in turn."""
+        return next(iter(self.planes.values())).frame is not None
+
+    def as_series(self) -> "ChipLayout":
+        """The same images as a series, if they are the planes of one cube of three axes."""
+        places = {(plane.hdu, len(plane.layer)) for plane in self.planes.values()}
+        if len(places) > 1 or places.pop()[1] != 1:
+            return self
+        return _series_layout(self.planes)
+
     def choose(self, chip: int | None) -> int:
         """The chip asked for, or the only one."""
         if chip is None and len(self.planes) == 1:
@@ -49,7 +60,8 @@ class ChipLayout:
         choices = [f"{number} ({plane.label})" for number, plane in self.planes.items()]
         if len(choices) > _MAX_LISTED:
             choices[_MAX_LISTED - 2 : -1] = ["..."]
-        problem = self.doubt or f"the file holds {len(self.planes)} chips"
+        kind = "frames of a series" if self.is_series else "chips"
+        problem = self.doubt or f"the file holds {len(self.planes)} {kind}"
         if chip is not None:
             problem = f"there is no chip {chip}"
         raise InputError(f"{problem}; choose chip {', '.join(choices)}")
@@ -66,13 +78,15 @@ def find_layout(hdus: fits.HDUList, *, bayer: bool) -> ChipLayout:
     science = [index for index in images if name_of(hdus[index]).split(".")[-1] == "SCI"]
     if not science:
         images = [index for index in images if len(hdus[index].shape) >= 2]
-        science = [i for i in images if not _AUXILIARY.search(name_of(hdus[i]))] or images
+        science = [i for i in images if not is_auxiliary(name_of(hdus[i]))] or images
     science = [index for index in science if _has_pixels(hdus[index])]
     if not science:
         raise InputError(_why_no_image(hdus))
 
     planes = [plane for index in science for plane in _planes_of(hdus, index)]
     numbered = dict(enumerate(planes, 1))
+    if len(science) == 1 and is_series(hdus[science[0]]):
+        return _series_layout(numbered)
     if len(planes) > len(science):
         return ChipLayout(
             numbered, f"the file is a cube of {len(planes)} images (colours or frames)"
@@ -115,7 +129,9 @@ def read_plane(hdu: Any, plane: Plane) -> np.ndarray:
     if not hdu.shape:
         return np.full(shape_of(hdu), header.number("PIXVALUE") or 0.0)
     with damage_reported("pixel data (is it truncated?)"):
-        stored = np.asarray(hdu.section[(*plane.layer, slice(None), slice(None))])
+        # A mask or a map of pixel areas with two axes serves every plane of a cube.
+        layer = plane.layer if len(hdu.shape) > 2 else ()
+        stored = np.asarray(hdu.section[(*layer, slice(None), slice(None))])
     if plane.phase is not None:
         stored = stored[plane.phase[0] :: 2, plane.phase[1] :: 2]
     values = stored.astype(stored.dtype.newbyteorder("="))
@@ -154,6 +170,10 @@ def _planes_of(hdus: fits.HDUList, index: int) -> list[Plane]:
         Plane(index, f"plane {number} of {label}" if indices[1:] else label, layer)
         for number, layer in enumerate(indices, 1)
     ]
+
+
+def _series_layout(planes: dict[int, Plane]) -> ChipLayout:
+    return ChipLayout({number: replace(plane, frame=number) for number, plane in planes.items()})
 
 
 def _bayer_layout(whole: Plane, pattern: str) -> ChipLayout:

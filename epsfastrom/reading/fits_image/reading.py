@@ -15,10 +15,17 @@ from epsfastrom._utils.files import PathLike
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import check_shape, split_array
 from epsfastrom.exposure.keywords import RESAMPLED_NOTE, Keywords
-from epsfastrom.exposure.units import electrons_per_unit, gain_value, read_noise_value
+from epsfastrom.exposure.observer import timing_meta
+from epsfastrom.exposure.timing import Timing
+from epsfastrom.exposure.units import gain_value, read_noise_value
 from epsfastrom.reading.fits_image.chip import Chip
 from epsfastrom.reading.fits_image.corrections import correction_factors, row_shift
-from epsfastrom.reading.fits_image.masks import flagged_pixels, unlit_pixels
+from epsfastrom.reading.fits_image.masks import (
+    flagged_pixels,
+    note_unused,
+    unlit_pixels,
+    weightless_pixels,
+)
 from epsfastrom.reading.fits_image.opening import open_fits
 from epsfastrom.reading.fits_image.overrides import Overrides
 from epsfastrom.reading.fits_image.planes import ChipLayout, name_of, read_plane
@@ -26,6 +33,7 @@ from epsfastrom.reading.fits_image.world import header_wcs
 from epsfastrom.reading.instruments import find_instrument
 from epsfastrom.reading.instruments.base import Instrument, Offset
 from epsfastrom.reading.instruments.roman import is_asdf, open_roman
+from epsfastrom.reading.zero_points import header_zero_point
 
 _UNCERTAINTY_TYPES = {
     **dict.fromkeys(("VAR", "VARIANCE", "VARIANCEUNCERTAINTY"), VarianceUncertainty),
@@ -64,6 +72,7 @@ def find_chip(
     file: Path, hdus: fits.HDUList, instrument: Instrument, layout: ChipLayout, number: int | None
 ) -> Chip:
     """The chip of that number, or the only one."""
+    instrument.check_name(file)
     number = layout.choose(number)
     plane = layout.planes[number]
     is_alone = all(other.hdu == plane.hdu for other in layout.planes.values())
@@ -99,6 +108,7 @@ def read_chip(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDDat
 
     mask, saturated = _masks(instrument, chip, overrides, offset, data, meta, bool(factors))
     uncertainty, power = _uncertainty(instrument, chip, overrides)
+    note_unused(instrument, chip, overrides)
     for factor in factors.values():
         data *= factor.astype(data.dtype, copy=False)
         if uncertainty is not None:
@@ -111,11 +121,17 @@ def read_chip(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDDat
 
 def _meta(instrument: Instrument, chip: Chip, overrides: Overrides, unit: Any) -> dict[str, Any]:
     meta = instrument.meta(chip)
-    for key in ("exptime", "mjd", "filter", "saturation"):
+    for key in ("exptime", "filter", "saturation"):
         if getattr(overrides, key) is not None:
             meta[key] = getattr(overrides, key)
+    timing = Timing(overrides.mjd)
+    if overrides.mjd is None:
+        timing = instrument.timing(chip, meta.get("exptime"))
+    meta["header_zero_point"] = header_zero_point(chip.header, unit, meta)
+    meta |= timing_meta(chip.header, timing)
+    chip.notes += timing.notes
     if overrides.gain is None:
-        meta["gain"] = electrons_per_unit(unit, meta.get("gain"), meta.get("exptime"))
+        meta["gain"] = instrument.gain(chip, unit, meta)
     else:
         meta["gain"] = gain_value(overrides.gain, unit)
     if overrides.read_noise is not None:
@@ -152,6 +168,8 @@ def _masks(
 ) -> tuple[Bools, Bools | None]:
     """All unusable pixels, and the saturated ones unless finding them is left for later."""
     mask, saturated = flagged_pixels(instrument, chip, overrides, data)
+    if (weightless := weightless_pixels(chip, overrides)) is not None:
+        mask |= weightless
     # The level holds for the values in the file, so it must be applied before they are scaled.
     if "saturation" in meta and (saturated is not None or will_be_scaled):
         too_high = (data >= meta["saturation"]) & ~mask
@@ -174,6 +192,9 @@ def _uncertainty(instrument: Instrument, chip: Chip, overrides: Overrides) -> tu
     is_wanted = overrides.use_errors
     if not (instrument.has_true_errors(chip) if is_wanted is None else is_wanted):
         return None, 0
+    if (path := instrument.error_file(chip)) is not None:
+        values = split_array(instrument.plane_from_file(chip, path, "uncertainty"))[0]
+        return StdDevUncertainty(values, copy=False), 1
     hdu = instrument.errors(chip)
     if hdu is None:
         if overrides.use_errors:

@@ -11,11 +11,12 @@ from epsfastrom.reading.instruments.jwst import Jwst
 from epsfastrom.reading.instruments.lorri import Lorri
 from epsfastrom.reading.instruments.photometers import Kepler, Tess
 from epsfastrom.reading.instruments.roman import RomanWfi
+from epsfastrom.reading.instruments.spitzer import Irac
 from epsfastrom.reading.instruments.wfpc2 import Wfpc2
 
 INSTRUMENTS = (
     *(Wfpc2(), AcsWfc(), Wfc3Uvis(), Wfc3Ir(), Nicmos(), Stis()),
-    *(Jwst(), RomanWfi(), EuclidVis(), Kepler(), Tess(), Lorri(), Instrument()),
+    *(Jwst(), RomanWfi(), EuclidVis(), Kepler(), Tess(), Lorri(), Irac(), Instrument()),
 )
 """Tried in order; the last one takes any FITS image."""
 

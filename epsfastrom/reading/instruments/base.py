@@ -1,5 +1,6 @@
 """The description of an ordinary FITS image, which each instrument amends."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,13 @@ from epsfastrom.exposure.keywords import (
     header_unit,
     is_resampled,
 )
+from epsfastrom.exposure.timing import Timing, header_timing
+from epsfastrom.exposure.units import electrons_per_unit
 from epsfastrom.reading.fits_image.chip import Chip
+from epsfastrom.reading.fits_image.extensions import ERROR_NAMES, MASK_NAMES
 from epsfastrom.reading.fits_image.opening import open_fits
 from epsfastrom.reading.fits_image.planes import ChipLayout, Plane, find_layout, read_plane
+from epsfastrom.reading.fits_image.series import frame_length, frame_timing
 from epsfastrom.reading.fits_image.world import header_wcs
 
 Offset = tuple[float, float]
@@ -27,7 +32,7 @@ Region = tuple[float, float, float, float]
 
 
 class QualityFileError(InputError):
-    """The file holds another file's quality flags, and no image."""
+    """The file holds another file's quality flags or uncertainties, and no image."""
 
 
 class Instrument:
@@ -39,11 +44,8 @@ class Instrument:
     signature: tuple[tuple[str, str], ...] = ()
     """Keywords and the values, in capitals, that identify the instrument."""
 
-    error_names: tuple[str, ...] = (
-        *("ERR", "ERROR", "ERRORS", "UNCERT", "UNCERTAINTY", "SIGMA", "STDDEV", "RMS"),
-        *("VAR", "VARIANCE", "IVAR", "INVVAR"),
-    )
-    quality_names: tuple[str, ...] = ("DQ", "MASK", "BPM", "FLAGS", "FLG", "QUALITY")
+    error_names: tuple[str, ...] = ERROR_NAMES
+    quality_names: tuple[str, ...] = MASK_NAMES
     bad_bits: int | None = None
     """Quality flags of unusable pixels. None if their meaning is unknown, when all count."""
     saturated_bits = 0
@@ -59,6 +61,9 @@ class Instrument:
     def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         """The file's chips."""
         return find_layout(hdus, bayer=bayer)
+
+    def check_name(self, path: Path) -> None:
+        """Refuse a file that only its name shows to be no image."""
 
     def own_header(self, hdus: fits.HDUList, plane: Plane) -> fits.Header:
         """The keywords that belong to one chip."""
@@ -82,11 +87,29 @@ class Instrument:
     def meta(self, chip: Chip) -> dict[str, Any]:
         """All that the header says of the exposure, with the gain as in `facts`."""
         meta = header_meta(chip.header, None)
-        if not chip.is_alone or chip.hdu.shape[:-2] not in ((), (1,)) or chip.plane.phase:
+        if chip.plane.frame is not None:
+            meta["cube_frame"] = chip.plane.frame
+            meta["exptime"] = frame_length(chip.header, chip.hdu, meta.get("exptime"))
+        elif not chip.is_alone or chip.hdu.shape[:-2] not in ((), (1,)) or chip.plane.phase:
             meta["chip"] = chip.number
         meta |= self.facts(chip)
         meta["instrument"] = self.camera(chip) or camera_name(meta)
         return {key: value for key, value in meta.items() if value is not None}
+
+    def gain(self, chip: Chip, unit: Any, meta: dict[str, Any]) -> float | None:
+        """The electrons in one unit of the data."""
+        return electrons_per_unit(unit, meta.get("gain"), meta.get("exptime"))
+
+    def timing(self, chip: Chip, exptime: float | None) -> Timing:
+        """The middle of an exposure, or of a frame, that lasts so many seconds."""
+        if chip.plane.frame is not None:
+            return frame_timing(chip.header, chip.hdu, chip.plane.frame, exptime)
+        timing = header_timing(chip.header, exptime)
+        is_plane = type(self) is Instrument and math.prod(chip.hdu.shape[:-2]) > 1
+        if is_plane and timing.mjd is not None:
+            note = "the cube has no time axis, so its planes are taken for colours with one time"
+            return timing._replace(notes=(*timing.notes, note))
+        return timing
 
     def binning(self, chip: Chip) -> int:
         """Detector pixels along each side of an image pixel."""
@@ -101,6 +124,10 @@ class Instrument:
         """The extension with the uncertainties, or None."""
         return chip.companion(self.error_names)
 
+    def error_file(self, chip: Chip) -> Path | None:
+        """The separate file that holds the image's standard deviations, if there is one."""
+        return None
+
     def has_true_errors(self, chip: Chip) -> bool:
         """Whether that extension is better than the noise model."""
         return True
@@ -113,12 +140,14 @@ class Instrument:
         """The separate file that holds the image's quality flags, if there is one."""
         return None
 
-    def quality_from_file(self, chip: Chip, path: Path) -> np.ndarray:
-        """The quality flags in a file that is laid out like the science file."""
+    def plane_from_file(self, chip: Chip, path: Path, kind: str = "quality") -> np.ndarray:
+        """The flags or uncertainties in a file that is laid out like the science file."""
         try:
             with open_fits(path) as hdus:
                 layout = find_layout(hdus, bayer=False)
-                plane = layout.planes[layout.choose(chip.number)]
+                # One plane of flags may serve all the frames of a series.
+                is_shared = chip.plane.frame is not None and len(layout.planes) == 1
+                plane = layout.planes[layout.choose(None if is_shared else chip.number)]
                 ours, theirs = (Keywords(h[0].header).text("ROOTNAME") for h in (chip.hdus, hdus))
                 if ours and theirs and ours.upper() != theirs.upper():
                     raise InputError(f"it belongs to exposure {theirs}, not {ours}")
@@ -126,7 +155,7 @@ class Instrument:
                     raise InputError(f"its shape is {shape}, but the image's is {chip.shape}")
                 return read_plane(hdus[plane.hdu], plane)
         except InputError as error:
-            raise InputError(f"the quality file {path.name} cannot be used: {error}") from None
+            raise InputError(f"the {kind} file {path.name} cannot be used: {error}") from None
 
     def lit_region(self, chip: Chip) -> Region | None:
         """The least and greatest x, then y, that light reaches, in 0-based unbinned pixels."""

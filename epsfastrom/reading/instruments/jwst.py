@@ -1,15 +1,18 @@
-"""JWST ``cal`` files. The flags are those of ``dqflags.py`` in STScI's stdatamodels."""
+"""JWST ``cal`` and ``calints`` files. The flags are those of STScI's stdatamodels."""
 
 import io
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from epsfastrom._utils.optional import require
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.keywords import Keywords
+from epsfastrom.exposure.timing import Timing
 from epsfastrom.reading.fits_image.chip import Chip
 from epsfastrom.reading.fits_image.opening import damage_reported
-from epsfastrom.reading.fits_image.planes import name_of
+from epsfastrom.reading.fits_image.planes import ChipLayout, name_of
 from epsfastrom.reading.fits_image.world import header_wcs
 from epsfastrom.reading.instruments.base import Instrument, Offset, join_filters
 
@@ -29,11 +32,36 @@ class Jwst(Instrument):
     saturated_bits = 2
     recovers_saturated = True  # From the reads before it saturated.
 
+    def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
+        """The planes of a ``calints`` or ``rateints`` file are its integrations."""
+        layout = super().layout(hdus, bayer=bayer)
+        is_spectral = Keywords(hdus[layout.planes[min(layout.planes)].hdu].header).text("CTYPE3")
+        return layout if is_spectral else layout.as_series()
+
     def camera(self, chip: Chip) -> None:
         return None
 
     def facts(self, chip: Chip) -> dict[str, Any]:
-        return {"filter": join_filters(chip.header, "FILTER PUPIL")}
+        facts: dict[str, Any] = {"filter": join_filters(chip.header, "FILTER PUPIL")}
+        if chip.plane.frame is not None:
+            facts["exptime"] = chip.header.positive("EFFINTTM")[0]
+        return facts
+
+    def timing(self, chip: Chip, exptime: float | None) -> Timing:
+        if chip.plane.frame is None:
+            return super().timing(chip, exptime)
+        header = chip.header
+        # A long series comes in segments, each of which tells its first integration.
+        number = chip.plane.frame + int(header.positive("INTSTART")[0] or 1) - 1
+        if (middle := _listed_middle(chip, number)) is not None:
+            return Timing(middle)
+        start = header.positive("EXPSTART")[0]
+        end = header.positive("EXPEND")[0]
+        count = header.positive("NINTS")[0] or chip.hdu.shape[0]
+        if start is None or end is None or number > count:
+            note = "the file has no INT_TIMES, so the times of its integrations are unknown"
+            return Timing(notes=(note,))
+        return Timing(start + (end - start) * (number - 0.5) / count)
 
     def offset(self, chip: Chip) -> Offset:
         x, y = super().offset(chip) or (0.0, 0.0)
@@ -77,6 +105,16 @@ class Jwst(Instrument):
         header = chip.header
         size = header.number("SUBSIZE2"), header.number("SUBSIZE1")
         return None not in size and size != chip.shape and super().offset(chip) is None
+
+
+def _listed_middle(chip: Chip, number: int) -> float | None:
+    """The middle of an integration as an MJD in UTC, if the INT_TIMES table has it."""
+    hdu = next((hdu for hdu in chip.hdus if name_of(hdu) == "INT_TIMES"), None)
+    if not isinstance(hdu, fits.BinTableHDU) or not hdu.header.get("NAXIS2"):
+        return None
+    with damage_reported("INT_TIMES table"):
+        middles = hdu.data["int_mid_MJD_UTC"][hdu.data["integration_number"] == number]
+    return float(middles[0]) if len(middles) and middles[0] > 0 else None
 
 
 def _read_gwcs(chip: Chip) -> Any:

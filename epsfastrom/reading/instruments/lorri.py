@@ -4,7 +4,6 @@ from typing import Any
 
 import astropy.units as u
 
-from epsfastrom.exposure.keywords import date_to_mjd
 from epsfastrom.reading.fits_image.chip import Chip
 from epsfastrom.reading.instruments.base import Instrument
 
@@ -23,11 +22,7 @@ class Lorri(Instrument):
         return super().unit(chip) or u.DN
 
     def facts(self, chip: Chip) -> dict[str, Any]:
-        header = chip.header
-        return {
-            "detector": "LORRI 4x4" if header.number("FORMAT") == 1 else "LORRI 1x1",
-            "mjd": date_to_mjd(header.text("SPCUTCAL")),
-        }
+        return {"detector": "LORRI 4x4" if chip.header.number("FORMAT") == 1 else "LORRI 1x1"}
 
     def has_true_errors(self, chip: Chip) -> bool:
         # They are 0 wherever a pixel is negative, which on a dark sky is a quarter of them.

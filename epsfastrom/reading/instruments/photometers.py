@@ -7,15 +7,17 @@ from typing import Any
 import astropy.units as u
 from astropy.io import fits
 
+from epsfastrom._utils.ephemeris import SECONDS_PER_DAY
 from epsfastrom.exceptions import InputError
-from epsfastrom.exposure.keywords import Keywords, date_to_mjd
+from epsfastrom.exposure.dates import calendar_stamp
+from epsfastrom.exposure.keywords import Keywords
+from epsfastrom.exposure.timing import Timing, at_telescope
 from epsfastrom.reading.fits_image.chip import Chip
 from epsfastrom.reading.fits_image.opening import is_image
 from epsfastrom.reading.fits_image.planes import ChipLayout, name_of, shape_of
 from epsfastrom.reading.instruments.base import Instrument, Region
 
 _RATE = u.electron / u.s
-_SECONDS_PER_DAY = 86400
 
 
 class Photometer(Instrument):
@@ -48,22 +50,31 @@ class Photometer(Instrument):
 
     def facts(self, chip: Chip) -> dict[str, Any]:
         header = chip.header
-        start, end = (date_to_mjd(header.text(key)) for key in ("DATE-OBS", "DATE-END"))
         days = header.positive("EXPOSURE LIVETIME")[0]
         per_read = _mean_of_outputs(header, "READNOI") or header.positive("READNOIS")[0]
         reads = header.positive("NREADOUT NUM_FRM")[0]
         summed = reads and reads * (header.positive("INT_TIME")[0] or 0)
         facts = {
             # No frame lasts a day, so a larger value was converted to seconds by someone else.
-            "exptime": (days * _SECONDS_PER_DAY if days < 1 else days) if days else summed or None,
-            # The exposure leaves out the dead time, so half of it does not reach the middle.
-            "mjd": start and end and (start + end) / 2,
+            "exptime": (days * SECONDS_PER_DAY if days < 1 else days) if days else summed or None,
             "gain": _mean_of_outputs(header, "GAIN") or header.positive("GAIN")[0],
             "read_noise": per_read and reads and per_read * math.sqrt(reads),
         }
-        if self.unit(chip) == _RATE:
-            facts["saturation"] = header.positive("SATURATE")[0] or self.full_well
+        exptime = facts["exptime"] or header.positive("EXPTIME")[0]
+        if seconds := {_RATE: 1.0, u.electron: exptime}.get(self.unit(chip)):
+            facts["saturation"] = header.positive("SATURATE")[0] or self.full_well * seconds
         return {key: value for key, value in facts.items() if value is not None}
+
+    def timing(self, chip: Chip, exptime: float | None) -> Timing:
+        header = chip.header
+        start = calendar_stamp(header, "DATE-OBS")
+        end = calendar_stamp(header, "DATE-END")
+        has_own_times = header.number("BJDREFI MIDTJD MJDSTART") is not None
+        if has_own_times or start is None or end is None or chip.plane.frame is not None:
+            return super().timing(chip, exptime)
+        # These dates are TSTART and TSTOP in UTC, and so are barycentric. The exposure time leaves
+        # out the dead time, so half of it would not reach the middle.
+        return at_telescope(header, (start.mjd + end.mjd) / 2, [], is_barycentric=True)
 
     def lit_region(self, chip: Chip) -> Region | None:
         region = self.science_region(chip.header)
@@ -105,10 +116,17 @@ class Kepler(Photometer):
 
 
 class Tess(Photometer):
-    """TESS: a file for each CCD, with the image and then its uncertainty."""
+    """TESS: a file for each CCD, with the image and then its uncertainty.
+
+    The quick-look frames of the TICA pipeline hold electrons, and have no uncertainty.
+    """
 
     name = "TESS"
     full_well = 1e5  # About 200,000 electrons in a read of 2 s (Fausnaugh et al. 2021).
+
+    def matches(self, header: Keywords) -> bool:
+        is_quick_look = None not in (header.number("STARTTJD"), header.number("CAMNUM"))
+        return is_quick_look or super().matches(header)
 
     def layout(self, hdus: fits.HDUList, *, bayer: bool = True) -> ChipLayout:
         layout = super().layout(hdus)
@@ -124,7 +142,7 @@ class Tess(Photometer):
 
     def facts(self, chip: Chip) -> dict[str, Any]:
         header, facts = chip.header, super().facts(chip)
-        camera, ccd = header.number("CAMERA"), header.number("CCD")
+        camera, ccd = header.number("CAMERA CAMNUM"), header.number("CCD CCDNUM")
         if camera in (1, 2, 3, 4) and ccd in (1, 2, 3, 4):
             facts["detector"] = f"CAMERA.CCD {camera:g}.{ccd:g}"
             facts["chip"] = int(4 * (camera - 1) + ccd)

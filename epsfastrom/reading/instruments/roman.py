@@ -15,6 +15,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.time import Time
 
+from epsfastrom._utils.ephemeris import convert_scale
 from epsfastrom._utils.optional import require
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.arrays import check_shape
@@ -111,6 +112,13 @@ def _as_hdus(tree: Any) -> fits.HDUList:
         raise InputError("this is an ASDF file, but no Roman image: it has no roman.data")
     if len(data.shape) != 2:
         raise InputError(f"this is a ramp of shape {tuple(data.shape)}; give the level-2 file")
+    if kind := _entry(tree, "meta.reftype"):
+        raise InputError(f"this is a reference file ({kind}), and no exposure; give a level-2 file")
+    if np.dtype(data.dtype).kind != "f":
+        raise InputError(
+            "this is no exposure: it holds whole numbers, as a segmentation map does; give a "
+            "level-2 file"
+        )
     if "context" in tree or "weight" in tree:
         raise InputError(
             "this is a resampled mosaic, which no ePSF describes; give the level-2 files"
@@ -128,16 +136,23 @@ def _header(tree: Mapping[str, Any]) -> fits.Header:
         "XPOSURE": "exposure.exposure_time",
         "S_FLAT": "cal_step.flat_field",
         "PIXAR_SR": "photometry.pixel_area",
+        "PHOTMJSR": "photometry.conversion_megajanskys",
+        **{f"ROMAN_{axis.upper()}": f"ephemeris.spatial_{axis}" for axis in "xyz"},
     }
-    entries = Keywords({key: _entry(tree, f"meta.{path}") for key, path in paths.items()})
+    found = {key: _entry(tree, f"meta.{path}") for key, path in paths.items()}
+    # Early files hold quantities, in the units that later files imply.
+    entries = Keywords({key: getattr(value, "value", value) for key, value in found.items()})
     cards: dict[str, Any] = dict(RomanWfi.signature)
     cards |= {key: entries.text(key) for key in ("DETECTOR", "FILTER", "S_FLAT")}
     cards["EXPTIME"] = entries.positive("EFFEXPTM XPOSURE")[0]
+    cards["PHOTMJSR"] = entries.positive("PHOTMJSR")[0]
     if area := entries.positive("PIXAR_SR")[0]:
         cards["PIXAR_A2"] = area * (math.degrees(1) * 3600) ** 2
-    times = [_entry(tree, f"meta.exposure.{end}_time") for end in ("start", "end")]
-    if dates := [Time(time).mjd for time in times if time is not None]:
-        cards["MJD-AVG" if len(dates) == 2 else "MJD-BEG"] = float(np.mean(dates))
+    cards |= {f"ROMAN_{axis}": entries.number(f"ROMAN_{axis}") for axis in "XYZ"}
+    for key, name in (("MJD-BEG", "start_time"), ("MJD-END", "end_time")):
+        if (time := _entry(tree, f"meta.exposure.{name}")) is not None:
+            time = Time(time)
+            cards[key] = float(convert_scale(time.mjd, time.scale, "utc"))
     # Early files hold quantities. In later ones, only the flux step tells the unit.
     is_converted = _entry(tree, "meta.cal_step.flux") == "COMPLETE"
     cards["BUNIT"] = str(getattr(tree["data"], "unit", u.MJy / u.sr if is_converted else "DN/s"))

@@ -27,7 +27,7 @@ _HIGH_GAIN = ((13.99, 7.02), (14.50, 7.84), (13.95, 6.99), (13.95, 8.32))
 # The first x and y clear of the pyramid's shadow, and the last, from 1, as hst1pass has them.
 _FIRST_LIT = ((45, 55), (50, 25), (30, 45), (45, 45))
 _LAST_LIT = 797
-_CHIP_KEY = re.compile(r"DETECTOR|(CRPIX|CRVAL|CTYPE)[12]|CD[12]_[12]")
+_CHIP_KEY = re.compile(r"DETECTOR|(CRPIX|CRVAL|CTYPE)[12]|CD[12]_[12]|PHOT[FP]LAM")
 
 
 class Wfpc2(HubbleCamera):
@@ -53,7 +53,7 @@ class Wfpc2(HubbleCamera):
             return header
         table = next((hdu for hdu in hdus if isinstance(hdu, fits.TableHDU)), None)
         if table is None:
-            return fits.Header({"DETECTOR": plane.layer[-1] + 1, "CTYPE1": ""})
+            return fits.Header({"DETECTOR": plane.layer[-1] + 1, "CTYPE1": "", "PHOTFLAM": 0.0})
         with damage_reported("table of chip keywords"):
             return _chip_keywords(table, plane.layer[-1])
 
@@ -96,7 +96,7 @@ class Wfpc2(HubbleCamera):
     def quality(self, chip: Chip) -> np.ndarray | None:
         flags = super().quality(chip)
         if flags is None and (path := self.quality_file(chip)):
-            return self.quality_from_file(chip, path)
+            return self.plane_from_file(chip, path)
         return flags
 
     def quality_file(self, chip: Chip) -> Path | None:
@@ -139,7 +139,7 @@ def _chip_keywords(table: fits.TableHDU, row: int) -> fits.Header:
         raise ValueError(f"it has no row {row + 1}")
     place["file"].seek(place["datLoc"] + row * header["NAXIS1"])
     line = place["file"].read(header["NAXIS1"])
-    cells: dict[str, str | float] = {}
+    cells: dict[str, str | float] = {"PHOTFLAM": 0.0}  # The first chip's must not stand in.
     for column in range(1, header["TFIELDS"] + 1):
         if _CHIP_KEY.fullmatch(name := header[f"TTYPE{column}"]):
             form, start = header[f"TFORM{column}"], header[f"TBCOL{column}"] - 1
