@@ -13,7 +13,8 @@ from epsfastrom.frames import same_star_radius
 from epsfastrom.results.blends import blend_probability
 from epsfastrom.results.columns import fit_columns, quality_columns, with_unit, with_whole_errors
 from epsfastrom.results.headers import header_columns
-from epsfastrom.results.summary import summarize
+from epsfastrom.results.summary import summarize, variability
+from epsfastrom.scene.errors import repeat_errors
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import close_pairs, separations
 from epsfastrom.scene.scene import Scene
@@ -54,6 +55,14 @@ def star_tables(build: Build, scene: Scene, wcs: Any) -> dict[str, QTable]:
     snr = np.sqrt(np.nansum(summary.snr**2, axis=1))
     shape = summary.quality["sharpness"], scene.typical_psf.fwhm
     catalog["blend"] = blend_probability(stars.x, stars.y, stars.brightness, snr, *shape)
+    measurements["throughput"] = scene.throughputs
+    if len(scene.exposures) > 1:
+        errors = repeat_errors(scene)
+        measurements["flux_repeat_err"] = with_unit(errors, unit)
+        catalog["variability"] = variability(scene, errors)
+        motion = np.where(stars.has(StarFlag.MOVING), stars.motion.T, np.nan)
+        for name, values in zip(("x_rate", "y_rate", "rate_err", "rate_time"), motion, strict=True):
+            catalog[name] = values
     return {"catalog": catalog, "measurements": measurements}
 
 

@@ -24,6 +24,7 @@ from epsfastrom.fitting.images import with_frames
 from epsfastrom.io.model_files import PRODUCTS, write_product
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.reading.fits_image.chips import Headers, read_headers
+from epsfastrom.results.light_curves import with_plain_times
 from epsfastrom.results.originals import originals
 
 _SETTINGS = (
@@ -37,6 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE... -o DIR [options]"
     options.add_file_arguments(parser, formats=("ecsv", "fits", "csv"))
     parser.add_argument("--mosaic", action="store_true", help="one catalogue for all the chips")
+    parser.add_argument(
+        "--light-curves", action="store_true", help="also write each star's flux against time"
+    )
     parser.add_argument(
         "--checkpoint",
         type=lambda text: options.path(text).absolute(),
@@ -78,6 +82,7 @@ class ChipBuild:
     catalogs: list[Any] | None
     filters: list[str] | None
     residuals: bool
+    light_curves: bool
 
     def run(self, executor: Executor | None = None) -> BuildResult:
         """Build it."""
@@ -97,12 +102,15 @@ class ChipBuild:
         epsfs = {f"epsf {label}": f"epsf{tag}_{_plain(label)}.fits" for label in self.filters or ()}
         if len(set(map(str.casefold, epsfs.values()))) < len(epsfs):
             raise InputError(f"the filters {sorted(set(self.filters or ()))} are spelled too alike")
-        return (epsfs or {"epsf": f"epsf{tag}.fits"}) | {
+        names = (epsfs or {"epsf": f"epsf{tag}.fits"}) | {
             "catalog": f"catalog{tag}.{table_format}",
             "measurements": f"measurements{tag}.{table_format}",
             "result": f"result{tag}.fits",
             "report": f"report{tag}.html",
         }
+        if self.light_curves:
+            names["light curves"] = f"light_curves{tag}.{table_format}"
+        return names
 
     def image_names(self) -> list[dict[str, str]]:
         """For each of the result's images, the files of its model and residuals, if wanted."""
@@ -202,6 +210,8 @@ def _write(result: BuildResult, paths: dict[str, Path]) -> None:
         epsf.write(path)
     write_stars(result.catalog, paths["catalog"])
     write_stars(result.measurements, paths["measurements"])
+    if "light curves" in paths:
+        write_stars(with_plain_times(result.light_curves()), paths["light curves"])
     result.write(paths["result"])
 
 
@@ -242,6 +252,7 @@ def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
             catalogs or None,
             _filters(images, metas) if args.per_filter else None,
             args.residuals,
+            args.light_curves,
         )
 
 

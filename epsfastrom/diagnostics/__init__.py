@@ -7,10 +7,12 @@ from epsfastrom.diagnostics.frame_plots import plot_distortion
 from epsfastrom.diagnostics.image_plots import plot_residuals
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
+from epsfastrom.diagnostics.photometry_plots import plot_color_magnitude, plot_variability
 from epsfastrom.diagnostics.report import write_report
 
 __all__ = [
     "plot_before_after",
+    "plot_color_magnitude",
     "plot_completeness",
     "plot_distortion",
     "plot_dithers",
@@ -21,5 +23,6 @@ __all__ = [
     "plot_residuals",
     "plot_samplings",
     "plot_stability",
+    "plot_variability",
     "write_report",
 ]

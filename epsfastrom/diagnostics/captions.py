@@ -65,3 +65,13 @@ DISTORTION = (
     "trend with position is distortion that was not solved, and one with magnitude is lost charge. "
     "Close dithers hide both in the stars' means."
 )
+VARIABILITY = (
+    "Top, the scatter of each star's light curve against its magnitude, with the median of the "
+    "reported errors (line). Stars flagged as variable are orange. Below, the light curves of the "
+    "six with the highest variability. The magnitude is -2.5 log(flux), in the images' units."
+)
+COLOR_MAGNITUDE = (
+    "The colours and magnitudes of the stars with a S/N above 5 in both filters, from their fluxes "
+    "in the images' units. Poor fits and extended sources are left out. Stars flagged as variable "
+    "are orange."
+)

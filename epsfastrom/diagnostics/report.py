@@ -20,6 +20,7 @@ from epsfastrom.diagnostics.frame_plots import plot_distortion
 from epsfastrom.diagnostics.image_plots import plot_residuals
 from epsfastrom.diagnostics.model_plots import plot_epsf, plot_samplings
 from epsfastrom.diagnostics.phase_plots import plot_before_after, plot_pixel_phase, plot_progress
+from epsfastrom.diagnostics.photometry_plots import plot_color_magnitude, plot_variability
 from epsfastrom.results.columns import column
 from epsfastrom.results.originals import originals
 from epsfastrom.results.verdict import summary_html, with_uncertainty
@@ -144,6 +145,9 @@ def _figures(result: "BuildResult", images: Any, chip: int | None) -> Iterator[s
         sections.append(("Stability", plot_stability, captions.STABILITY))
         sections.append(("Dithers", plot_dithers, captions.DITHERS))
         sections.append(("Distortion", plot_distortion, captions.DISTORTION))
+        sections.append(("Light curves", plot_variability, captions.VARIABILITY))
+    if len(result.filter_epsfs) > 1:
+        sections.append(("Colours", plot_color_magnitude, captions.COLOR_MAGNITUDE))
     for number, (title, draw, caption) in enumerate(sections, 1):
         image = base64.b64encode(to_png(draw(result), DPI)).decode("ascii")
         yield (

@@ -14,6 +14,7 @@ from epsfastrom.model.connect import read_registered, write_registered
 from epsfastrom.pixel_phase.error import PixelPhaseError
 from epsfastrom.results.columns import with_unit
 from epsfastrom.results.from_tables import matches_tables, scene_from_tables
+from epsfastrom.results.light_curves import light_curves
 from epsfastrom.results.originals import checked_original, row_of
 from epsfastrom.results.verdict import summary_html, verdict_text
 from epsfastrom.scene.flags import StarFlag
@@ -132,11 +133,40 @@ class BuildResult:
         """
         write_registered(self, path, "epsfastrom", overwrite=overwrite)
 
+    def light_curves(self, ids: Any = None) -> QTable:
+        """The flux of each star in each exposure that covers it, on the catalogue's scale.
+
+        :doc:`/light_curves` describes the columns.
+
+        Parameters
+        ----------
+        ids : int or array-like of int, optional
+            The catalogue's ``id`` of the stars that are wanted. By default all.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            The columns ``id``, ``exposure``, ``time``, ``filter``, ``flux``, ``flux_err`` and
+            ``flags``, and ``time_bary`` if the stars' places on the sky are known. The rows are in
+            the order of the ids, and then of the times.
+
+        Examples
+        --------
+        >>> from epsfastrom import IterativeEPSFBuilder
+        >>> from epsfastrom.datasets import simulate_exposures
+        >>> sim = simulate_exposures(n_stars=150, shape=(250, 250), dithers="2x2")
+        >>> result = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images)
+        >>> curve = result.light_curves(10)
+        >>> len(curve), bool(curve["flux"].std() < 3 * curve["flux_err"].mean())
+        (4, True)
+        """
+        return light_curves(self, ids)
+
     def make_model_image(self, exposure: int = 0) -> Any:
         """The catalogue as an exposure shows it: with its frame, flux scale, ePSF and wings.
 
-        There is no sky. A star that is flagged as moving or variable is drawn as it was measured
-        in that exposure.
+        There is no sky. A variable star has the flux that was measured in that exposure, and a
+        moving star has the position too.
 
         Parameters
         ----------

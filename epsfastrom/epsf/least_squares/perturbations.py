@@ -85,14 +85,11 @@ class Perturbations:
         self.kind = self.basis.kind[self.shape]
         mode = self.kind == Kind.MODE
         blur = self.kind == Kind.BLUR
-        # The frame and the throughput take up the gauge, except for a tilt of the light over the
-        # chip. A change of seeing makes one where the shared ePSF's width varies.
-        tilt = (self.shape == 0) & (self.term > 0)
-        self.kept = (self.kind != Kind.GAUGE) | tilt
+        # The frame and the throughput take up the gauge.
+        self.kept = self.kind != Kind.GAUGE
         self.prior = Prior.from_terms(
             [
                 (~self.kept, -5, 0.01),
-                (tilt, -14, 4),
                 (blur & (self.term == 0), -9, 4),
                 (blur & (self.term > 0), -14, 4),
                 (mode, -10, 4),
@@ -126,9 +123,7 @@ class Perturbations:
             shared = Grid.from_epsf(scene.psfs.epsfs[scene.psfs.kind[k]])
             amplitudes = self.first_common[scene.psfs.kind[k]] if alike else amplitudes
             at_corners = self._terms(*np.meshgrid(*self.corners))[..., self.term] * amplitudes
-            shapes = self.basis.tables[self.shape]
-            shapes[self.shape == 0] = self._own_table(scene, k, amplitudes)
-            tables = np.tensordot(at_corners, shapes, 1)
+            tables = np.tensordot(at_corners, self.basis.tables[self.shape], 1)
             perturbed[k] = shared.plus(Grid(tables, *self.corners, self.oversampling)).to_epsf()
         return replace(scene, psfs=replace(scene.psfs, perturbed=perturbed))
 
