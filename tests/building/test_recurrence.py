@@ -9,14 +9,14 @@ from epsfastrom.finding.recurrence import vet_detections
 from epsfastrom.scene.stars import Reason
 
 
-def judge(entries, step):
-    """For entries (x on the sky, exposures that show it, thin), in 8 exposures ``step`` apart."""
+def judge(entries, step, snr=10, n=8):
+    """For entries (x on the sky, exposures that show it, thin), in exposures ``step`` apart."""
     x, _, thin = (np.array(column, object) for column in zip(*entries, strict=True))
     x, thin, y = x.astype(float), thin.astype(bool), np.full(len(entries), 20.0)
-    stars = [np.flatnonzero([k in seen for _, seen, _ in entries]) for k in range(8)]
+    stars = [np.flatnonzero([k in seen for _, seen, _ in entries]) for k in range(n)]
     found = [
         SimpleNamespace(
-            sources=SimpleNamespace(x=x[star] + k * step, y=y[star], thin=thin[star]),
+            sources=SimpleNamespace(x=x[star] + k * step, y=y[star], thin=thin[star], snr=snr),
             geometry=SimpleNamespace(shape=(40, 200), corner=np.zeros((2, 1))),
             fwhm=1.5,
         )
@@ -26,11 +26,11 @@ def judge(entries, step):
         SimpleNamespace(
             inverse=lambda x, y, k=k: (x + k * step, y), near=lambda x, y: np.arange(len(x))
         )
-        for k in range(8)
+        for k in range(n)
     ]
     counts = np.bincount(np.concatenate(stars))
     matching = SimpleNamespace(x=x, y=y, star=stars, transforms=transforms, n_detected=counts)
-    reasons = vet_detections(found, matching, chips=np.zeros(8, int), trusted=False)
+    reasons = vet_detections(found, matching, chips=np.zeros(n, int), trusted=False)
     return [Reason(reason).label for reason in reasons]
 
 
@@ -58,3 +58,8 @@ ALL = range(8)
 )
 def test_each_entry_gets_its_reason(entries, step, expected):
     assert judge(entries, step) == expected
+
+
+@pytest.mark.parametrize(("snr", "expected"), [(10, "transient"), (50, "none")])
+def test_two_exposures_of_many_are_enough_for_a_bright_source(snr, expected):
+    assert judge([(50, [7, 8], False)], 1, snr, n=30) == [expected]

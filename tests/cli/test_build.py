@@ -62,6 +62,16 @@ def test_one_chip_from_given_stars_and_a_prior(command, mosaics, sim, epsf_file)
     assert not list(Path("out").glob("*chip2*"))
 
 
+@pytest.mark.parametrize("table_format", ["ecsv", "fits", "csv"])
+def test_light_curves_are_written_on_request(command, images, table_format):
+    words = "--light-curves", "--format", table_format
+    assert command("build", *images, "-o", "out", *QUICK, *words).status == 0
+    written = Table.read(f"out/light_curves.{table_format}")
+    expected = BuildResult.read("out/result.fits").light_curves()
+    assert written.colnames[:3] == ["id", "exposure", "mjd_utc"]
+    np.testing.assert_allclose(written["flux"], np.array(expected["flux"]))
+
+
 def test_filters_come_from_the_headers(command, images, mosaics):
     files = [shutil.copy(image, ".") for image in images]
     for file in files[2:]:

@@ -15,6 +15,8 @@ from epsfastrom.frames import (
     match_exposures,
     solve_frames,
 )
+from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom.frames.solving.outliers import repeated_outliers
 
 
 def solve(rows, transforms, n_stars, bands=None):
@@ -409,3 +411,12 @@ def test_a_wrong_flux_scale_is_mended_by_three_stars(make_sky, wrong):
     rows, transforms = make_sky(3, margin=-20).measure(dithers(3))
     transforms[1] = replace(transforms[1], flux_scale=wrong)
     assert solve(rows, transforms, 3)[0].transforms[1].flux_scale == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(("n_hits", "expected"), [(0, [3]), (300, [])])
+def test_two_outliers_count_unless_lone_ones_are_common(n_hits, expected):
+    chi2 = np.ones((8, 1000))
+    chi2[[2, 3], 3] = 100
+    chi2[5, 100 : 100 + n_hits] = 200
+    groups = StarGroups(1000 * np.arange(9), np.tile(np.arange(1000), 8), 1000)
+    assert np.flatnonzero(repeated_outliers(groups, chi2.ravel())).tolist() == expected
