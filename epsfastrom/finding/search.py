@@ -18,6 +18,7 @@ from epsfastrom.finding.vetting import vet
 from epsfastrom.fitting.catalog_fit import fit_catalog
 from epsfastrom.fitting.joint_fit import CLOSEST, Precision
 from epsfastrom.fitting.sky_fit import fit_sky
+from epsfastrom.fitting.variability import has_events
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import nearest_neighbor
 from epsfastrom.scene.scene import Scene
@@ -37,6 +38,9 @@ _FEW_IN_SEARCH = 0.03
 
 # A wave that adds a smaller share of stars changes no other star to speak of.
 _FEW_IN_WAVE = 0.01
+
+# The seeing changes no blend's flux by this fraction, while its fit stays nearly as good.
+_BEYOND_BLENDS = 0.2
 
 
 def hides_stars(scene: Scene) -> bool:
@@ -125,6 +129,7 @@ def _as_constant(scene: Scene) -> Scene:
     by_sky = stars.sky_err[:, 2] / stars.colors[0] / np.maximum(stars.brightness, 1e-300)
     real = scene.star_mean(clean, np.isfinite(change)) > 0.5
     real &= scene.star_mean(change, clean) > np.maximum(0.03, 3 * by_sky)
+    real |= has_events(scene, _BEYOND_BLENDS)
     for flag in (StarFlag.MOVING, StarFlag.VARIABLE):
         stars = stars.flagged(flag, stars.has(flag) & real)
     return replace(scene, stars=stars)

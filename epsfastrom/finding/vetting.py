@@ -9,6 +9,7 @@ from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.finding.companions import false_companions
 from epsfastrom.finding.spikes import on_spikes
 from epsfastrom.finding.trails import on_trails
+from epsfastrom.fitting.variability import errors_of_changes
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.observations import LOWEST_SNR
 from epsfastrom.scene.scene import Scene
@@ -26,6 +27,9 @@ _KEPT_IN_MODEL = (Reason.NONE, Reason.TOO_FAINT, *NO_STAR)
 
 # Below this S/N the shape of a source, of which the edge cuts off a part, tells nothing.
 _CLEAR_AT_EDGE = 10
+
+# No cosmic ray gives a flux that is so many times what its residuals could fake.
+_STELLAR = 7
 
 
 def vet(scene: Scene, reasons: Iterable[Reason]) -> Scene:
@@ -92,7 +96,12 @@ def _transients(scene: Scene) -> Bools:
     doubtful = mean_flux(doubted)[0]
     denied = doubtful - good > 2 * LOWEST_SNR * error
     empty = (good < (LOWEST_SNR - 1) * error) & (denied | (doubtful == 0))
-    return mostly_dark | (empty.all(axis=1) & denied.any(axis=1))
+    suspect = mostly_dark | (empty.all(axis=1) & denied.any(axis=1))
+    if not suspect.any():
+        return suspect
+    # A nova beside a hidden star fits poorly too, but its light has the shape of a star's.
+    is_stellar = lit & (rows.flux > _STELLAR * errors_of_changes(scene))
+    return suspect & (np.bincount(rows.star, is_stellar, n_stars) < 2)
 
 
 def _too_sharp(scene: Scene) -> Bools:

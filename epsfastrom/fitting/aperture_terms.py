@@ -15,7 +15,7 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.priors import Posterior, Prior, maximize_evidence
 from epsfastrom._utils.robust import robust_weight
 from epsfastrom._utils.threads import chunks
-from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom.fitting.variability import by_star_and_filter
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.residuals import residuals
 from epsfastrom.scene.scene import Placement, Scene
@@ -71,14 +71,11 @@ def flux_corrections(scene: Scene, terms: Floats) -> Floats:
     corrections = np.zeros(len(terms))
     index = np.flatnonzero(np.isfinite(terms).all(axis=1))
     rows = scene.observations[index]
-    band = scene.by_row(lambda exposure: exposure.band)[index]
-    source = np.unique(rows.star * (band.max(initial=0) + 1) + band, return_inverse=True)[1]
-    edges = np.append(np.searchsorted(rows.image, [*scene.exposures]), len(rows))
-    groups = StarGroups(edges, source, source.max(initial=-1) + 1)
+    groups = by_star_and_filter(scene, index)
     weight = (rows.flux / scene.frames.flux_error(rows.flux_err, rows.flux, rows.image)) ** 2
     weight *= np.where(rows.has(StarFlag.POOR_FIT), 1e-6, 1)
     teaches = rows.used & ~scene.stars.has(StarFlag.VARIABLE)[rows.star]
-    if np.count_nonzero(teaches) <= groups.n_stars + len(scene.exposures):
+    if np.count_nonzero(teaches) <= np.count_nonzero(groups.count) + len(scene.exposures):
         return corrections
 
     level = np.log(rows.flux / rows.flux_err / _LOWEST_SNR) / np.log(_SNR_STEP)

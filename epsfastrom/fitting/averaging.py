@@ -7,10 +7,12 @@ import numpy as np
 from epsfastrom._utils.arrays import Bools
 from epsfastrom.fitting.motion import with_motions
 from epsfastrom.fitting.throughput_fit import fit_throughput_maps
+from epsfastrom.fitting.variability import dim_rows, errors_of_changes, has_events
 from epsfastrom.frames import Measurements, solve_frames
 from epsfastrom.frames.solving.means import CLEAR_OF_CONFUSION
 from epsfastrom.scene.errors import formal_errors, neighbor_errors
 from epsfastrom.scene.flags import StarFlag
+from epsfastrom.scene.observations import LOWEST_SNR
 from epsfastrom.scene.scene import Scene
 
 
@@ -25,10 +27,11 @@ def average(scene: Scene) -> Scene:
     # Centroids, which have no chi-square, give fluxes too rough for a map.
     scene = fit_throughput_maps(scene, errors[2], clean & np.isfinite(rows.reduced_chi2))
     shading = scene.throughputs / scene.by_row(lambda exposure: exposure.throughput)
-    forced = rows.has(StarFlag.FORCED)
+    forced = rows.has(StarFlag.FORCED) | dim_rows(scene)
     values = rows.x, rows.y, rows.flux, errors[0], errors[1], errors[2]
     confusion = stars.sky_err[rows.star, 2 + scene.by_row(lambda exposure: exposure.band)]
-    table = Measurements(rows.image, rows.star, *values, usable, forced, shading, confusion)
+    varies = stars.has(StarFlag.VARIABLE)[rows.star]
+    table = Measurements(rows.image, rows.star, *values, usable, forced, shading, confusion, varies)
     transforms = list(scene.frames.transforms)
     for k, exposure in scene.exposures.items():
         transforms[k] = replace(exposure.frame, flux_scale=exposure.throughput)
@@ -51,12 +54,13 @@ def average(scene: Scene) -> Scene:
     )
     moves = ~(np.hypot(means.x_err, means.y_err) < np.hypot(*allowed.T))
     stars = replace(stars, scattered=means.moving & moves)
-    stars = stars.flagged(StarFlag.VARIABLE, means.variable)
 
     solved = {k: transform for k, transform in enumerate(frames.transforms) if transform}
     scene = scene.with_each(frame=solved, throughput={k: t.flux_scale for k, t in solved.items()})
     rows = replace(rows, used=means.used)
     scene = replace(scene, frames=frames, stars=stars.with_colors(), observations=rows)
+    variable = means.variable | has_events(scene)
+    scene = replace(scene, stars=scene.stars.flagged(StarFlag.VARIABLE, variable))
     position_errors = frames.position_error(np.hypot(*errors[:2]) / np.sqrt(2), rows.image)
     return with_motions(scene, np.where(usable & ~forced, position_errors, np.nan))
 
@@ -73,4 +77,10 @@ def _usable_rows(scene: Scene) -> tuple[Bools, Bools]:
     n_clean = np.bincount(source, clean)[source]
     n_fitted = np.bincount(source, fitted)[source]
     blended = (scene.star_mean(clean, fitted) < 0.5)[rows.star] | (2 * n_clean + 1 < n_fitted)
-    return clean, clean | (fitted & blended)
+    usable = clean | (fitted & blended)
+    if (varies := scene.stars.has(StarFlag.VARIABLE)[rows.star]).any():
+        # What is left of a faded star, or a flare beside a neighbour, is a poor fit and still real.
+        errors = errors_of_changes(scene)
+        change = np.abs(rows.flux - scene.expected[2])
+        usable |= fitted & varies & (change > LOWEST_SNR * errors)
+    return clean, usable

@@ -9,6 +9,7 @@ from epsfastrom._kernels import Outcome
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.exposure import ChipImage
 from epsfastrom.fitting.joint_fit import EXACT, JointFit, Precision, fit_jointly
+from epsfastrom.fitting.variability import dim_rows
 from epsfastrom.fitting.views import View
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import sum_neighbors
@@ -30,12 +31,15 @@ _FAILURE_FLAGS[Outcome.NOT_CONVERGED] = StarFlag.NOT_CONVERGED
 def measure_stars(scene: Scene, precision: Precision) -> Scene:
     """Fit the stars in every exposure, starting from the catalogue."""
     unmodelled = scene.unmodelled
+    dim = dim_rows(scene)
 
     def measure(k: int) -> Observations:
         stars = scene.place(k)
         start = np.column_stack([stars.flux, stars.x, stars.y])
         forced = scene.stars.has(StarFlag.FORCED)[stars.star] | _too_faint(scene, k, stars)
         forced |= k in unmodelled
+        last = scene.rows(k)
+        forced |= np.isin(stars.star, scene.observations.star[last][dim[last]])
         held = ~stars.inside[:, None] | (forced[:, None] & [False, True, True])
         lower = np.where(held, start, -np.inf)
         upper = np.where(held, start, np.inf)

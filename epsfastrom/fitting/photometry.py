@@ -34,7 +34,10 @@ def measure_fluxes(scene: Scene) -> Scene:
     rows = scene.observations
     flux = rows.flux * (1 + flux_corrections(scene, np.vstack(terms)))
     rows = replace(rows, flux=flux).flagged(StarFlag.LOW_SNR, flux < LOWEST_SNR * rows.flux_err)
-    return average(replace(scene, observations=rows))
+    averaged = average(replace(scene, observations=rows))
+    # A mean knows only of the variable stars that had been flagged before it was taken.
+    was_known = averaged.stars.has(StarFlag.VARIABLE) == stars.has(StarFlag.VARIABLE)
+    return averaged if was_known.all() else average(averaged)
 
 
 def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:

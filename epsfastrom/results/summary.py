@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom.fitting.variability import by_star_and_filter, dim_rows
 from epsfastrom.results.columns import quality_columns
 from epsfastrom.scene.errors import catalog_errors, measurement_errors
 from epsfastrom.scene.flags import OF_THE_STAR, StarFlag
@@ -51,7 +52,7 @@ def summarize(scene: Scene) -> Summary:
     shows = snr > LOWEST_SNR
     shows |= ~shows.any(axis=1, keepdims=True)
     # Nor has an exposure in which a variable star is dark.
-    is_dark = varies & rows.has(StarFlag.LOW_SNR)
+    is_dark = (varies & rows.has(StarFlag.LOW_SNR)) | dim_rows(scene)
     is_dark &= (scene.star_mean(is_dark, rows.used) < 1)[rows.star]
     counts = shows[rows.star, band] & ~is_dark
     quality = {
@@ -81,19 +82,13 @@ def variability(scene: Scene, errors: Floats) -> Floats:
     cosmic ray makes no star look variable.
     """
     rows = scene.observations
-    n_stars, n_bands = scene.stars.flux.shape
     poor = rows.has(StarFlag.POOR_FIT | StarFlag.SATURATED)
     index = np.flatnonzero((errors > 0) & (rows.used | ~poor))
-    star = rows.star[index]
-    source = star * n_bands + scene.by_row(lambda exposure: exposure.band)[index]
+    groups = by_star_and_filter(scene, index)
     square = ((rows.flux - scene.expected[2]) / errors)[index] ** 2
-    highest = np.zeros(n_stars)
-    np.maximum.at(highest, star, square)
-    second = np.zeros(n_stars)
-    np.maximum.at(second, star, np.where(square < highest[star], square, 0))
-    count = np.bincount(source, minlength=n_stars * n_bands).reshape(n_stars, n_bands)
-    freedom = np.maximum(count - 1, 0).sum(axis=1)
-    chi2 = np.bincount(star, square, n_stars) - (highest - second) * (freedom > 1)
+    excess = (groups.highest(square) - groups.second_highest(square)) * (groups.count > 2)
+    chi2 = (groups.sum(square) - excess).reshape(scene.stars.flux.shape).sum(axis=1)
+    freedom = np.maximum(groups.count - 1, 0).reshape(scene.stars.flux.shape).sum(axis=1)
     return np.sqrt(np.maximum(chi2, 0) / np.where(freedom > 0, freedom, np.nan))
 
 

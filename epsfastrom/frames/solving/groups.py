@@ -67,6 +67,18 @@ class StarGroups:
         """Medians per star; NaN for a star without rows."""
         return medians(values, self.order, self.first)
 
+    def highest(self, values: Floats) -> Floats:
+        """The highest value of each star, or 0 if that is more."""
+        highest = np.zeros(self.n_stars)
+        np.maximum.at(highest, self.star, values)
+        return highest
+
+    def second_highest(self, values: Floats) -> Floats:
+        """The second highest likewise."""
+        is_highest = values == self.spread(self.highest(values))
+        is_tied = self.spread(self.sum(is_highest.astype(float)) > 1)
+        return self.highest(np.where(is_highest & ~is_tied, 0, values))
+
     def median_by_exposure(self, values: Floats) -> Floats:
         """Medians per exposure, of the values that are not NaN."""
         return medians(values, None, self.edges)

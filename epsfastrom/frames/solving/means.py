@@ -33,7 +33,8 @@ class Measurements(NamedTuple):
 
     The position of a ``forced`` row was held, not measured, so only its flux counts. ``shading`` is
     the throughput at each row over the mean of its exposure. ``confusion`` is the error that
-    hidden stars give each row's star, in the unit of the mean fluxes.
+    hidden stars give each row's star, in the unit of the mean fluxes. ``varies`` marks the rows of
+    stars that are already known to be variable.
     """
 
     exposure: Ints
@@ -48,6 +49,7 @@ class Measurements(NamedTuple):
     forced: Bools
     shading: Floats | None = None
     confusion: Floats | None = None
+    varies: Bools | None = None
 
 
 class Means(NamedTuple):
@@ -110,10 +112,11 @@ def solve_frames(
     in_place = np.ones(len(flux))
     in_place[measured] = placed.keep
     confusion = 0 if measurements.confusion is None else measurements.confusion[lit]
+    known = np.zeros(len(flux), bool) if measurements.varies is None else measurements.varies[lit]
     mean_flux, flux_variance, variable, keep = _average_fluxes(
-        sources, flux / sources.by_exposure(scales), scaled, in_place, confusion
+        sources, flux / sources.by_exposure(scales), scaled, in_place, confusion, known
     )
-    mean, variance, moving = average(stars, positions, placed, keep[measured])
+    mean, variance, moving = average(stars, positions, placed, np.minimum(keep, in_place)[measured])
     chi2 = np.sum((positions - stars.spread(mean)) ** 2 / placed.variance, axis=0)
     moving |= repeated_outliers(stars, chi2 * scaled.keep[measured])
     frame = np.zeros_like(mean) if fit is None else fit.frame_variance(mean)
@@ -155,28 +158,28 @@ def _average_fluxes(
     weights: RowWeights,
     in_place: Floats,
     confusion: Floats | float,
+    known: Bools,
 ) -> tuple[Floats, Floats, Bools, Floats]:
-    """Give each star's mean flux, its variance, whether the star varies, and the rows' weights.
+    """Give each star's mean flux, its variance, whether it scatters, and the rows' weights.
 
-    ``in_place`` is low for a row whose position is an outlier. A variable star has no outliers in
-    flux, and its own variance joins that of its rows.
+    ``in_place`` is low for a row whose position is an outlier. A star that scatters, or whose rows
+    are ``known`` to vary, has no outliers, and its own variance joins that of its rows.
     """
     keep = weights.keep * in_place
     (mean,), (variance,), scattered = average(groups, flux[None], weights, keep)
     square = (flux - groups.spread(mean)) ** 2
-    beyond_confusion = groups.mean(square - (CLEAR_OF_CONFUSION * confusion) ** 2, in_place) > 0
-    chi2 = in_place * square / (weights.variance[0] + confusion**2)
-    variable = (scattered & beyond_confusion) | repeated_outliers(groups, chi2)
-    if not variable.any():
-        return mean, variance, variable, keep
+    scattered &= groups.mean(square - (CLEAR_OF_CONFUSION * confusion) ** 2, in_place) > 0
+    varies = known | groups.spread(scattered)
+    if not varies.any():
+        return mean, variance, scattered, keep
 
-    keep = np.where(groups.spread(variable), in_place, keep)
-    square = (flux - groups.spread(groups.mean(flux, in_place))) ** 2
-    own = groups.mean(square - weights.variance[0], in_place).clip(0) * variable
+    keep = np.where(varies, 1, keep)
+    square = (flux - groups.spread(groups.mean(flux, keep))) ** 2
+    own = groups.mean(square - weights.variance[0], keep).clip(0)
     own *= groups.count / np.maximum(groups.count - 1, 1)
-    weights = weights._replace(variance=weights.variance + groups.spread(own))
+    weights = weights._replace(variance=weights.variance + groups.spread(own) * varies)
     (mean,), (variance,), _ = average(groups, flux[None], weights, keep)
-    return mean, variance, variable, keep
+    return mean, variance, scattered, keep
 
 
 def _place(

@@ -79,21 +79,20 @@ def average(
 
 
 def repeated_outliers(groups: StarGroups, chi2: Floats) -> Bools:
-    """Find the stars with two outliers that chance does not explain, such as those of an eclipse.
+    """Find the stars whose outliers are too many, or their two largest too large, for chance.
 
-    The stars that have just one outlier of that size show how often chance makes one.
+    The stars that have just one outlier of a size show how often chance makes one.
     """
-    rows = np.flatnonzero(chi2 > _OUTLIER_SIGMA**2)
-    rows = rows[np.argsort(chi2[rows], kind="stable")]
-    highest = np.full(groups.n_stars, -1)
-    highest[groups.star[rows]] = rows
-    others = np.setdiff1d(rows, highest)
-    second = np.zeros(groups.n_stars)
-    np.maximum.at(second, groups.star[others], chi2[others])
+    chi2 = np.where(chi2 > _OUTLIER_SIGMA**2, chi2, 0)
+    second = groups.second_highest(chi2)
 
     def count_above(values: Floats) -> Ints:
-        return len(values) - np.searchsorted(np.sort(values), second)
+        return np.count_nonzero(values) - np.searchsorted(np.sort(values[values > 0]), second)
 
-    n_lone = count_above(chi2[highest[highest >= 0]]) - count_above(second[second > 0])
-    n_pairs = groups.count * (groups.count - 1) / 2
-    return (second > 0) & (n_pairs * (n_lone / max(len(chi2), 1)) ** 2 < _FALSE_ALARM)
+    def chance(n_outliers: Ints | int, n_lone: Ints | int) -> Floats:
+        return scipy.special.bdtrc(n_outliers - 1, groups.count, n_lone / max(len(chi2), 1))
+
+    count = groups.sum(1.0 * (chi2 > 0)).astype(np.intp)
+    as_large = chance(2, count_above(groups.highest(chi2)) - count_above(second))
+    as_many = chance(count, int(np.count_nonzero(count == 1)))
+    return (count >= 2) & (np.fmin(as_large, as_many) < _FALSE_ALARM)
