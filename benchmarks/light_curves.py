@@ -204,7 +204,7 @@ def events(options):
     x, y = again.transforms[0](*result.transforms[0].inverse(x, y))
     stars = again.catalog
     distance = np.hypot(stars["x"] - x[:, None], stars["y"] - y[:, None])
-    nearest = np.argmax(np.where(distance < 1.5, np.nan_to_num(stars["variability"]), -1), axis=1)
+    nearest = np.argmax(np.where(distance < 1.5, stars["variability"], -1), axis=1)
     found = distance[np.arange(len(x)), nearest] < 1.5
     light = again.epsf.total_flux(x, y) / result.epsf.total_flux(x, y)
     flux = as_grid(again, again.light_curves(), "flux")[nearest] * light[:, None]

@@ -60,9 +60,9 @@ def star_tables(build: Build, scene: Scene, wcs: Any) -> dict[str, QTable]:
         errors = repeat_errors(scene)
         measurements["flux_repeat_err"] = with_unit(errors, unit)
         catalog["variability"] = variability(scene, errors)
-        motion = np.where(stars.has(StarFlag.MOVING), stars.motion.T, np.nan)
+        motion = np.nan_to_num(stars.motion.T)
         for name, values in zip(("x_rate", "y_rate", "rate_err", "rate_time"), motion, strict=True):
-            catalog[name] = values
+            catalog[name] = MaskedColumn(values, mask=~stars.has(StarFlag.MOVING))
     return {"catalog": catalog, "measurements": measurements}
 
 

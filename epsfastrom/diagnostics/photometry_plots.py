@@ -51,14 +51,14 @@ def plot_variability(result: "BuildResult", *, figure: "Canvas | None" = None) -
     ((scatter,),) = canvas.panels(top, 1, 1)
     scatter.set(xlabel="Magnitude", ylabel="Scatter of the flux (%)")
     catalog = result.catalog
-    if "variability" not in catalog.colnames or np.isnan(column(catalog, "variability")).all():
+    if "variability" not in catalog.colnames or not catalog["variability"].any():
         older = "throughput" not in result.measurements.colnames
         reason = "this result is too old to have light curves" if older else canvas.NO_REPEATS
         canvas.explain_blank(scatter, reason)
         return figure
     _draw_scatter(scatter, result)
 
-    measure = np.nan_to_num(column(catalog, "variability"))
+    measure = column(catalog, "variability")
     order = np.lexsort((-measure, np.asarray(catalog["flags"]) & StarFlag.VARIABLE == 0))
     axes = canvas.panels(bottom, 2, 3, gaps=(0.9, 0.9))
     for ax, row in zip(axes.ravel(), order, strict=False):

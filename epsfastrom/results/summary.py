@@ -79,7 +79,7 @@ def variability(scene: Scene, errors: Floats) -> Floats:
     """Give the rms of each star's fluxes about their mean, in units of their ``errors``.
 
     Poor fits are left out. The largest term counts only as much as the second largest, so that one
-    cosmic ray makes no star look variable.
+    cosmic ray makes no star look variable. A star with one measurement gets 0.
     """
     rows = scene.observations
     poor = rows.has(StarFlag.POOR_FIT | StarFlag.SATURATED)
@@ -89,7 +89,7 @@ def variability(scene: Scene, errors: Floats) -> Floats:
     excess = (groups.highest(square) - groups.second_highest(square)) * (groups.count > 2)
     chi2 = (groups.sum(square) - excess).reshape(scene.stars.flux.shape).sum(axis=1)
     freedom = np.maximum(groups.count - 1, 0).reshape(scene.stars.flux.shape).sum(axis=1)
-    return np.sqrt(np.maximum(chi2, 0) / np.where(freedom > 0, freedom, np.nan))
+    return np.sqrt(np.maximum(chi2, 0) / np.maximum(freedom, 1)) * (freedom > 0)
 
 
 def as_reported(scene: Scene, *, only_listed: bool = False) -> tuple[Scene, int]:

@@ -100,7 +100,7 @@ def test_steady_stars_have_true_errors_and_no_flags(result, rows):
     assert robust_rms(pulls) == pytest.approx(1, abs=0.1)
     assert not np.any(rows["flags"][STEADY] & (StarFlag.VARIABLE | StarFlag.MOVING))
     assert np.median(rows["variability"][STEADY]) == pytest.approx(0.9, abs=0.15)
-    assert np.isnan(rows["x_rate"][STEADY]).all()
+    assert rows["x_rate"].mask[STEADY].all()
 
 
 @pytest.mark.parametrize("name", STEPS)

@@ -383,7 +383,7 @@ def test_copies_of_an_exposure_do_not_shrink_the_errors(make_sky, copies, jitter
     sky = make_sky(1000, margin=-20)
     rows, transforms = sky.measure(dithers(2))
     index = np.concatenate([np.flatnonzero(rows.exposure == k) for k in copies])
-    rows = Measurements(np.repeat(np.arange(4), 1000), *(column[index] for column in rows[1:]))
+    rows = Measurements(np.repeat(np.arange(4), 1000), *(column[index] for column in rows[1:10]))
     rows.x[:] += jitter * sky.rng.normal(size=4000)
     frames, _ = solve(rows, [transforms[k] for k in copies], 1000)
     assert frames.position_scatter.scale == pytest.approx(1, abs=0.1)
