@@ -18,6 +18,7 @@ from epsfastrom.io import read_exposure
 from epsfastrom.measuring import StarFitter, StarFlag
 from epsfastrom.model import EPSFGrid
 from epsfastrom.motions import proper_motions, tie_to_reference
+from epsfastrom.photometry import magnitudes
 
 try:
     __version__ = version(__name__)
@@ -33,6 +34,7 @@ __all__ = [
     "IterativeEPSFBuilder",
     "StarFitter",
     "StarFlag",
+    "magnitudes",
     "measure_completeness",
     "measure_exposures",
     "plan_dithers",

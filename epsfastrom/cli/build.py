@@ -11,7 +11,7 @@ from typing import Any
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder
 from epsfastrom.building.options import METHODS
 from epsfastrom.building.workers import submit_all
-from epsfastrom.cli import console, options
+from epsfastrom.cli import calibration, console, options
 from epsfastrom.cli.cluster import executor_at
 from epsfastrom.cli.epsf_choice import EPSFChoice
 from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
@@ -63,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--maxiters", type=int, metavar="N", help="the most iterations")
     add("--tolerance", type=float, metavar="PX", help="the stars' last move, for convergence")
     options.add_fitting_arguments(parser)
+    calibration.add_arguments(parser)
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,9 @@ def _plain(label: str) -> str:
 
 def run(args: argparse.Namespace) -> int:
     """Build every chip. Files appear only once all have been built."""
-    chips = list(_plan(args))
+    wanted = calibration.settings(args)
+    chips = list(_plan(args, wanted))
+    status = 0
     builds: Sequence[Any] = [MosaicBuild(chips)] if args.mosaic else chips
     names = [build.file_names(args.format) for build in builds]
     all_names = [name for of_chip in names for name in of_chip.values()]
@@ -175,7 +178,11 @@ def run(args: argparse.Namespace) -> int:
             )
             images, chip = chips[0].images, None if args.mosaic else build.chip
             paths = {product: drafts / name for product, name in of_chip.items()}
-            _write(result, paths)
+            catalog = result.catalog
+            if wanted is not None:
+                catalog, failed = calibration.calibrated_catalog(result, wanted)
+                status |= failed
+            _write(result, catalog, paths)
             write_report(result, paths["report"], images=images, chip=chip)
             _write_images(result, originals(result, images, chip), build.image_names(), drafts)
     for of_chip in names:
@@ -184,7 +191,7 @@ def run(args: argparse.Namespace) -> int:
         console.say(
             f"Wrote in {args.output}: *_model.fits and *_residual.fits, for each image used"
         )
-    return 0
+    return status
 
 
 def _results(builds: Sequence[ChipBuild], executor: Executor | None) -> Iterator[BuildResult]:
@@ -194,13 +201,13 @@ def _results(builds: Sequence[ChipBuild], executor: Executor | None) -> Iterator
     return submit_all(executor, ChipBuild.run, [(build,) for build in builds])
 
 
-def _write(result: BuildResult, paths: dict[str, Path]) -> None:
+def _write(result: BuildResult, catalog: Any, paths: dict[str, Path]) -> None:
     # The products and the result have the ePSFs in the same order.
     epsfs = (result.chip_epsfs or result.filter_epsfs or {"": result.epsf}).values()
     targets = [path for product, path in paths.items() if product.startswith("epsf")]
     for epsf, path in zip(epsfs, targets, strict=True):
         epsf.write(path)
-    write_stars(result.catalog, paths["catalog"])
+    write_stars(catalog, paths["catalog"])
     write_stars(result.measurements, paths["measurements"])
     result.write(paths["result"])
 
@@ -215,7 +222,7 @@ def _write_images(
                 write_product(product, model, image, folder / name)
 
 
-def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
+def _plan(args: argparse.Namespace, wanted: dict[str, Any] | None) -> Iterator[ChipBuild]:
     """Check the settings, headers and lists, so that a slip is reported before the work."""
     given = {name: getattr(args, name) for name in _SETTINGS} | options.fitting_settings(args)
     given["distortion"] = options.distortion(args)
@@ -224,6 +231,7 @@ def _plan(args: argparse.Namespace) -> Iterator[ChipBuild]:
     images = find_images(args.files)
     lists = pair_star_lists(args.stars, images)
     headers = [read_headers(image, args.chip) for image in images]
+    calibration.check_headers(wanted, images[0], any(h.has_zero_points for h in headers))
     is_series = not (args.chip or args.mosaic) and any(header.is_series for header in headers)
     chips = [1] if is_series else _common_chips(images, headers)
     priors = args.prior and EPSFChoice.open(args.prior)

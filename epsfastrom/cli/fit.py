@@ -12,7 +12,7 @@ from typing import Any
 
 from epsfastrom import __version__, _interrupts
 from epsfastrom._utils.files import atomic_path
-from epsfastrom.cli import console, options
+from epsfastrom.cli import calibration, console, options
 from epsfastrom.cli.cluster import executor_at
 from epsfastrom.cli.epsf_choice import EPSFChoice, SavedEPSF
 from epsfastrom.cli.inputs import find_images, pair_star_lists, read_star_list
@@ -23,6 +23,7 @@ from epsfastrom.exposure import ChipImage
 from epsfastrom.io.model_files import PRODUCTS, write_product
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.measuring import StarFitter
+from epsfastrom.photometry import magnitudes
 from epsfastrom.reading import load_image
 from epsfastrom.reading.fits_image.chips import OpenChips, open_chips
 
@@ -41,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_file_arguments(parser, formats=("ecsv", "fits", "csv", "reg"))
     options.add_fitting_arguments(parser)
+    calibration.add_arguments(parser)
 
 
 @dataclass
@@ -110,7 +112,10 @@ class FileFit:
         reading = {key: getattr(self.args, key) for key in ("gain", "read_noise", "saturation")}
         exposure = load_image(chips.read(chip), name=Path(record.source).name, **reading)
         fitter = _fitter(epsf, self.args, saturation=None)  # That is applied already.
+        wanted = calibration.settings(self.args)
+        calibration.check_headers(wanted, exposure.name, "header_zero_point" in exposure.meta)
         stars = fitter(exposure, self._star_list(chips, chip, exposure))
+        stars = stars if wanted is None else magnitudes(stars, **wanted)
         stars.meta |= {"image": exposure.name, "chip": chip, "epsf": epsf.path.name}
         writers = {table: partial(write_stars, stars)}
         if images:
@@ -131,6 +136,8 @@ class FileFit:
         settings = options.fitting_settings(self.args) | {"origin": self.args.origin}
         if self.args.distortion:  # Without it the record is what it always was.
             settings["distortion"] = digest(self.args.distortion)
+        for name, value in calibration.given_options(self.args).items():
+            settings[name] = digest(value) if isinstance(value, Path) else repr(value)
         return {
             "image": [digest(path) for path in files],
             "star list": self.stars and digest(self.stars),
@@ -195,6 +202,7 @@ def run(args: argparse.Namespace) -> int:
 def _plan(args: argparse.Namespace) -> list[FileFit]:
     epsfs = EPSFChoice.open(args.epsf)
     _fitter(epsfs.members[0][0], args)  # A bad setting is reported once, not for every file.
+    calibration.settings(args)
     images = find_images(args.files)
     unique: dict[Path, tuple[Path, Path | None]] = {}
     for image, stars in zip(images, pair_star_lists(args.stars, images), strict=True):

@@ -19,6 +19,7 @@ from epsfastrom.measuring.starts import constrained, read_starts, unused_constra
 from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
 from epsfastrom.reading import is_path, load_image
+from epsfastrom.results.aperture_correction import StandardAperture, calibration_record
 from epsfastrom.results.columns import (
     corrected_columns,
     fit_columns,
@@ -185,19 +186,24 @@ class StarFitter:
             warnings.warn(f"{pixels.name}: {note}", EPSFWarning, stacklevel=2)
 
         ids = np.arange(1, len(rows) + 1) if starts.ids is None else starts.ids
+        epsf = with_wings(self.epsf, scene.psfs[0].wings)
+        aperture = StandardAperture.choose(epsf, pixels.meta.get("header_zero_point", {}))
+        left, low = detector_offset(pixels)
         columns = {
             "id": ids,
             **fit_columns(rows, pixels.unit),
             **corrected_columns(pixels, rows.x, rows.y, self.distortion, chip),
             **quality_columns(scene, rows),
+            "aperture_correction": aperture.correction(epsf, rows.x + left, rows.y + low),
         }
         meta: dict[str, Any] = {
             "aperture": psf.aperture,
             "sky_annulus": list(psf.sky_annulus),
-            "detector_offset": list(detector_offset(pixels)),
+            "detector_offset": [left, low],
+            "photcal": calibration_record(pixels.meta, aperture),
         }
         if (wings := scene.psfs[0].wings) is not None:
-            meta["total_flux"] = with_wings(self.epsf, wings).meta["total_flux"]
+            meta["total_flux"] = epsf.meta["total_flux"]
             if wings is not psf.wings:
                 meta["wings"] = LearntWings(wings)
         return QTable(columns, meta=meta | provenance([pixels.name], self), copy=False)

@@ -27,6 +27,12 @@ def table_offsets(shape: tuple[int, ...], oversampling: int) -> tuple[Floats, Fl
     return dx, dy
 
 
+def within_circle(shape: tuple[int, ...], oversampling: int, radius: float) -> Floats:
+    """The share of the cell around each point of a table that lies within a radius of the star."""
+    distance = np.hypot(*table_offsets(shape, oversampling))
+    return np.clip((radius - distance) * oversampling + 0.5, 0, 1)
+
+
 def table_radius(width: int, oversampling: int) -> float:
     """The half-width in pixels of a table with so many points along a side."""
     return (width - 1) / (2 * oversampling)

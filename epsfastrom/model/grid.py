@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from epsfastrom._kernels import Spline, evaluate
 from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.checks import check_number
 from epsfastrom.exceptions import InputError
 from epsfastrom.model.connect import EPSFGridRead, EPSFGridWrite
 from epsfastrom.model.conventions import sample_table
@@ -211,7 +212,7 @@ class EPSFGrid(Fittable2DModel):
         """
         return self._tables.blend(*_checked_place(x, y))
 
-    def total_flux(self, x: ArrayLike, y: ArrayLike) -> Floats:
+    def total_flux(self, x: ArrayLike, y: ArrayLike, radius: float | None = None) -> Floats:
         """The aperture correction: the light of a star of unit flux, as far out as it is known.
 
         That is the edge of the table, or of the wings. See :ref:`conventions`.
@@ -220,6 +221,9 @@ class EPSFGrid(Fittable2DModel):
         ----------
         x, y : array-like
             Places on the chip, in 0-based pixels.
+        radius : float, optional
+            Count only the light within a circle of so many pixels, such as the aperture that a
+            zero point refers to. It must lie within the table or the wings.
 
         Returns
         -------
@@ -233,13 +237,25 @@ class EPSFGrid(Fittable2DModel):
         >>> dy, dx = np.mgrid[-12:13, -12:13] / 4
         >>> EPSFGrid(np.exp(-(dx**2 + dy**2)) / np.pi).total_flux([10, 20], 5).round(3)
         array([1., 1.])
+        >>> round(float(EPSFGrid(np.exp(-(dx**2 + dy**2)) / np.pi).total_flux(10, 5, radius=1)), 2)
+        0.63
         """
+        if radius is not None:
+            in_pixels = isinstance(radius, u.Quantity) and radius.unit == u.pix
+            radius = getattr(radius, "value", radius) if in_pixels else radius
+            radius = check_number("radius, in pixels,", radius, high=self._reach)
         try:
             x, y = np.broadcast_arrays(*(_filled_pixels(each) for each in (x, y)))
         except (TypeError, ValueError) as problem:
             raise InputError(f"x and y must be pixels, in matching shapes: {problem}") from None
-        wings = 0 if self._wings is None else self._wings.light_beyond(self.radius)
-        return np.where(np.isnan(x) | np.isnan(y), np.nan, self._tables.light(x, y) + wings)[()]
+        wings = 0 if self._wings is None else self._wings.light_beyond(self.radius, radius)
+        light = self._tables.light(x, y, radius) + wings
+        return np.where(np.isnan(x) | np.isnan(y), np.nan, light)[()]
+
+    @property
+    def _reach(self) -> float:
+        """The largest radius within which the light is known."""
+        return self.radius if self._wings is None else max(self.radius, self._wings.radius)
 
     def _total_fluxes(self) -> Floats:
         """At the fiducials."""

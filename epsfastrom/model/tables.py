@@ -13,6 +13,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.limits import MAX_EPSF_VALUES, MAX_FIDUCIALS_PER_AXIS, MAX_OVERSAMPLING
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.model.conventions import within_circle
 
 NORMALIZATIONS = ("5x5", "r5.5", "unknown")
 
@@ -55,9 +56,11 @@ class Tables:
         """The table at a place on the chip: bilinear between fiducials, constant beyond them."""
         return np.tensordot(np.outer(*self._weights(x, y)), self.data)
 
-    def light(self, x: Floats, y: Floats) -> Floats:
-        """The integral of that table at each place, by the trapezoidal rule."""
-        sums = np.trapezoid(np.trapezoid(self.data)) / self.spline.oversampling**2
+    def light(self, x: Floats, y: Floats, radius: float | None = None) -> Floats:
+        """The integral of that table at each place, or of its part within a radius."""
+        oversampling = self.spline.oversampling
+        inside = 1 if radius is None else within_circle(self.data.shape, oversampling, radius)
+        sums = np.trapezoid(np.trapezoid(self.data * inside)) / oversampling**2
         return np.einsum("ji,j...,i...->...", sums, *self._weights(x, y))
 
     def _weights(self, x: Any, y: Any) -> list[Floats]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from epsfastrom._kernels import PackedSpline, make_spline, pack
 from epsfastrom._utils.arrays import Floats
+from epsfastrom.model.conventions import within_circle
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +54,11 @@ class Wings:
         spike_error = None if self.spike_error is None else factor * self.spike_error
         return Wings(factor * self.table, self.oversampling, factor * self.error, spike_error)
 
-    def light_beyond(self, radius: float) -> float:
-        """The light outside a square of this half-width, for a star of unit flux."""
+    def light_beyond(self, radius: float, limit: float | None = None) -> float:
+        """The light of a unit star outside a square of this half-width, and within ``limit``."""
+        table = self.table
+        if limit is not None:
+            table = table * within_circle(table.shape, self.oversampling, limit)
         offsets = np.abs(np.arange(len(self.table)) - len(self.table) // 2)
         inside = np.clip(radius * self.oversampling + 0.5 - offsets, 0, 1)
-        return float(self.table.sum() - inside @ self.table @ inside) / self.oversampling**2
+        return float(table.sum() - inside @ table @ inside) / self.oversampling**2

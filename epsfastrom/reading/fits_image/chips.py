@@ -11,6 +11,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.reading.fits_image.overrides import Overrides
 from epsfastrom.reading.fits_image.reading import find_chip, opened, read_chip
 from epsfastrom.reading.instruments import find_instrument
+from epsfastrom.reading.zero_points import header_zero_point
 
 
 class Headers(NamedTuple):
@@ -23,6 +24,7 @@ class Headers(NamedTuple):
     """All that reading the chips depends on: the file, and any of flags or uncertainties."""
     is_series: bool
     """Whether the chips are the frames of a series."""
+    has_zero_points: bool
 
 
 class OpenChips:
@@ -35,10 +37,11 @@ class OpenChips:
         self._chips = {chip.number: chip for chip in chips}
         has_several = len(layout.planes) > 1
         are_chips = has_several and not layout.is_series
+        metas = [instrument.meta(chip) for chip in chips]
         self.headers = Headers(
             {
-                chip.number: ({"chip": chip.number} if are_chips else {}) | instrument.meta(chip)
-                for chip in chips
+                chip.number: ({"chip": chip.number} if are_chips else {}) | meta
+                for chip, meta in zip(chips, metas, strict=True)
             },
             has_several,
             [
@@ -46,6 +49,10 @@ class OpenChips:
                 *filter(None, [instrument.quality_file(chips[0]), instrument.error_file(chips[0])]),
             ],
             layout.is_series,
+            all(
+                header_zero_point(chip.header, instrument.unit(chip), meta)
+                for chip, meta in zip(chips, metas, strict=True)
+            ),
         )
 
     def read(self, number: int) -> NDData:

@@ -1,0 +1,113 @@
+"""Calibrated magnitudes of real stars, against aperture photometry by the handbooks' recipes.
+
+The apertures are photutils', on the files' own pixels, and the zero points are taken from the
+headers here, so that nothing of the package enters the comparison but the stars' positions.
+"""
+
+import warnings
+
+import numpy as np
+from astropy.io import fits
+from astropy.stats import SigmaClip, mad_std
+from astropy.table import Table
+from astropy.wcs import WCS
+from photutils.aperture import ApertureStats, CircularAnnulus, CircularAperture
+from reporting import make_parser, print_row, real_files, run_figures
+from scipy.spatial import KDTree
+
+from epsfastrom import EPSFWarning, IterativeEPSFBuilder, StarFlag, magnitudes, read_exposure
+
+SPOILT = StarFlag.SATURATED | StarFlag.POOR_FIT | StarFlag.MASKED_PIXELS | StarFlag.EDGE
+
+
+def isolated(stars, radius, least_snr):
+    """Return the bright stars whose neighbours within ``radius`` have under 1 % of their flux."""
+    points = np.column_stack([stars["x"], stars["y"]])
+    flux = stars["flux"].value
+    around = KDTree(points).query_ball_point(points, radius)
+    others = np.array([flux[near].sum() for near in around]) - flux
+    return stars[(others < 0.01 * flux) & (stars["snr"] > least_snr) & (stars["flags"] & SPOILT == 0)]
+
+
+def aperture_sums(data, mask, x, y, radius, annulus):
+    """Return the light above the clipped median of the annulus; NaN if a pixel is masked."""
+    places = np.column_stack([x, y])
+    ring = CircularAnnulus(places, *annulus)
+    sky = ApertureStats(data, ring, mask=mask, sigma_clip=SigmaClip(2.5, maxiters=10)).median
+    circle = CircularAperture(places, radius)
+    light = circle.do_photometry(np.where(mask, np.nan, data))[0] - sky * circle.area
+    return np.where(light > 0, light, np.nan)
+
+
+def print_difference(label, difference, *more):
+    """Print the number of stars, their median difference with its error, and their scatter."""
+    difference = difference[np.isfinite(difference)]
+    scatter = mad_std(difference)
+    error = 1.253 * scatter / np.sqrt(len(difference))
+    cells = f"{np.median(difference):+.3f} +- {error:.3f}", f"{scatter:.3f}"
+    print_row(label, len(difference), *cells, *more)
+
+
+def turnoff(mag):
+    """Return the magnitude at which the counts rise most steeply, which the subgiants mark."""
+    grid = np.arange(17.0, 19.0, 0.005)
+    offsets = (mag[np.isfinite(mag)][:, None] - grid) / 0.15
+    return grid[np.sum(offsets * np.exp(-(offsets**2) / 2), axis=0).argmax()]
+
+
+def omega_cen(options):
+    """WFPC2: ST magnitudes less those of the handbook's 0.5 arcsec aperture (within 0.03)."""
+    for path in real_files(options, "wfpc2_omegacen/*c0f.fits"):
+        with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+            exptime = hdus[0].header["EXPTIME"]
+            chips = Table(hdus[1].data)
+        print_row("", "stars", "median", "scatter", "steepest rise")
+        for number, cards in enumerate(chips, 1):
+            result = IterativeEPSFBuilder(n_threads=1)(path, chip=number)
+            stars = magnitudes(result, "ST")
+            # The handbook's recipe corrects the pixels for their areas too.
+            image = read_exposure(path, number)
+            pixel = 3600 * np.sqrt(abs(cards["CD1_1"] * cards["CD2_2"] - cards["CD1_2"] * cards["CD2_1"]))
+            chosen = isolated(stars, 0.5 / pixel + 2, 50)
+            x, y = result.transforms[0].inverse(chosen["x"], chosen["y"])
+            sums = aperture_sums(image.data, image.mask, x, y, 0.5 / pixel, (4 / pixel, 6 / pixel))
+            handbook = -2.5 * np.log10(1.096 * sums * cards["PHOTFLAM"] / exptime) - 21.1
+            rise = turnoff(stars["mag"].value)
+            print_difference(image.meta["detector"], chosen["mag"].value - handbook, f"{rise:.2f}")
+
+
+def irac(options):
+    """IRAC: AB magnitudes less those of a 3 px aperture with the published correction."""
+    print_row("", "stars", "median", "scatter")
+    # The Spitzer Science Center's corrections for an annulus from 3 to 7 px.
+    for folder, correction in (("irac_sparse", 1.1233), ("irac_rich", 1.1336)):
+        if not (paths := real_files(options, f"{folder}/*.fits")):
+            continue
+        result = IterativeEPSFBuilder(n_threads=1)(paths)
+        stars = isolated(magnitudes(result), 7, 50)
+        stars = stars[stars["flags"] & StarFlag.EXTENDED == 0]
+        janskys = []
+        for path, transform in zip(paths, result.transforms, strict=True):
+            data, header = fits.getdata(path, header=True)
+            x, y = transform.inverse(stars["x"], stars["y"])
+            sums = aperture_sums(data, ~np.isfinite(data), x, y, 3, (3, 7))
+            sums[np.maximum(abs(x - 127.5), abs(y - 127.5)) > 120] = np.nan
+            janskys.append(1e6 * correction * sums * _solid_angles(header, x, y))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            recipe = -2.5 * np.log10(np.nanmedian(janskys, axis=0) / 3631)
+        print_difference(f"{folder}, {result.exposures['filter'][0]}", stars["mag"].value - recipe)
+
+
+def _solid_angles(header, x, y):
+    with warnings.catch_warnings(action="ignore"):
+        wcs = WCS(header)
+    here, right, above = (wcs.pixel_to_world(x + dx, y + dy) for dx, dy in ((0, 0), (1, 0), (0, 1)))
+    turn = here.position_angle(right) - here.position_angle(above)
+    return here.separation(right).radian * here.separation(above).radian * abs(np.sin(turn.radian))
+
+
+FIGURES = {"omega_cen": omega_cen, "irac": irac}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", EPSFWarning)
+    run_figures(FIGURES, make_parser(__doc__, FIGURES, photutils_images=0).parse_args())

@@ -1,0 +1,82 @@
+"""Pairing the stars of a table with those of a photometric reference."""
+
+import astropy.units as u
+import numpy as np
+import scipy
+from astropy.table import Table
+
+from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom.exceptions import InputError
+from epsfastrom.results.columns import column
+
+# In matching radii. A header's WCS is often off by a few times the width of a star.
+_LARGEST_SHIFT = 10
+
+# So many of the brightest stars fix the shift between the lists.
+_SHIFT_STARS = 300
+
+
+def match_reference(
+    stars: Table, brightness: Floats, reference: Table, radius: float
+) -> tuple[Ints, Ints]:
+    """Return the rows of the pairs that are each other's nearest, within ``radius`` pixels."""
+    ours, theirs = _common_plane(stars, reference)
+    our_rows = np.flatnonzero(np.isfinite(ours).all(axis=1))
+    their_rows = np.flatnonzero(np.isfinite(theirs).all(axis=1))
+    if not (len(our_rows) and len(their_rows)):
+        return our_rows[:0], their_rows[:0]
+    ours = ours[our_rows]
+    tree = scipy.spatial.KDTree(theirs[their_rows])
+    bright = np.argsort(-np.nan_to_num(brightness[our_rows]))[:_SHIFT_STARS]
+    ours = ours + _shift(ours[bright], tree, radius)
+    distance, nearest = tree.query(ours)
+    is_mutual = scipy.spatial.KDTree(ours).query(tree.data[nearest])[1] == np.arange(len(ours))
+    paired = is_mutual & (distance < radius)
+    return our_rows[paired], their_rows[nearest[paired]]
+
+
+def _shift(points: Floats, tree: "scipy.spatial.KDTree", radius: float) -> Floats:
+    """Return the commonest offset from the points to the reference's stars around them."""
+    around = tree.query_ball_point(points, _LARGEST_SHIFT * radius)
+    offsets = np.concatenate([tree.data[near] - p for p, near in zip(points, around, strict=True)])
+    if not len(offsets):
+        return np.zeros(2)
+    votes = scipy.spatial.KDTree(offsets).query_ball_point(offsets, radius / 2, return_length=True)
+    agree = np.linalg.norm(offsets - offsets[votes.argmax()], axis=1) < radius
+    return np.median(offsets[agree], axis=0)
+
+
+def _common_plane(stars: Table, reference: Table) -> tuple[Floats, Floats]:
+    """Return both lists' positions, of shape (n, 2), in pixels of the stars' size."""
+    names = ("x_fit", "y_fit") if "x_fit" in stars.colnames else ("x", "y")
+    pixels = np.column_stack([column(stars, name) for name in names])
+    if {"ra", "dec"} <= set(stars.colnames) & set(reference.colnames):
+        ours = _directions(stars)
+        known = np.isfinite(ours).all(axis=1)
+        if known.sum() < 2:
+            return pixels[:0], pixels[:0]
+        # The first axis points at the field, and the other two span the plane that touches it.
+        axes = np.linalg.svd(ours[known].mean(axis=0)[None])[2]
+        axes *= np.sign(axes[0] @ ours[known][0])
+        theirs = _directions(reference) @ axes.T
+        theirs[theirs[:, 0] <= 0] = np.nan
+        ours = ours @ axes.T
+        scale = np.sqrt(pixels[known].var(axis=0).sum() / ours[known, 1:].var(axis=0).sum())
+        return scale * ours[:, 1:], scale * theirs[:, 1:]
+    if {"x", "y"} <= set(reference.colnames):
+        return pixels, np.column_stack([column(reference, name) for name in ("x", "y")])
+    raise InputError(
+        "reference needs the columns x and y, in the stars' own pixels, or ra and dec if the "
+        f"images have a WCS; it has {', '.join(reference.colnames)}"
+    )
+
+
+def _directions(table: Table) -> Floats:
+    """Return unit vectors of shape (n, 3). Angles without a unit are in degrees."""
+    try:
+        ra, dec = (
+            column(table, name) * (table[name].unit or u.deg).to(u.rad) for name in ("ra", "dec")
+        )
+    except ValueError:
+        raise InputError("the ra and dec of reference must be angles, or degrees") from None
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
