@@ -1,7 +1,7 @@
 """Calibrated magnitudes of real stars, against aperture photometry by the handbooks' recipes.
 
-The apertures are photutils', on the files' own pixels, and the zero points are taken from the
-headers here, so that nothing of the package enters the comparison but the stars' positions.
+The apertures are photutils', and the zero points are taken from the headers here. The package gives
+the comparison only the choice of stars, their positions, and WFPC2's mask and pixel areas.
 """
 
 import warnings
@@ -20,13 +20,14 @@ from epsfastrom import EPSFWarning, IterativeEPSFBuilder, StarFlag, magnitudes, 
 SPOILT = StarFlag.SATURATED | StarFlag.POOR_FIT | StarFlag.MASKED_PIXELS | StarFlag.EDGE
 
 
-def isolated(stars, radius, least_snr):
+def isolated(stars, radius, faintest):
     """Return the bright stars whose neighbours within ``radius`` have under 1 % of their flux."""
     points = np.column_stack([stars["x"], stars["y"]])
     flux = stars["flux"].value
     around = KDTree(points).query_ball_point(points, radius)
+    bright = stars["mag"].value < faintest
     others = np.array([flux[near].sum() for near in around]) - flux
-    return stars[(others < 0.01 * flux) & (stars["snr"] > least_snr) & (stars["flags"] & SPOILT == 0)]
+    return stars[(others < 0.01 * flux) & bright & (stars["flags"] & SPOILT == 0)]
 
 
 def aperture_sums(data, mask, x, y, radius, annulus):
@@ -39,20 +40,13 @@ def aperture_sums(data, mask, x, y, radius, annulus):
     return np.where(light > 0, light, np.nan)
 
 
-def print_difference(label, difference, *more):
+def print_difference(label, difference):
     """Print the number of stars, their median difference with its error, and their scatter."""
     difference = difference[np.isfinite(difference)]
     scatter = mad_std(difference)
     error = 1.253 * scatter / np.sqrt(len(difference))
     cells = f"{np.median(difference):+.3f} +- {error:.3f}", f"{scatter:.3f}"
-    print_row(label, len(difference), *cells, *more)
-
-
-def turnoff(mag):
-    """Return the magnitude at which the counts rise most steeply, which the subgiants mark."""
-    grid = np.arange(17.0, 19.0, 0.005)
-    offsets = (mag[np.isfinite(mag)][:, None] - grid) / 0.15
-    return grid[np.sum(offsets * np.exp(-(offsets**2) / 2), axis=0).argmax()]
+    print_row(label, len(difference), *cells)
 
 
 def omega_cen(options):
@@ -61,19 +55,24 @@ def omega_cen(options):
         with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
             exptime = hdus[0].header["EXPTIME"]
             chips = Table(hdus[1].data)
-        print_row("", "stars", "median", "scatter", "steepest rise")
+        print_row("", "stars", "median", "scatter")
+        medians = []
         for number, cards in enumerate(chips, 1):
             result = IterativeEPSFBuilder(n_threads=1)(path, chip=number)
             stars = magnitudes(result, "ST")
             # The handbook's recipe corrects the pixels for their areas too.
             image = read_exposure(path, number)
-            pixel = 3600 * np.sqrt(abs(cards["CD1_1"] * cards["CD2_2"] - cards["CD1_2"] * cards["CD2_1"]))
-            chosen = isolated(stars, 0.5 / pixel + 2, 50)
+            pixel = 3600 * np.sqrt(
+                abs(cards["CD1_1"] * cards["CD2_2"] - cards["CD1_2"] * cards["CD2_1"])
+            )
+            # For fainter stars, the crowd in the sky annulus biases the aperture.
+            chosen = isolated(stars, 0.5 / pixel + 2, 19)
             x, y = result.transforms[0].inverse(chosen["x"], chosen["y"])
             sums = aperture_sums(image.data, image.mask, x, y, 0.5 / pixel, (4 / pixel, 6 / pixel))
             handbook = -2.5 * np.log10(1.096 * sums * cards["PHOTFLAM"] / exptime) - 21.1
-            rise = turnoff(stars["mag"].value)
-            print_difference(image.meta["detector"], chosen["mag"].value - handbook, f"{rise:.2f}")
+            print_difference(image.meta["detector"], chosen["mag"].value - handbook)
+            medians.append(np.nanmedian(chosen["mag"].value - handbook))
+        print_row("largest difference between two chips", "", f"{np.ptp(medians):.3f}")
 
 
 def irac(options):
@@ -84,7 +83,7 @@ def irac(options):
         if not (paths := real_files(options, f"{folder}/*.fits")):
             continue
         result = IterativeEPSFBuilder(n_threads=1)(paths)
-        stars = isolated(magnitudes(result), 7, 50)
+        stars = isolated(magnitudes(result), 7, 18)
         stars = stars[stars["flags"] & StarFlag.EXTENDED == 0]
         janskys = []
         for path, transform in zip(paths, result.transforms, strict=True):

@@ -37,7 +37,10 @@ def with_frames(images: list[Any], chip: int | None) -> list[tuple[int, Any, int
     listed: list[tuple[int, Any, int | None]] = []
     for index, image in enumerate(images):
         frames = series_frames(image) if chip is None and is_path(image) else []
-        listed += [(index, image, frame) for frame in frames] or [(index, image, chip)]
+        if frames:
+            listed += [(index, image, frame) for frame in frames]
+        else:
+            listed.append((index, image, chip))
     return listed
 
 

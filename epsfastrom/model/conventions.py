@@ -4,6 +4,7 @@ Functions take plain tables, which fill the last two axes, and their oversamplin
 """
 
 import numpy as np
+import scipy
 
 from epsfastrom._kernels import evaluate, make_spline
 from epsfastrom._utils.arrays import Floats
@@ -28,9 +29,13 @@ def table_offsets(shape: tuple[int, ...], oversampling: int) -> tuple[Floats, Fl
 
 
 def within_circle(shape: tuple[int, ...], oversampling: int, radius: float) -> Floats:
-    """The share of the cell around each point of a table that lies within a radius of the star."""
-    distance = np.hypot(*table_offsets(shape, oversampling))
-    return np.clip((radius - distance) * oversampling + 0.5, 0, 1)
+    """The weights of a table's points in its integral over a circle around the star.
+
+    The edge is blurred over about one step, so that the lattice leaves no ripple. The blur has no
+    second moment, and so does not move light across the edge.
+    """
+    depth = (radius - np.hypot(*table_offsets(shape, oversampling))) * oversampling
+    return (1 + scipy.special.erf(depth)) / 2 + depth * np.exp(-(depth**2)) / (2 * np.sqrt(np.pi))
 
 
 def table_radius(width: int, oversampling: int) -> float:

@@ -34,7 +34,7 @@ class Band:
     pivot: float = np.nan
     """The filter's pivot wavelength in angstroms."""
     spread: float = 0.0
-    """The magnitudes by which the stars show the exposures' own zero points to differ, as an rms."""
+    """The rms in magnitudes by which the stars show the exposures' zero points to differ."""
 
     @property
     def suffix(self) -> str:

@@ -1,5 +1,6 @@
 """The public function that gives magnitudes."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +24,9 @@ _UNFIT_TO_CALIBRATE = (
     StarFlag.SATURATED | StarFlag.POOR_FIT | StarFlag.VARIABLE | StarFlag.EXTENDED
 ) | StarFlag.DUPLICATE
 
-_META_STEMS = ("zero_point", "magnitude_system", "encircled_energy", "ee_radius", "color")
+_DESCRIBES_MAGNITUDES = re.compile(
+    r"zero_point|magnitude_system|encircled_energy|ee_radius|color_(term|zero|index)|reference_scat"
+)
 
 
 def magnitudes(
@@ -58,16 +61,16 @@ def magnitudes(
         The share of a star's light within ``meta["ee_radius"]`` pixels, in place of the camera's.
         Where that radius is absent, it is the share that the whole ePSF holds.
     reference : `~astropy.table.Table`, optional
-        Stars with ``ra`` and ``dec``, or with ``x`` and ``y`` in the table's pixels, and with ``mag``
-        or ``mag_<filter>``. It may also have ``mag_err`` or ``mag_<filter>_err``, and ``color``.
+        Stars with ``ra`` and ``dec``, or with ``x`` and ``y`` in the table's pixels, and with
+        ``mag`` or ``mag_<filter>``. It may also have their ``_err`` columns, and ``color``.
 
     Returns
     -------
     stars : `~astropy.table.QTable`
         A copy of the catalogue or table with ``mag`` and ``mag_err``, and with ``mag_<filter>`` and
-        ``mag_<filter>_err`` for each filter. They are NaN where the flux is not positive. The errors
-        leave out that of the zero point, which all stars share. ``meta`` holds ``zero_point``,
-        ``zero_point_err``, ``zero_point_source`` and ``magnitude_system``, also for each filter.
+        ``mag_<filter>_err`` for each filter. They are NaN where the flux is not positive. The
+        errors leave out that of the zero point, which all stars share. ``meta`` holds
+        ``zero_point``, ``zero_point_err``, ``zero_point_source`` and ``magnitude_system``.
 
     Raises
     ------
@@ -97,6 +100,9 @@ def magnitudes(
         stars = QTable(result_or_table.catalog, copy=True)
         bands = bands_of_build(result_or_table)
         radius = result_or_table.settings["aperture"]
+        if result_or_table.rejected is None and result_or_table.exposure_epsfs:
+            doubt = "the result is from before version 0.3, whose total fluxes followed the seeing"
+            warnings.warn(f"{doubt}; build it again", EPSFWarning, stacklevel=2)
     elif isinstance(result_or_table, Table):
         stars = QTable(result_or_table, copy=True)
         bands = [band_of_fit(stars)]
@@ -114,7 +120,7 @@ def magnitudes(
     _check_arguments(bands, system, per_second, reference, by_filter)
     pairs = None if reference is None else _pairs(stars, bands, reference, radius)
 
-    for key in [key for key in stars.meta if str(key).startswith((*_META_STEMS, "reference_"))]:
+    for key in [key for key in stars.meta if _DESCRIBES_MAGNITUDES.match(str(key))]:
         del stars.meta[key]  # They would describe an earlier calibration.
     for index, band in enumerate(bands):
         given, error, share = (value_for(name, value, band) for name, value in by_filter.items())

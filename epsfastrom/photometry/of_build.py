@@ -38,7 +38,7 @@ def _band(result: BuildResult, label: str, chosen: Any) -> Band:
     exposures = result.exposures
     chips = np.asarray(exposures["chip"]) if result.chip_epsfs else np.zeros(len(exposures), int)
     numbers = list(dict.fromkeys(chips[chosen].tolist()))
-    members = [np.flatnonzero(chosen & (chips == number)) for number in numbers]
+    members: list[Ints] = [np.flatnonzero(chosen & (chips == number)) for number in numbers]
     epsfs = [_epsf(result, number, label) for number in numbers]
     facts = [_header_facts(exposures, images) for images in members]
     apertures = list(map(StandardAperture.choose, epsfs, facts))

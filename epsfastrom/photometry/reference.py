@@ -66,8 +66,8 @@ def fit_to_reference(
     good = np.isfinite(difference) & (error[ours] < _LARGEST_ERROR)
     if good.sum() < _STARS_PER_UNKNOWN:
         raise InputError(
-            f"only {good.sum()} stars with a S/N above 22 match one with a {name} in reference, and "
-            f"{_STARS_PER_UNKNOWN} are needed; are its positions those of this field?"
+            f"only {good.sum()} stars with a S/N above 22 match one with a {name} in reference, "
+            f"and {_STARS_PER_UNKNOWN} are needed; are its positions those of this field?"
         )
 
     color = None
@@ -106,7 +106,7 @@ def fit_to_reference(
         facts["color_term"] = float(line.values[1])
         facts["color_term_err"] = float(line.errors[1])
         facts["color_zero"] = middle
-        facts["color"] = "reference" if other is None else f"{band.label}-{other.label}"
+        facts["color_index"] = "reference" if other is None else f"{band.label}-{other.label}"
         if other is not None:
             spread = float(np.std(color[good]))
             term, error = _color_term(band, other, line.values[1], middle, spread)

@@ -31,8 +31,8 @@ def by_header(band: Band, system: str, share: Any) -> Calibration:
     if system == "ST":
         if np.isnan(band.pivot):
             raise InputError(
-                f'system="ST" needs a pivot wavelength (PHOTPLAM), and the headers gave none{which}; '
-                'use system="AB"'
+                'system="ST" needs a pivot wavelength (PHOTPLAM), and the headers gave none'
+                f'{which}; use system="AB"'
             )
         at_pivot = u.spectral_density(band.pivot * u.AA)
         zero_point = float((zero_point * u.ABmag).to_value(u.STmag, at_pivot))
@@ -40,8 +40,8 @@ def by_header(band: Band, system: str, share: Any) -> Calibration:
     found = _calibration(band, zero_point, error, f"header: {band.source}", share)
     if band.spread > _LARGEST_SPREAD:
         doubt = (
-            f"the stars show the exposures' zero points{which} to disagree by {band.spread:.2f} mag "
-            "rms, and their median is used; are the exposure times and units right?"
+            f"the stars show the exposures' zero points{which} to disagree by {band.spread:.2f} "
+            "mag rms, and their median is used; are the exposure times and units right?"
         )
         return found._replace(doubts=(*found.doubts, doubt))
     return found
@@ -96,8 +96,8 @@ def _doubts(band: Band, share: float | None) -> Iterator[str]:
     radii = [each.radius for each in band.apertures if each.share is None and each.radius]
     if radii and share is None:
         yield (
-            f"{name} holds the light within {min(radii):g} px, but the zero point is for all of it, "
-            "so the magnitudes are too faint, often by 0.1 mag; give encircled_energy=, the share "
+            f"{name} holds the light within {min(radii):g} px, but the zero point is for all of "
+            "it, so the magnitudes are too faint by the rest; give encircled_energy=, the share "
             "of a star's light within that radius"
         )
     if any(each.lacks_wings for each in band.apertures):
