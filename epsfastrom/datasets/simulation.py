@@ -258,7 +258,7 @@ class Simulation:
             header["ORIGIN"] = ("epsfastrom", "a simulated exposure")
             header["GAIN"] = (self.gain, "electrons per DN")
             header["RDNOISE"] = (self.read_noise, "electrons")
-            header["MJD-OBS"] = mjd + k * _DAYS_BETWEEN_EXPOSURES
+            header["MJD-OBS"] = mjd + k * _DAYS_BETWEEN_EXPOSURES, "middle of the exposure"
             header["FILTER"] = filter_name
             if self.saturation is not None:
                 header["SATURATE"] = (self.saturation, "DN")

@@ -161,7 +161,8 @@ def _dated_middle(header: Keywords, exptime: float | None, notes: list[str]) -> 
     has_end = end is not None and end.step < 2 * _SECOND and 0 < end.mjd - start.mjd < 1
     if end is not None and has_end and (not exptime or any(map(header.get, paired))):
         length = end.mjd - start.mjd
-    derived = start._replace(mjd=start.mjd + length * _share_to_middle(header, start.key))
+    share = _share_to_middle(header, start.key)
+    derived = start._replace(mjd=start.mjd + length * share)
     if middle is not None:
         return (_finest([middle, derived]) or middle).mjd
 
@@ -172,7 +173,7 @@ def _dated_middle(header: Keywords, exptime: float | None, notes: list[str]) -> 
         )
     elif start.step == 1 and calendar is not None:
         notes.append(f"{calendar.key} has no time of day, so the time is known only to a day")
-    elif not length:
+    elif share and not length:
         notes.append("the exposure time is unknown, so mjd is the start and not the middle")
     if not start.is_utc and re.search(r"\b(local|LT)\b", header.comment(start.key), re.IGNORECASE):
         notes.append(f"{start.key} is a local time with no zone, and is taken for UTC; set mjd")

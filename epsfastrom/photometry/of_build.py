@@ -89,7 +89,10 @@ def _header_facts(exposures: Table, images: Ints) -> dict[str, Any]:
 
 
 def _typical(epsf: EPSFGrid, aperture: StandardAperture) -> float:
-    return float(aperture.correction(epsf, epsf.x_fiducials, epsf.y_fiducials[:, None]).mean())
+    """Return the mean correction between the outermost fiducials."""
+    x = np.linspace(*epsf.x_fiducials[[0, -1]], 25)
+    y = np.linspace(*epsf.y_fiducials[[0, -1]], 25)
+    return float(aperture.correction(epsf, x, y[:, None]).mean())
 
 
 def _tied_weights(
@@ -113,6 +116,18 @@ def _tied_weights(
     return typical[(groups[:, None] == groups).argmax(axis=1)] / typical
 
 
+def _has_solved_flat(result: BuildResult, image: int) -> bool:
+    """Tell whether an image's throughput has a part that is fixed on the chip."""
+    if (scene := result._kept_scene()) is not None:
+        found = scene.exposures[image].throughput_map
+        return found is not None and found.flat_rms > 0
+    # The catalogue has been edited, so only the tables are left to tell.
+    rows = result.measurements
+    if not result.settings.get("wide_dithers") or "throughput" not in rows.colnames:
+        return False
+    return len(np.unique(rows["throughput"][rows["exposure"] == image])) > 1
+
+
 def _mean_corrections(
     result: BuildResult,
     members: list[Ints],
@@ -122,13 +137,17 @@ def _mean_corrections(
 ) -> Floats:
     """Average each star's correction over the images that show it.
 
-    The catalogue's own coordinates would do for small dithers, but not for wide ones or a mosaic.
+    A flat field that the build has solved for includes the correction's change over the chip. The
+    catalogue's fluxes then need that at their own coordinates or, in a mosaic, the chip's mean.
     """
     x_ref = column(result.catalog, "x")
     y_ref = column(result.catalog, "y")
     sums = np.zeros(len(x_ref))
     counts = np.zeros(len(x_ref))
     for images, epsf, aperture, weight in zip(members, epsfs, apertures, weights, strict=True):
+        has_flat = _has_solved_flat(result, images[0])
+        if has_flat and not result.chip_epsfs:
+            return aperture.correction(epsf, x_ref, y_ref)
         for k in images:
             transform = result.transforms[k]
             assert transform is not None
@@ -137,6 +156,10 @@ def _mean_corrections(
             # A star just off the image can still be measured from its flank.
             inside = (abs(x - (n_x - 1) / 2) < n_x / 2 + 2) & (abs(y - (n_y - 1) / 2) < n_y / 2 + 2)
             left, low = transform.geometry.corner
-            sums[inside] += weight * aperture.correction(epsf, x[inside] + left, y[inside] + low)
+            if has_flat:
+                sums[inside] += weight * _typical(epsf, aperture)
+            else:
+                local = aperture.correction(epsf, x[inside] + left, y[inside] + low)
+                sums[inside] += weight * local
             counts[inside] += 1
     return sums / np.where(counts, counts, np.nan)
