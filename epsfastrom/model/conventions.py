@@ -4,6 +4,7 @@ Functions take plain tables, which fill the last two axes, and their oversamplin
 """
 
 import numpy as np
+import scipy
 
 from epsfastrom._kernels import evaluate, make_spline
 from epsfastrom._utils.arrays import Floats
@@ -25,6 +26,16 @@ def table_offsets(shape: tuple[int, ...], oversampling: int) -> tuple[Floats, Fl
     y, x = ((np.arange(n) - (n - 1) / 2) / oversampling for n in shape[-2:])
     dx, dy = np.meshgrid(x, y)
     return dx, dy
+
+
+def within_circle(shape: tuple[int, ...], oversampling: int, radius: float) -> Floats:
+    """The weights of a table's points in its integral over a circle around the star.
+
+    The edge is blurred over about one step, so that the lattice leaves no ripple. The blur has no
+    second moment, and so does not move light across the edge.
+    """
+    depth = (radius - np.hypot(*table_offsets(shape, oversampling))) * oversampling
+    return (1 + scipy.special.erf(depth)) / 2 + depth * np.exp(-(depth**2)) / (2 * np.sqrt(np.pi))
 
 
 def table_radius(width: int, oversampling: int) -> float:
