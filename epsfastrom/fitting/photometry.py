@@ -16,14 +16,29 @@ from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.observations import LOWEST_SNR, Observations
 from epsfastrom.scene.scene import Scene
 
-# A fit that ends so has found no star to settle on, and a forced one can still say how faint it is.
-_FOUND_NOTHING = StarFlag.NO_SOURCE | StarFlag.WANDERED | StarFlag.NOT_CONVERGED
+# A fit that ends so has found no star of its own, and a forced one can still give the flux there.
+_FOUND_NOTHING = (
+    StarFlag.NO_SOURCE | StarFlag.WANDERED | StarFlag.NOT_CONVERGED | StarFlag.DUPLICATE
+)
+
+# A star that is held so many FWHM from its place loses 0.3 % of its flux.
+_HARMLESS_SHIFT = 0.05
 
 
 def measure_fluxes(scene: Scene) -> Scene:
     """Refit the observations' fluxes, and average them again. Their positions stay as fitted."""
     if len(scene.exposures) == 1:
         return scene
+    measured = _measure_once(scene)
+    # A nova that only these fluxes have revealed was held at the place of its faint state.
+    shift = np.hypot(measured.stars.x - scene.stars.x, measured.stars.y - scene.stars.y)
+    has_moved = shift > _HARMLESS_SHIFT * scene.typical_psf.fwhm
+    if np.any(has_moved & measured.stars.has(StarFlag.VARIABLE)):
+        return _measure_once(measured)
+    return measured
+
+
+def _measure_once(scene: Scene) -> Scene:
     parts, terms = zip(*scene.map(lambda k: _forced_fit(scene, k)).values(), strict=True)
     # Each flux shares the error of the mean position, which only the free fits have shown.
     joint_err = scene.stars.joint_err.copy()
@@ -52,7 +67,7 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
     index = np.searchsorted(stars.star, free.star).clip(max=len(forced) - 1)
     forced = replace(forced[index], star=free.star)
     is_new = (stars.star[index] == free.star) & np.isfinite(forced.flux_err)
-    is_new &= ~forced.has(StarFlag.DUPLICATE) & ~free.has(StarFlag.DUPLICATE)
+    is_new &= ~forced.has(StarFlag.DUPLICATE)
     failed = free.has(_FOUND_NOTHING)
     # The charge that has bled gives a saturated star a better flux than its wings do.
     is_new &= failed | (np.isfinite(free.flux) & ~free.has(StarFlag.SATURATED))
