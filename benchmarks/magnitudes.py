@@ -97,6 +97,20 @@ def irac(options):
         print_difference(f"{folder}, {result.exposures['filter'][0]}", stars["mag"].value - recipe)
 
 
+def m2(options):
+    """M2 from the ground: a zero point from half of Hubble's stars, tried on the other half."""
+    for path in real_files(options, "m2/m2_r.fits"):
+        hubble = Table.read(path.with_name("hst_stars.csv"))
+        stars = magnitudes(IterativeEPSFBuilder(n_threads=1)(path), reference=hubble[::2])
+        others = hubble[1::2][hubble["mag"][1::2] < 19]
+        tree = KDTree(np.column_stack([stars["x"], stars["y"]]))
+        distance, row = tree.query(np.column_stack([others["x"], others["y"]]))
+        print_row("", "stars", "median", "scatter")
+        print_difference("r < 19", (stars["mag"].value[row] - others["mag"].value)[distance < 1])
+        cells = f"{stars.meta['zero_point']:.3f}", f"+- {stars.meta['zero_point_err']:.3f}"
+        print_row(f"zero point from {stars.meta['zero_point_source']}", *cells)
+
+
 def _solid_angles(header, x, y):
     with warnings.catch_warnings(action="ignore"):
         wcs = WCS(header)
@@ -105,7 +119,7 @@ def _solid_angles(header, x, y):
     return here.separation(right).radian * here.separation(above).radian * abs(np.sin(turn.radian))
 
 
-FIGURES = {"omega_cen": omega_cen, "irac": irac}
+FIGURES = {"omega_cen": omega_cen, "irac": irac, "m2": m2}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", EPSFWarning)

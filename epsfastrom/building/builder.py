@@ -140,7 +140,7 @@ class IterativeEPSFBuilder(Options):
         ----------
         images : sequence of arrays, `~astropy.nddata.NDData` or paths
             Overlapping exposures, with their sky; or a single one. They may be subarrays of any
-            shape, and turned or mirrored.
+            shape, and turned or mirrored. A file that is a series counts as its frames.
         catalogs : `~astropy.table.Table` or a sequence of them, optional
             The stars of each exposure, under any of photutils' column names, in any order; or one
             table for all, in the pixels of the first. Without them the stars are found. The result

@@ -48,8 +48,8 @@ def read_exposure(
 ) -> NDData:
     """Read one chip of an image file, ready for measuring.
 
-    Files of Hubble's cameras, JWST, Roman, Euclid VIS, Kepler, TESS and LORRI are recognised from
-    their headers; see :ref:`instruments`. Any other FITS image is read by the usual keywords.
+    Files of Hubble's cameras, JWST, Roman, Euclid VIS, Kepler, TESS, IRAC and LORRI are recognised
+    from their headers; see :ref:`instruments`. Any other FITS image is read by the usual keywords.
     A keyword that is left out, or None, leaves its choice to the file.
 
     Parameters
@@ -58,11 +58,11 @@ def read_exposure(
         A FITS file, which may be packed with gzip, bzip2 or xz, or tile-compressed; or a Roman
         ASDF file, which needs the ``roman`` extra.
     chip : int, optional
-        The version of the ``SCI`` extension or, failing that, the number of the image in the
-        file, from 1. Needed if there are several.
+        The version of the ``SCI`` extension or, failing that, the number of the image or of the
+        cube's frame, from 1. Needed if there are several.
     instrument : str, optional
         Read the file as this camera's: "WFPC2", "ACS/WFC", "WFC3/UVIS", "WFC3/IR", "NICMOS",
-        "STIS", "JWST", "Roman/WFI", "Euclid/VIS", "Kepler", "TESS", "LORRI" or "generic".
+        "STIS", "JWST", "Roman/WFI", "Euclid/VIS", "Kepler", "TESS", "LORRI", "IRAC" or "generic".
     unit : str or `~astropy.units.Unit`, optional
         The unit of the pixel values, which are not converted.
     gain, read_noise : float or `~astropy.units.Quantity`, optional
@@ -74,7 +74,7 @@ def read_exposure(
     exptime : float or `~astropy.units.Quantity`, optional
         The exposure time, in seconds.
     mjd : float, optional
-        The modified Julian date of the middle of the exposure.
+        The modified Julian date of the middle of the exposure, in UTC.
     filter : str, optional
         The name of the filter.
     detector_offset : tuple of float, optional
@@ -86,7 +86,7 @@ def read_exposure(
     bad_bits, saturated_bits : int, optional
         The sums of the flags that mark bad and saturated pixels.
     mask_border : bool, optional
-        False keeps the unlit border of a WFPC2, Kepler or TESS chip.
+        False keeps the unlit border of a WFPC2, Kepler or TESS chip, or an overscan.
     wcs : `~astropy.wcs.WCS`, "header" or False, optional
         A WCS of two axes, the FITS header's as it stands, or none.
     pixel_area : bool, optional

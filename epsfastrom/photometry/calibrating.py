@@ -15,7 +15,7 @@ from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.photometry.bands import Band, band_of_fit, value_for
 from epsfastrom.photometry.matching import match_reference
 from epsfastrom.photometry.of_build import bands_of_build
-from epsfastrom.photometry.reference import Calibration, fit_to_reference, reference_column
+from epsfastrom.photometry.reference import Calibration, fit_to_reference, numbers, reference_column
 from epsfastrom.photometry.zero_points import by_header, by_value
 from epsfastrom.results.result import BuildResult
 from epsfastrom.scene.flags import StarFlag
@@ -99,14 +99,14 @@ def magnitudes(
     if isinstance(result_or_table, BuildResult):
         stars = QTable(result_or_table.catalog, copy=True)
         bands = bands_of_build(result_or_table)
-        radius = result_or_table.settings["aperture"]
+        aperture = result_or_table.settings["aperture"]
         if result_or_table.rejected is None and result_or_table.exposure_epsfs:
             doubt = "the result is from before version 0.3, whose total fluxes followed the seeing"
             warnings.warn(f"{doubt}; build it again", EPSFWarning, stacklevel=2)
     elif isinstance(result_or_table, Table):
         stars = QTable(result_or_table, copy=True)
         bands = [band_of_fit(stars)]
-        radius = stars.meta.get("aperture", stars.meta.get("APERTURE", 1.5))
+        aperture = stars.meta.get("aperture", stars.meta.get("APERTURE", 1.5))
     else:
         raise InputError(
             "result_or_table must be a BuildResult or a table from StarFitter, not "
@@ -118,7 +118,7 @@ def magnitudes(
         "encircled_energy": encircled_energy,
     }
     _check_arguments(bands, system, per_second, reference, by_filter)
-    pairs = None if reference is None else _pairs(stars, bands, reference, radius)
+    pairs = None if reference is None else _pairs(stars, bands, reference, aperture)
 
     for key in [key for key in stars.meta if _DESCRIBES_MAGNITUDES.match(str(key))]:
         del stars.meta[key]  # They would describe an earlier calibration.
@@ -178,10 +178,12 @@ def _check_arguments(
         )
 
 
-def _pairs(stars: Table, bands: list[Band], reference: Table, radius: float) -> tuple[Ints, Ints]:
+def _pairs(stars: Table, bands: list[Band], reference: Table, aperture: float) -> tuple[Ints, Ints]:
     """Return the rows of the stars that suit a calibration, and their rows in the reference."""
     brightness = np.nansum([band.flux for band in bands], axis=0)
-    ours, theirs = match_reference(stars, brightness, reference, radius)
+    names = (reference_column(reference, band, len(bands) == 1) for band in bands)
+    mag = numbers(reference, next(filter(None, names)))
+    ours, theirs = match_reference(stars, brightness, reference, mag, aperture / 2)
     suits = np.asarray(stars["flags"])[ours] & _UNFIT_TO_CALIBRATE == 0
     return ours[suits], theirs[suits]
 

@@ -1,5 +1,7 @@
 """Pairing the stars of a table with those of a photometric reference."""
 
+from functools import partial
+
 import astropy.units as u
 import numpy as np
 import scipy
@@ -10,14 +12,14 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.results.columns import column
 
 # In matching radii. A header's WCS is often off by a few times the width of a star.
-_LARGEST_SHIFT = 10
+_LARGEST_SHIFT = 20
 
 # So many of the brightest stars fix the shift between the lists.
 _SHIFT_STARS = 300
 
 
 def match_reference(
-    stars: Table, brightness: Floats, reference: Table, radius: float
+    stars: Table, flux: Floats, reference: Table, mag: Floats, radius: float
 ) -> tuple[Ints, Ints]:
     """Return the rows of the pairs that are each other's nearest, within ``radius`` pixels."""
     ours, theirs = _common_plane(stars, reference)
@@ -26,23 +28,37 @@ def match_reference(
     if not (len(our_rows) and len(their_rows)):
         return our_rows[:0], their_rows[:0]
     ours = ours[our_rows]
-    tree = scipy.spatial.KDTree(theirs[their_rows])
-    bright = np.argsort(-np.nan_to_num(brightness[our_rows]))[:_SHIFT_STARS]
-    ours = ours + _shift(ours[bright], tree, radius)
+    theirs = theirs[their_rows]
+    margin = _LARGEST_SHIFT * radius
+    our_bright = _brightest_near(ours, -flux[our_rows], theirs, margin)
+    their_bright = _brightest_near(theirs, mag[their_rows], ours, margin)
+    if not (len(our_bright) and len(their_bright)):
+        return our_rows[:0], their_rows[:0]
+    ours = ours + _shift(our_bright, scipy.spatial.KDTree(their_bright), radius)
+    tree = scipy.spatial.KDTree(theirs)
     distance, nearest = tree.query(ours)
     is_mutual = scipy.spatial.KDTree(ours).query(tree.data[nearest])[1] == np.arange(len(ours))
     paired = is_mutual & (distance < radius)
     return our_rows[paired], their_rows[nearest[paired]]
 
 
+def _brightest_near(points: Floats, rank: Floats, others: Floats, margin: float) -> Floats:
+    """Return the points of lowest rank among those that the other list comes close to."""
+    is_near = scipy.spatial.KDTree(others).query(points)[0] < margin
+    return points[is_near][np.argsort(rank[is_near])[:_SHIFT_STARS]]
+
+
 def _shift(points: Floats, tree: "scipy.spatial.KDTree", radius: float) -> Floats:
-    """Return the commonest offset from the points to the reference's stars around them."""
+    """Return the offset that recurs between the points and the reference's stars around them."""
     around = tree.query_ball_point(points, _LARGEST_SHIFT * radius)
     offsets = np.concatenate([tree.data[near] - p for p, near in zip(points, around, strict=True)])
     if not len(offsets):
         return np.zeros(2)
-    votes = scipy.spatial.KDTree(offsets).query_ball_point(offsets, radius / 2, return_length=True)
-    agree = np.linalg.norm(offsets - offsets[votes.argmax()], axis=1) < radius
+    count = partial(scipy.spatial.KDTree(offsets).query_ball_point, offsets, return_length=True)
+    # In a cluster, chance pairs pile up too, but smoothly. The roots have equal Poisson noise.
+    chance = count(2 * radius) / 16
+    excess = np.sqrt(count(radius / 2)) - np.sqrt(chance)
+    agree = np.linalg.norm(offsets - offsets[excess.argmax()], axis=1) < radius / 2
     return np.median(offsets[agree], axis=0)
 
 

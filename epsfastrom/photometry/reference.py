@@ -59,10 +59,10 @@ def fit_to_reference(
     ours, theirs = pairs
     mag = band.instrumental
     error = band.magnitude_error
-    difference = _numbers(reference, name)[theirs] - mag[ours]
+    difference = numbers(reference, name)[theirs] - mag[ours]
     variance = error[ours] ** 2
     if f"{name}_err" in reference.colnames:
-        variance = variance + np.nan_to_num(_numbers(reference, f"{name}_err")[theirs]) ** 2
+        variance = variance + np.nan_to_num(numbers(reference, f"{name}_err")[theirs]) ** 2
     good = np.isfinite(difference) & (error[ours] < _LARGEST_ERROR)
     if good.sum() < _STARS_PER_UNKNOWN:
         raise InputError(
@@ -75,7 +75,7 @@ def fit_to_reference(
         color = np.where(other.magnitude_error < _LARGEST_ERROR, mag - other.instrumental, np.nan)
         color = color[ours]
     elif "color" in reference.colnames:
-        color = _numbers(reference, "color")[theirs]
+        color = numbers(reference, "color")[theirs]
     doubts: tuple[str, ...] = ()
     if (
         color is not None
@@ -150,7 +150,8 @@ def _fit_line(design: Floats, difference: Floats, variance: Floats) -> Line:
     return Line(values, errors, float(mad_std(residual)), kept)
 
 
-def _numbers(reference: Table, name: str) -> Floats:
+def numbers(reference: Table, name: str) -> Floats:
+    """Return a column of the reference as floats."""
     try:
         return column(reference, name)
     except ValueError:

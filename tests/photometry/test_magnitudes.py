@@ -30,6 +30,7 @@ from epsfastrom.cli import main
 from epsfastrom.exposure.keywords import Keywords, header_unit
 from epsfastrom.io import write_stars
 from epsfastrom.model.wings import Wings
+from epsfastrom.photometry.matching import match_reference
 from epsfastrom.reading.zero_points import header_zero_point
 
 SIDE = 130
@@ -282,6 +283,17 @@ def test_one_filter_against_a_reference_on_the_sky(tmp_path):
     reference["dec"] *= -1
     with pytest.raises(InputError, match="only 0 stars"):
         magnitudes(stars, reference=reference)
+
+
+def test_a_dense_reference_beside_the_brightest_stars_is_matched():
+    rng = np.random.default_rng(0)
+    deep = rng.uniform(0, 100, (1500, 2))
+    ours = np.vstack([deep[:25] + rng.normal(0, 0.1, (25, 2)), rng.uniform(100, 125, (275, 2))])
+    ours[25:, 1] -= rng.uniform(25, 100, 275)
+    stars = Table(ours, names=("x", "y"))
+    reference = Table(deep + 3, names=("x", "y"))
+    rows, theirs = match_reference(stars, np.ones(300), reference, np.arange(1500.0), 1.0)
+    assert np.count_nonzero((rows == theirs) & (rows < 25)) >= 23
 
 
 def test_bad_input(tmp_path, mosaic):
