@@ -22,6 +22,7 @@ from epsfastrom.frames import reference_wcs
 from epsfastrom.frames.distortion import Distortion, detector_name
 from epsfastrom.model import EPSFGrid
 from epsfastrom.results.columns import provenance
+from epsfastrom.results.headers import header_columns
 from epsfastrom.results.result import BuildResult
 from epsfastrom.results.summary import as_reported
 from epsfastrom.scene.psf import PSF, with_wings
@@ -72,6 +73,7 @@ def _result(state: Build) -> BuildResult:
             product(inputs.chips, inputs.filters) if inputs.filters else inputs.chips
         )
         chip_epsfs = dict(zip(keys, epsfs, strict=True))
+    made["exposures"].update(header_columns([each.meta for each in start.found]))
     for table in made.values():
         table.meta |= provenance([each.name for each in start.found], start.options)
     result = BuildResult(

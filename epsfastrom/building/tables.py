@@ -12,7 +12,6 @@ from epsfastrom.epsf.samplings import Samplings
 from epsfastrom.frames import same_star_radius
 from epsfastrom.results.blends import blend_probability
 from epsfastrom.results.columns import fit_columns, quality_columns, with_unit, with_whole_errors
-from epsfastrom.results.headers import header_columns
 from epsfastrom.results.summary import summarize, variability
 from epsfastrom.scene.errors import repeat_errors
 from epsfastrom.scene.flags import StarFlag
@@ -163,7 +162,7 @@ def exposure_table(build: Build) -> QTable:
     }
     for key in ("flux_scale", "scale", "rotation"):
         columns[key] = [np.nan if t is None else float(getattr(t, key)) for t in transforms]
-    return QTable(columns | build.validation.stability | header_columns([f.meta for f in found]))
+    return QTable(columns | build.validation.stability)
 
 
 def sampling_table(samplings: Samplings, bounds: tuple[float, ...], radius: float) -> QTable:

@@ -90,8 +90,8 @@ def _header_facts(exposures: Table, images: Ints) -> dict[str, Any]:
 
 def _typical(epsf: EPSFGrid, aperture: StandardAperture) -> float:
     """Return the mean correction between the outermost fiducials."""
-    x = np.linspace(*epsf.x_fiducials[[0, -1]], 25)
-    y = np.linspace(*epsf.y_fiducials[[0, -1]], 25)
+    x = np.linspace(epsf.x_fiducials[0], epsf.x_fiducials[-1], 25)
+    y = np.linspace(epsf.y_fiducials[0], epsf.y_fiducials[-1], 25)
     return float(aperture.correction(epsf, x, y[:, None]).mean())
 
 
