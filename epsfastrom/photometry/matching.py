@@ -9,6 +9,7 @@ from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exceptions import InputError
+from epsfastrom.photometry.reference import numbers
 from epsfastrom.results.columns import column
 
 # In matching radii. A header's WCS is often off by a few times the width of a star.
@@ -80,7 +81,7 @@ def _common_plane(stars: Table, reference: Table) -> tuple[Floats, Floats]:
         scale = np.sqrt(pixels[known].var(axis=0).sum() / ours[known, 1:].var(axis=0).sum())
         return scale * ours[:, 1:], scale * theirs[:, 1:]
     if {"x", "y"} <= set(reference.colnames):
-        return pixels, np.column_stack([column(reference, name) for name in ("x", "y")])
+        return pixels, np.column_stack([numbers(reference, name) for name in ("x", "y")])
     raise InputError(
         "reference needs the columns x and y, in the stars' own pixels, or ra and dec if the "
         f"images have a WCS; it has {', '.join(reference.colnames)}"

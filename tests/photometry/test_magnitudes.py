@@ -333,6 +333,12 @@ def test_the_commands_write_magnitudes(tmp_path, capsys):
     assert main([*fit, "--magnitudes"]) == 1
     assert "made with another" in capsys.readouterr().err
 
+    rows = [f"{x}\t{y}\t{20 - 2.5 * np.log10(100 * r)}" for x, y, r in zip(X, Y, RATE, strict=True)]
+    (tmp_path / "known.TXT").write_text("\n".join(["X\tY\tMag", *rows]))
+    assert main([*fit, "--overwrite", "--reference-magnitudes", str(tmp_path / "known.TXT")]) == 0
+    written = Table.read(tmp_path / "fit/a_stars.ecsv")
+    assert abs(offset(written, 20 - 2.5 * np.log10(100 * RATE[X < 120]))) < 0.003
+
     fits.delval(image, "PHOTFLAM")
     build = ["build", image, "--stars", listed, "--maxiters", "2", "-o", str(tmp_path / "build")]
     assert main([*build, "--magnitudes"]) == 1
