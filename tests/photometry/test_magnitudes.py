@@ -30,6 +30,7 @@ from epsfastrom.cli import main
 from epsfastrom.exposure.keywords import Keywords, header_unit
 from epsfastrom.io import write_stars
 from epsfastrom.model.wings import Wings
+from epsfastrom.photometry.matching import match_reference
 from epsfastrom.reading.zero_points import header_zero_point
 
 SIDE = 130
@@ -284,6 +285,17 @@ def test_one_filter_against_a_reference_on_the_sky(tmp_path):
         magnitudes(stars, reference=reference)
 
 
+def test_a_dense_reference_beside_the_brightest_stars_is_matched():
+    rng = np.random.default_rng(0)
+    deep = rng.uniform(0, 100, (1500, 2))
+    ours = np.vstack([deep[:25] + rng.normal(0, 0.1, (25, 2)), rng.uniform(100, 125, (275, 2))])
+    ours[25:, 1] -= rng.uniform(25, 100, 275)
+    stars = Table(ours, names=("x", "y"))
+    reference = Table(deep + 3, names=("x", "y"))
+    rows, theirs = match_reference(stars, np.ones(300), reference, np.arange(1500.0), 1.0)
+    assert np.count_nonzero((rows == theirs) & (rows < 25)) >= 23
+
+
 def test_bad_input(tmp_path, mosaic):
     stars, _ = fit_file(tmp_path, {})
     listed = Table({"x": X, "y": Y})
@@ -320,6 +332,12 @@ def test_the_commands_write_magnitudes(tmp_path, capsys):
     assert np.median(written["mag"]) == pytest.approx(expected, abs=1e-3)
     assert main([*fit, "--magnitudes"]) == 1
     assert "made with another" in capsys.readouterr().err
+
+    rows = [f"{x}\t{y}\t{20 - 2.5 * np.log10(100 * r)}" for x, y, r in zip(X, Y, RATE, strict=True)]
+    (tmp_path / "known.TXT").write_text("\n".join(["X\tY\tMag", *rows]))
+    assert main([*fit, "--overwrite", "--reference-magnitudes", str(tmp_path / "known.TXT")]) == 0
+    written = Table.read(tmp_path / "fit/a_stars.ecsv")
+    assert abs(offset(written, 20 - 2.5 * np.log10(100 * RATE[X < 120]))) < 0.003
 
     fits.delval(image, "PHOTFLAM")
     build = ["build", image, "--stars", listed, "--maxiters", "2", "-o", str(tmp_path / "build")]
