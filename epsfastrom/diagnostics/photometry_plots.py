@@ -46,8 +46,8 @@ def plot_variability(result: "BuildResult", *, figure: "Canvas | None" = None) -
     'Scatter of the flux (%)'
     """
     figure = canvas.new_canvas(figure, (9.6, 8))
-    top: Any
-    top, bottom = figure.subfigures(2, 1, height_ratios=(3.4, 4.6))
+    halves: Any = figure.subfigures(2, 1, height_ratios=(3.4, 4.6))
+    top, bottom = halves
     ((scatter,),) = canvas.panels(top, 1, 1)
     scatter.set(xlabel="Magnitude", ylabel="Scatter of the flux (%)")
     catalog = result.catalog

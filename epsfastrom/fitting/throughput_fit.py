@@ -272,8 +272,8 @@ def _light_in_catalog(scene: Scene, k: int, bounds: tuple[float, ...]) -> Floats
 
 
 def _grid(bounds: tuple[float, ...]) -> tuple[Floats, Floats]:
-    steps = 3 * DEGREE
-    x, y = np.meshgrid(np.linspace(*bounds[:2], steps), np.linspace(*bounds[2:], steps))
+    left, right, low, high = bounds
+    x, y = np.meshgrid(np.linspace(left, right, 3 * DEGREE), np.linspace(low, high, 3 * DEGREE))
     return x.ravel(), y.ravel()
 
 

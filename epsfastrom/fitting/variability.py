@@ -55,7 +55,8 @@ def has_events(scene: Scene, least_change: float = 0) -> Bools:
     change = np.abs(flux - median)
     change *= change > least_change * np.maximum(flux, median)
     chi2 = (change * (scene.throughputs / errors)[index]) ** 2
-    return repeated_outliers(groups, chi2).reshape(len(scene.stars), -1).any(axis=1)
+    in_filters = repeated_outliers(groups, chi2).reshape(scene.stars.flux.shape)
+    return in_filters.sum(axis=1) > 0
 
 
 def dim_rows(scene: Scene) -> Bools:

@@ -182,7 +182,7 @@ def tie_to_reference(
     catalog["ra"], catalog["dec"] = columns[:2] * u.deg
     catalog["ra_err"], catalog["dec_err"] = columns[2:] * u.mas
     # The columns to cut on stay last, so that the others have the places that they had in 0.1.
-    to_cut_on = (*QUALITY_COLUMNS, "blend")
+    to_cut_on = (*QUALITY_COLUMNS, "blend", "variability", "x_rate", "y_rate", "rate_")
     catalog = catalog[sorted(catalog.colnames, key=lambda name: name.startswith(to_cut_on))]
 
     ours, theirs = pairs

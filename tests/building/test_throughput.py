@@ -83,13 +83,27 @@ def test_patchy_cloud_leaves_the_stars_steady_and_is_told(build, tmp_path):
     assert np.std(residual[20:-20, 20:-20]) < 1.3 * np.sqrt(images[4].mean() + 16)
 
 
-def test_wide_dithers_show_an_error_of_the_flat_field(build, nearest):
-    result, _ = observe(build, WIDE, lambda k, u, v: np.exp(-0.06 * (u**2 + v**2)))
+@pytest.fixture(scope="module")
+def vignetted(build):
+    return observe(build, WIDE, lambda k, u, v: np.exp(-0.06 * (u**2 + v**2)))[0]
+
+
+def test_wide_dithers_show_an_error_of_the_flat_field(vignetted, nearest):
+    result = vignetted
     assert scatter_of_curves(result)[0] < 0.005
     assert robust_rms(errors_of_catalog(result, nearest)) < 0.008
     # Over a square, u**2 + v**2 has the rms sqrt(8 / 45).
     (note,) = (note for note in result.notes if "flat field" in note)
     assert float(note.split(" %")[0].split()[-1]) == pytest.approx(6 * np.sqrt(8 / 45), abs=0.4)
+
+
+def test_shifts_alone_invent_no_tilt_of_the_flat_field(vignetted, nearest):
+    result = vignetted
+    stars = STARS[(np.abs(STARS[:, 1:] - SIDE / 2) < 0.7 * SIDE).all(axis=1)]
+    rows = nearest(result.catalog, *result.transforms[0](*stars[:, 1:].T))
+    ratio = np.log(rows["flux"] * result.epsf.total_flux(rows["x"], rows["y"]) / stars[:, 0])
+    for axis in stars[:, 1:].T:
+        assert abs(np.median(ratio[axis > 170]) - np.median(ratio[axis < 30])) < 0.01
 
 
 def test_a_tilt_that_follows_a_small_drift_is_no_flat_field(build, nearest):

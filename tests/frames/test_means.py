@@ -3,6 +3,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.exceptions import InputError
@@ -420,3 +422,16 @@ def test_two_outliers_count_unless_lone_ones_are_common(n_hits, expected):
     chi2[5, 100 : 100 + n_hits] = 200
     groups = StarGroups(1000 * np.arange(9), np.tile(np.arange(1000), 8), 1000)
     assert np.flatnonzero(repeated_outliers(groups, chi2.ravel())).tolist() == expected
+
+
+@given(st.integers(0, 2**16))
+def test_the_constants_of_stars_and_exposures_are_removed_together(seed):
+    """Each exposure of a chain shares stars only with its neighbours."""
+    rng = np.random.default_rng(seed)
+    exposure = np.repeat(np.arange(6), 8)
+    star = 4 * exposure + np.tile(np.arange(8), 6)
+    values, root = rng.normal(size=(48, 2)), rng.uniform(0.3, 3, 48)
+    design = np.hstack([np.eye(6)[exposure], np.eye(28)[star]])
+    fitted = design @ np.linalg.lstsq(design * root[:, None], values * root[:, None], rcond=None)[0]
+    left = StarGroups(8 * np.arange(7), star, 28).less_constants(values, root**2)
+    np.testing.assert_allclose(left, values - fitted, atol=1e-6)

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from epsfastrom._kernels import medians, order_rows
@@ -59,9 +60,25 @@ class StarGroups:
         return centered
 
     def less_constants(self, values: Floats, weights: Floats) -> Floats:
-        """Subtract each star's weighted mean likewise, and then each exposure's."""
-        centered = values - self.spread(self.mean(values.T, weights)).T
-        return self.less_exposure_means(centered, weights)
+        """Subtract likewise the best sum of a constant for each star and one for each exposure.
+
+        The two sets are solved together. Taken in turn, they would leave a part of a gradient over
+        a mosaic, which is really such a sum.
+        """
+        shape = len(self.slices), self.n_stars
+        coupling = scipy.sparse.csr_array((weights, self.star, self.edges), shape)
+        shares = scipy.sparse.diags_array(1 / (self.sum(weights) + 1e-300))
+        # The small excess on the diagonal fixes the constant that all the exposures share.
+        own = scipy.sparse.diags_array(self.sum_by_exposure(weights) * (1 + 1e-10) + 1e-300)
+        matrix = (own - coupling @ shares @ coupling.T).tocsc()
+
+        def less_star_means(columns: Floats) -> Floats:
+            return columns - self.spread(self.mean(columns.T, weights)).T
+
+        centered = less_star_means(values)
+        sides = np.array([weights[rows] @ centered[rows] for rows in self.slices])
+        constants = scipy.sparse.linalg.splu(matrix).solve(sides)
+        return less_star_means(values - self.by_exposure(constants))
 
     def median(self, values: Floats) -> Floats:
         """Medians per star; NaN for a star without rows."""
