@@ -32,6 +32,8 @@ _MOST_IMAGES, _STARS_TO_COVER = 150_000, 1500
 _FEWEST_TO_RESERVE = 24
 # So many of the brightest sources are mostly stars, even in a field of galaxies.
 _LOCUS_STARS = 15
+# Lost charge and hidden neighbours can lower the cores of real faint stars by this fraction.
+_NEGLIGIBLE_BROADENING = 0.03
 
 
 def select_stars(scene: Scene, coverage: PhaseCoverage | None = None) -> Ints:
@@ -67,8 +69,9 @@ def _select(scene: Scene, coverage: PhaseCoverage | None) -> Ints:
     total_snr = snr * np.sqrt(catalog.n_used)
     stars = stars[~_below_stellar_locus(sharpness[stars], flux[stars], total_snr[stars])]
     misfit = np.cbrt(scene.star_mean(fits.reduced_chi2, rows))
+    # The ePSF's error raises the chi-square with the flux, so a star's peers are of like flux.
     kept = []
-    for peers in np.array_split(stars, int(np.clip(len(stars) // 60, 1, 8))):
+    for peers in np.array_split(stars, int(np.clip(len(stars) // 20, 1, 8))):
         chi2 = _deviation(sharpness[peers]) ** 2 + np.maximum(_deviation(misfit[peers]), 0) ** 2
         kept.append(peers[robust_weight(chi2) > 0.5])
     if len(stars := np.concatenate(kept)) < FEWEST_STARS:
@@ -114,7 +117,19 @@ def _below_stellar_locus(sharpness: Floats, flux: Floats, snr: Floats) -> Bools:
     is_bright = flux > 0.7 * np.sort(flux)[-max(_LOCUS_STARS, len(flux) // 10)]
     offset = sharpness - np.nanmedian(sharpness[is_bright])
     noise = robust_rms((offset * snr)[offset > 0]) / snr
-    return ~is_bright & (offset < -3 * np.fmax(robust_rms(offset[is_bright]), noise))
+    scatter = np.fmax(robust_rms(offset[is_bright]), noise)
+    is_broad = offset < -3 * scatter
+
+    # Small galaxies pass that cut one by one, but lower the median where they are the majority.
+    by_flux = np.argsort(-flux, kind="stable")
+    by_flux = by_flux[~is_bright[by_flux] & np.isfinite(offset[by_flux])]
+    for peers in np.array_split(by_flux, int(np.clip(len(by_flux) // _LOCUS_STARS, 1, 10))):
+        passed = peers[~is_broad[peers]]
+        if len(passed) > 2:
+            doubt = 1.25 * np.median(scatter[passed]) / np.sqrt(len(passed))
+            if np.median(offset[passed]) < -max(3 * doubt, _NEGLIGIBLE_BROADENING):
+                is_broad[peers] = True
+    return ~is_bright & is_broad
 
 
 def _deviation(values: Floats) -> Floats:
