@@ -50,7 +50,9 @@ class ResidualStack:
             # An exposure counts by how much a star of unit brightness shows in it.
             response = scene.stars.colors[exposure.band] * exposure.throughput
             response *= _filtered_peak(scene.psfs[k], grid.psf) * grid.unit / residual.unit
-            weight = residual.weight(grid.coverage(k, windows[k]))
+            # The error of an ePSF repeats only in the exposures of its own filter.
+            share = np.mean([each.band == exposure.band for each in scene.exposures.values()])
+            weight = residual.weight(np.maximum(grid.coverage(k, windows[k]) * float(share), 1))
             weight *= np.float32(response / scene.frames.flux_scatter.excess[k] ** 2)
             planes = [residual.light]
             if has_nebula:

@@ -97,6 +97,10 @@ def _transients(scene: Scene) -> Bools:
     denied = doubtful - good > 2 * LOWEST_SNR * error
     empty = (good < (LOWEST_SNR - 1) * error) & (denied | (doubtful == 0))
     suspect = mostly_dark | (empty.all(axis=1) & denied.any(axis=1))
+    # Another filter may lack a star for its colour, so there only a sharp source is denied.
+    is_repeated = np.bincount(source, visible)[source] > 1
+    is_sharp = lit & (rows.sharpness > scene.by_row(lambda exposure: exposure.noise.sharpest))
+    suspect &= np.bincount(rows.star, is_repeated | is_sharp, n_stars) > 0
     if not suspect.any():
         return suspect
     # A nova beside a hidden star fits poorly too, but its light has the shape of a star's.

@@ -132,8 +132,11 @@ def test_entries_that_repeat_another_or_come_and_go_are_removed(contrasts):
     rows, ids = contrasts.scene.observations, contrasts.scene.stars.id
     first, second, third = np.flatnonzero(contrasts.kind == 2)[:3]
     dark = np.isin(rows.star, [second, third]) & (rows.image < 2)
-    flags = StarFlag.DUPLICATE * (rows.star == first) + StarFlag.POOR_FIT * (rows.star == second)
-    rows = replace(rows, flux=rows.flux * ~dark, flags=flags)
+    poor = np.isin(rows.star, [second, third])
+    flags = StarFlag.DUPLICATE * (rows.star == first) + StarFlag.POOR_FIT * poor
+    # Rays leave residuals as large as their light. The third is a nova with a slight misfit.
+    chi2 = np.where(rows.star == second, (rows.flux / rows.flux_err) ** 2 / 4, rows.reduced_chi2)
+    rows = replace(rows, flux=rows.flux * ~dark, flags=flags, reduced_chi2=chi2)
     scene = vet(replace(contrasts.scene, observations=rows, rejected=()), NO_LIGHT)
     assert np.setdiff1d(ids, scene.stars.id).tolist() == sorted(ids[[first, second]])
     gone = Stars.stack(scene.rejected)
