@@ -79,7 +79,8 @@ class IterativeEPSFBuilder(Options):
         The most iterations.
     tolerance : float, optional
         The build has converged when an iteration moves the stars by less than this, in pixels rms.
-        The default is 2 % of a typical position error, or more if the ePSF is uncertain.
+        The default is 2 % of a typical position error, or more if the ePSF is uncertain. It is ten
+        times as much once the iterations have stopped gaining.
     n_threads : int, optional
         By default, the cores available. The result does not depend on it.
     executor : `concurrent.futures.Executor`, optional

@@ -94,9 +94,9 @@ def plot_color_magnitude(
     Examples
     --------
     >>> from epsfastrom import IterativeEPSFBuilder, datasets, diagnostics
-    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers="2x2")
+    >>> sim = datasets.simulate_exposures(n_faint=0, shape=(200, 200), dithers=8)
     >>> builder = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)
-    >>> result = builder(sim.images, filters=["V", "V", "I", "I"])
+    >>> result = builder(sim.images, filters=["V"] * 4 + ["I"] * 4)
     >>> diagnostics.plot_color_magnitude(result).axes[0].get_xlabel()
     'V - I'
     """

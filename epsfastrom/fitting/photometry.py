@@ -34,8 +34,12 @@ def measure_fluxes(scene: Scene) -> Scene:
     shift = np.hypot(measured.stars.x - scene.stars.x, measured.stars.y - scene.stars.y)
     has_moved = shift > _HARMLESS_SHIFT * scene.typical_psf.fwhm
     if np.any(has_moved & measured.stars.has(StarFlag.VARIABLE)):
-        return _measure_once(measured)
-    return measured
+        scene = measured
+        measured = _measure_once(scene)
+    # Each star stays at the position at which its fluxes were fitted.
+    new = measured.stars
+    x, y = np.where(new.has(StarFlag.MOVING), [new.x, new.y], [scene.stars.x, scene.stars.y])
+    return replace(measured, stars=replace(new, x=x, y=y))
 
 
 def _measure_once(scene: Scene) -> Scene:
@@ -59,6 +63,12 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
     """Give an exposure's observations with their new fluxes, and their `aperture_terms`."""
     free = scene.observations[scene.rows(k)]
     stars = scene.place(k)
+    # The wings of a saturated star are best subtracted where they were fitted.
+    own = free[free.has(StarFlag.SATURATED) & ~free.has(_FOUND_NOTHING | StarFlag.FORCED)]
+    own = own[own.flux > 0]
+    own = own[np.isin(own.star, stars.star)]
+    stars.x[np.searchsorted(stars.star, own.star)] = own.x
+    stars.y[np.searchsorted(stars.star, own.star)] = own.y
     start = np.column_stack([stars.flux, stars.x, stars.y])
     room = np.where(stars.inside[:, None], [np.inf, 0, 0], 0)
     forced = measure_exposure(scene, k, start, start - room, start + room)
@@ -66,7 +76,8 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
 
     index = np.searchsorted(stars.star, free.star).clip(max=len(forced) - 1)
     forced = replace(forced[index], star=free.star)
-    is_new = (stars.star[index] == free.star) & np.isfinite(forced.flux_err)
+    is_placed = stars.star[index] == free.star
+    is_new = is_placed & np.isfinite(forced.flux_err)
     is_new &= ~forced.has(StarFlag.DUPLICATE)
     failed = free.has(_FOUND_NOTHING)
     # The charge that has bled gives a saturated star a better flux than its wings do.
@@ -76,6 +87,10 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
         flux=np.where(is_new, forced.flux, free.flux),
         flux_err=np.where(is_new, forced.flux_err, free.flux_err),
     )
+    # A forced position is now the catalogue's latest.
+    is_held = free.has(StarFlag.FORCED) & np.isfinite(free.x + forced.x) & is_placed
+    x, y = np.where(is_held, [forced.x, forced.y], [free.x, free.y])
+    refitted = replace(refitted, x=x, y=y)
     choice = np.arange(len(free)) + len(free) * (is_new & failed)
     rows = Observations.stack([refitted, forced])[choice]
     snr = np.where(is_new & ~rows.has(StarFlag.SATURATED), rows.flux / rows.flux_err, 0)

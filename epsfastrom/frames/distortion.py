@@ -58,7 +58,7 @@ class Distortion:
     >>> print(f"{x:.1f} {y:.1f}")
     150.4 150.4
     >>> fitter = StarFitter(result.epsf, gain=7, read_noise=5, distortion=result.distortion)
-    >>> fitter(sim.images[1]).colnames[-5:-3]
+    >>> fitter(sim.images[1]).colnames[-6:-4]
     ['x_corrected', 'y_corrected']
     """
 
