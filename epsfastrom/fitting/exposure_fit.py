@@ -61,6 +61,7 @@ def _too_faint(scene: Scene, k: int, stars: Placement) -> Bools:
     too_faint = placed[stars.star] & (stars.flux < LOWEST_SNR * error)
     # A bright star in which the last fit found next to nothing has faded, or been eclipsed.
     last = scene.observations[scene.rows(k)]
+    last = last[~last.has(StarFlag.SATURATED)]
     faded = last.star[last.has(StarFlag.NO_SOURCE | StarFlag.WANDERED | StarFlag.LOW_SNR)]
     too_faint |= np.isin(stars.star, faded) & (stars.flux > 3 * LOWEST_SNR * error)
     return too_faint & ~catalog.has(StarFlag.MOVING)[stars.star] & (len(scene.exposures) > 1)

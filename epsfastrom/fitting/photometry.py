@@ -81,7 +81,8 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
     is_new &= ~forced.has(StarFlag.DUPLICATE)
     failed = free.has(_FOUND_NOTHING)
     # The charge that has bled gives a saturated star a better flux than its wings do.
-    is_new &= failed | (np.isfinite(free.flux) & ~free.has(StarFlag.SATURATED))
+    is_new &= ~free.has(StarFlag.SATURATED) | free.has(StarFlag.DUPLICATE)
+    is_new &= failed | np.isfinite(free.flux)
     refitted = replace(
         free,
         flux=np.where(is_new, forced.flux, free.flux),

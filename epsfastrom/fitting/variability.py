@@ -54,6 +54,9 @@ def has_events(scene: Scene, least_change: float = 0) -> Bools:
     median = groups.spread(groups.median(flux))
     change = np.abs(flux - median)
     change *= change > least_change * np.maximum(flux, median)
+    # Saturated neighbours trade light freely, so one saturated flux says little against another.
+    saturated = scene.observations.has(StarFlag.SATURATED)[index]
+    change *= ~saturated | groups.spread(groups.median(1.0 * saturated) < 0.5)
     chi2 = (change * (scene.throughputs / errors)[index]) ** 2
     in_filters = repeated_outliers(groups, chi2).reshape(scene.stars.flux.shape)
     return in_filters.sum(axis=1) > 0
@@ -71,7 +74,7 @@ def dim_rows(scene: Scene) -> Bools:
         # The second highest flux stands for the peak, since the highest may be a ray's.
         peak = groups.second_highest(flux)
         dim[index] = flux < _DIM * groups.spread(peak)
-    return dim
+    return dim & ~rows.has(StarFlag.SATURATED)
 
 
 def by_star_and_filter(scene: Scene, index: Ints) -> StarGroups:

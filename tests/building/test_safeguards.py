@@ -21,10 +21,13 @@ from epsfastrom.epsf.least_squares.perturbations import Perturbations
 from epsfastrom.epsf.phases import WAVES, PhaseCoverage
 from epsfastrom.epsf.samplings import splines_of, take_samplings
 from epsfastrom.finding.vetting import NO_LIGHT, vet
+from epsfastrom.fitting.averaging import average
 from epsfastrom.fitting.calibration import calibrate_noise
+from epsfastrom.fitting.variability import has_events
 from epsfastrom.scene.stars import Reason, Stars
 
-from ..measuring.gaussians import NOISE, READ_NOISE, SKY, light, share, spread_out
+from ..measuring.gaussians import NOISE, READ_NOISE, SKY, expose, light, share, spread_out
+from ..search.scenes import FWHM, scene_of
 
 DITHERS = np.array([(0, 0, 0), (0, 1.33, 2.67), (0, 2.67, 1.33)])
 
@@ -233,3 +236,19 @@ def test_without_dithers_least_squares_evens_out_the_phases(build, monkeypatch):
     guarded = clustering()
     monkeypatch.setattr(PhaseCoverage, "waves", WAVES[:0])
     assert guarded < 0.95 * clustering()
+
+
+@pytest.mark.parametrize(("flag", "expected"), [(0, True), (StarFlag.SATURATED, False)])
+def test_a_saturated_star_that_trades_light_is_not_variable(series, flag, expected):
+    rows = series.observations
+    star = int(np.argmax(series.stars.brightness))
+    own = rows.star == star
+    flux = np.where(own & (rows.image < 2), 0.2, 1) * rows.flux
+    scene = replace(series, observations=replace(rows, flux=flux, flags=rows.flags | flag * own))
+    assert has_events(scene)[star] == expected
+
+
+@pytest.fixture(scope="module")
+def series():
+    stars, shape = spread_out(4, np.geomspace(3e3, 1e5, 16))
+    return average(scene_of([expose(stars, shape, FWHM, seed) for seed in range(6)], stars))
