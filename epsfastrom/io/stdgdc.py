@@ -58,11 +58,13 @@ def write_stdgdc(distortion: Distortion, path: PathLike, *, overwrite: bool = Fa
     nx, ny = (places.max(axis=0) + 1) * size
     forward, area = np.zeros((2, ny, nx), np.int32), np.zeros((ny, nx), np.int16)
     backward = np.full((2, *(high - low)[::-1]), _INVALID, np.int32)
+    # hst1pass applies one map to the whole camera, so all the chips share the unit of area.
+    scale = max(transform.scale for transform in maps)
     for transform, corner, outline in zip(maps, places * size, outlines, strict=True):
         here = np.s_[..., corner[1] : corner[1] + shape[0], corner[0] : corner[0] + shape[1]]
         corrected = on_grid(partial(_forward, transform), np.arange(size[0]), np.arange(size[1]))
         forward[here] = np.rint((corrected + 1) / _PIXEL)
-        area[here] = np.rint(_area_term(corrected, transform.scale) / _MAGNITUDE)
+        area[here] = np.rint(_area_term(corrected, scale) / _MAGNITUDE)
 
         first = np.floor(outline.min(axis=1)).astype(int) - 1
         last = np.ceil(outline.max(axis=1)).astype(int) + 2
@@ -82,7 +84,7 @@ def write_stdgdc(distortion: Distortion, path: PathLike, *, overwrite: bool = Fa
         hdus.append(fits.ImageHDU(values, name=name))
         hdus[-1].header["BSCALE"] = _MAGNITUDE if values is area else _PIXEL
     with atomic_path(path, overwrite=overwrite) as draft:
-        hdus.writeto(draft)
+        hdus.writeto(draft, checksum=True)
 
 
 def _forward(transform: FrameTransform, points: Floats) -> Floats:

@@ -276,3 +276,12 @@ def test_it_places_chips_that_nothing_else_ties():
     result = replace(builder, distortion=Distortion(chips)).build_mosaic(halves)
     assert np.allclose(result.transforms[1](35, 80), (125, 80), atol=0.01)
     assert not [note for note in result.notes if "cross" in note or "WCS" in note]
+
+
+def test_the_chips_of_an_stdgdc_file_share_the_unit_of_area(tmp_path):
+    plain = Geometry((40, 50))
+    larger = FrameTransform.linear(plain, 1.02 * np.eye(2), (0, 60))
+    Distortion({1: FrameTransform.linear(plain), 2: larger}).write(tmp_path / "a.fits")
+    with fits.open(tmp_path / "a.fits", checksum=True) as hdus:
+        assert "CHECKSUM" in hdus[0].header
+        assert np.ptp(hdus["MGC"].data) == pytest.approx(2.5 * np.log10(1.02**2), abs=2e-4)
