@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from astropy.nddata import NDData
+from astropy.nddata import Cutout2D, NDData
 from astropy.units import UnitBase
 
 from epsfastrom._utils.arrays import Bools, Floats
@@ -55,7 +55,7 @@ def check_image(
 
     Parameters
     ----------
-    image : array, masked array, Quantity, or NDData
+    image : array, masked array, Quantity, NDData or Cutout2D
         An NDData's ``meta`` may be a FITS header, or hold the keys that `read_exposure` gives.
     name : str
         What messages call the image.
@@ -74,10 +74,18 @@ def check_image(
         if not (mask is None and error is None and saturation is None):
             raise InputError(f"{image.name}: give mask, error and saturation when it is loaded")
         return image
+    if isinstance(image, Cutout2D):
+        image = _as_nddata(image)
     try:
         return _convert(image, name, gain, read_noise, mask, error, saturation)
     except InputError as problem:
         raise InputError(f"{name}: {problem}") from None
+
+
+def _as_nddata(cutout: Cutout2D) -> NDData:
+    """Keep a cut-out's place, taking the image that it came from for the whole chip."""
+    x, y = np.subtract(cutout.origin_original, cutout.origin_cutout).tolist()
+    return NDData(cutout.data, wcs=cutout.wcs, meta={"detector_offset": (x, y)})
 
 
 def _convert(
@@ -167,14 +175,15 @@ def _header_notes(
     if header.get("READING_NOTES") is None and bayer_pattern(header) and not is_split:
         notes.append(MOSAIC_NOTE)
     offset = header_offset(header)
-    if offset is None or "detector_offset" in meta:
+    if "detector_offset" in meta or (offset is None and (is_whole or is_split)):
         return notes
+    offset = offset or (0, 0)
     if start := (0, 0) if is_whole else _slice_start(header, wcs):
         meta["detector_offset"] = offset[0] + start[0], offset[1] + start[1]
     else:
         notes.append(
-            "the image was cut after its header was written, so LTV1 and LTV2 no longer give its "
-            "place on the detector; set detector_offset in its meta, or correct them and NAXISn"
+            "the image was cut after its header was written, so its place on the detector is "
+            "unknown; set detector_offset in its meta, or correct NAXISn, LTV1 and LTV2"
         )
     return notes
 
@@ -217,9 +226,13 @@ def _own_flags(
 ) -> Any:
     """The saturation flags in ``given``, unless they belong to an image that this was cut from."""
     flagged = given.get("saturated_pixels")
-    if flagged is None or np.shape(flagged) == shape:
+    old_shape, old_offset = given.get("as_read", (shape, None))
+    if flagged is not None and np.shape(flagged) == shape:
         return flagged
-    if any([meta.pop("detector_offset", None), meta.pop("row_shift", None)]):
+    is_stale = tuple(old_shape) != shape and np.array_equal(meta.get("detector_offset"), old_offset)
+    if is_stale or (flagged is not None and {"detector_offset", "row_shift"} & set(meta)):
+        meta.pop("detector_offset", None)
+        meta.pop("row_shift", None)
         notes.append(
             "the image was cut after it was read, so its place on the detector is unknown; "
             "correct detector_offset and row_shift in its meta and remove saturated_pixels"

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.nddata import NDData
+from astropy.nddata import Cutout2D, NDData
 
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
@@ -21,7 +21,7 @@ READING = threading.Lock()
 
 def as_list(images: Any) -> list[Any]:
     """List the exposures. One image alone, or a 3-D stack, serves as well as a sequence."""
-    if is_path(images) or isinstance(images, NDData) or getattr(images, "ndim", 3) != 3:
+    if is_path(images) or isinstance(images, NDData | Cutout2D) or getattr(images, "ndim", 3) != 3:
         return [images]
     if not isinstance(images, Iterable):
         raise InputError(

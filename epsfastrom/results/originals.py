@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
+from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.fitting.images import absolute_path, as_list, each_array, read_chip, with_frames
@@ -58,15 +59,36 @@ def original(
 
 
 def row_of(result: "BuildResult", image: Any, exposure: int | None, chip: int | None) -> int:
-    """Return the given row of the exposures, else the first with that file's name, else 0."""
+    """Return the given row of the exposures, else that with the file's name, else 0.
+
+    Among files of one name from different folders, the stars tell which this is.
+    """
     if exposure is not None:
         return exposure
+    if not is_path(image):
+        return 0
     table = result.exposures
-    name = Path(image).name if is_path(image) else ""
-    named = np.isin(np.asarray(table["name"]), [name, frame_name(name, chip or 1)])
-    if result.chip_epsfs and (on_chip := named & (np.asarray(table["chip"]) == chip)).any():
-        named = on_chip
-    return int(named.argmax())
+    name = Path(image).name
+    names = [own.rsplit(" (chip ", 1)[0] if result.chip_epsfs else own for own in table["name"]]
+    # Equal names have their folders before them, which may since have been moved.
+    named = np.isin([own.rpartition("/")[2] for own in names], [name, frame_name(name, chip or 1)])
+    if result.chip_epsfs and named.any():
+        number = table["chip"][named][0] if chip is None else chip
+        named &= np.asarray(table["chip"]) == number
+        if not named.any():
+            raise InputError(f"the mosaic has no chip {chip} of {name}")
+    rows = np.flatnonzero(named & np.asarray(table["used"])).tolist()
+    if len(rows) < 2:
+        return rows[0] if rows else int(named.argmax())
+    return min(rows, key=lambda k: _typical_misfit(result, k, image, chip))
+
+
+def _typical_misfit(result: "BuildResult", k: int, image: Any, chip: int | None) -> float:
+    try:
+        misfit = _misfits(result, k, original(result, k, image, chip))[0]
+    except InputError:
+        return np.inf  # It has another shape.
+    return float(np.median(misfit)) if misfit.size else np.inf
 
 
 def checked_original(
@@ -120,8 +142,8 @@ def originals(
     return read
 
 
-def mismatch(result: "BuildResult", k: int, image: ChipImage) -> str | None:
-    """Return a message if the model fits an image's bright stars far worse than in the build."""
+def _misfits(result: "BuildResult", k: int, image: ChipImage) -> tuple[Floats, Floats]:
+    """Give what an exposure's model leaves of bright stars in this image, and left in the build."""
     scene = result._catalog_scene(k)
     psf = scene.psfs[k]
     stars = scene.place(k)
@@ -134,8 +156,14 @@ def mismatch(result: "BuildResult", k: int, image: ChipImage) -> str | None:
     dy, dx = np.ogrid[-psf.half : psf.half + 1, -psf.half : psf.half + 1]
     counts = np.isfinite(stamps.base_variance) & (np.hypot(dx, dy) <= psf.aperture)
     misfit = np.where(counts, np.abs(stamps.data - stamps.sky[:, None, None]), 0).sum(axis=(1, 2))
+    return misfit / np.abs(flux), qfit
+
+
+def mismatch(result: "BuildResult", k: int, image: ChipImage) -> str | None:
+    """Return a message if the model fits an image's bright stars far worse than in the build."""
+    misfit, qfit = _misfits(result, k, image)
     # The catalogue's values are not this image's own best ones, so they may leave twice as much.
-    if np.count_nonzero(misfit > flux * (2 * qfit + _SLIGHT_MISFIT)) <= len(rows) / 2:
+    if np.count_nonzero(misfit > 2 * qfit + _SLIGHT_MISFIT) <= len(misfit) / 2:
         return None
     return (
         f"{image.name} does not show the stars as exposure {k} of the result, "

@@ -192,7 +192,7 @@ class BuildResult:
         image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
             That exposure. One that shows other stars gives a warning.
         exposure : int, optional
-            Its row of ``exposures``, from 0. By default the first with the file's name (and with
+            Its row of ``exposures``, from 0. By default the one with the file's name (and with
             this ``chip``, in a mosaic), or else 0.
         chip : int, optional
             Which chip of a file to read; by default the one that the result names.

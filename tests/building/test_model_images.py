@@ -195,3 +195,10 @@ def test_the_plot_shows_those_images_on_one_stretch(cluster, cluster_result):
     assert len(figure.axes[2].lines[0].get_xdata()) > 0.9 * len(cluster_result.catalog)
     with pytest.raises(InputError, match="region must be"):
         plot_residuals(cluster_result, image, 1, region=(300, 400, 0, 50))
+
+
+def test_files_of_one_name_are_told_apart_by_their_stars(small, small_result, tmp_path):
+    exposures = small_result.exposures.copy()
+    exposures["name"] = "image.fits"
+    path = small.write(tmp_path)[2].rename(tmp_path / "image.fits")
+    assert row_of(replace(small_result, exposures=exposures), path, None, None) == 2

@@ -4,8 +4,10 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import (
     CCDData,
+    Cutout2D,
     InverseVariance,
     NDData,
+    NDDataRef,
     StdDevUncertainty,
     UnknownUncertainty,
     VarianceUncertainty,
@@ -16,6 +18,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
+from epsfastrom import read_exposure
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import (
     BAD,
@@ -316,3 +319,20 @@ def test_mixed_exposures_are_explained():
     assert "wavelength" in filters
     assert consistency_notes(metas, "abcd", per_filter=True) == [detectors]
     assert consistency_notes([*metas[:2], {}], "abd") == []
+
+
+def test_a_cutout_keeps_its_place_and_a_slice_without_one_says_so(tmp_path):
+    data = np.random.default_rng(0).normal(100, 10, (100, 120))
+    cutout = load_image(Cutout2D(data, (70, 60), (41, 61)), name="cut")
+    assert cutout.meta["detector_offset"] == (40, 40)
+    assert_array_equal(cutout.data, data[40:81, 40:101])
+
+    fits.writeto(tmp_path / "a.fits", data, fits.Header({"GAIN": 1}))
+    for whole in (
+        CCDData.read(tmp_path / "a.fits", unit="adu"),
+        read_exposure(tmp_path / "a.fits"),
+    ):
+        part = NDDataRef(whole)[30:, 40:]
+        assert "place on the detector is unknown" in "".join(load_image(part, name="cut").notes)
+    part.meta["detector_offset"] = 40, 30
+    assert load_image(part, name="cut").meta["detector_offset"] == (40, 30)

@@ -215,7 +215,7 @@ def test_iraf_headers_that_astropy_has_read(saved, projection):
         image = CCDData.read(saved(cards), unit="adu")
     check(image, truth)
     inside = (X > 20) & (Y > 10)
-    check(image[10:, 20:], truth[inside], x=X[inside] - 20, y=Y[inside] - 10)
+    check(image[10:, 20:], truth[inside], "was cut", x=X[inside] - 20, y=Y[inside] - 10)
     check(NDData(IMAGE, wcs=image.wcs), truth)
 
 
