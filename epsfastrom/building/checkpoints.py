@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -80,7 +79,9 @@ class Checkpoint:
             state = self.codec.decode(outline["nodes"], arrays)
             if not isinstance(state, kind):
                 raise ValueError("it holds no build")
-        except (ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage to a zip file can raise almost any kind.
             raise InputError(
                 f"{self.path} is a damaged checkpoint ({error}); delete it to start anew"
             ) from None

@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -181,9 +182,11 @@ def run(args: argparse.Namespace) -> int:
         console.warnings_left_to_verdict(),
     ):
         for build, of_chip, result in zip(builds, names, _results(builds, executor), strict=True):
-            console.say(
-                f"Chip {build.chip}\n{result}\n" if build.is_one_of_several else f"{result}"
-            )
+            # The files are worth more than the verdict, so a closed pipe ends the run only later.
+            with suppress(BrokenPipeError):
+                console.say(
+                    f"Chip {build.chip}\n{result}\n" if build.is_one_of_several else f"{result}"
+                )
             images, chip = chips[0].images, None if args.mosaic else build.chip
             paths = {product: drafts / name for product, name in of_chip.items()}
             catalog = result.catalog

@@ -42,11 +42,28 @@ def staged(folder: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[P
             yield drafts
             _interrupts.check()
             with _uninterrupted():
+                if not overwrite:
+                    _keep_aside_if_taken(folder, drafts)
                 for draft in sorted(drafts.iterdir()):
                     draft.replace(folder / draft.name)
                 drafts.rmdir()
+        except OSError as error:
+            if error.filename and Path(error.filename).parent == drafts:
+                error.filename = str(folder / Path(error.filename).name)
+            raise
         finally:
             shutil.rmtree(drafts, ignore_errors=True)
+
+
+def _keep_aside_if_taken(folder: Path, drafts: Path) -> None:
+    """Lose neither set of files, if another run has written to the folder in the meantime."""
+    names = sorted(draft.name for draft in drafts.iterdir())
+    if taken := [name for name in names if (folder / name).exists()]:
+        aside = drafts.rename(folder / drafts.name.replace(".unfinished", "other"))
+        raise InputError(
+            f"another run has written {folder / taken[0]} in the meantime, so this run's files "
+            f"are in {aside}"
+        )
 
 
 def _make_hidden(drafts: Path) -> None:

@@ -1,6 +1,8 @@
 import time
 
+import numpy as np
 import pytest
+from astropy.io import fits
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from epsfastrom._utils.files import atomic_path
@@ -49,3 +51,32 @@ def test_blas_threads_return_when_the_last_of_overlapping_blocks_ends():
         assert counts() == {1}
         second.__exit__(None, None, None)
         assert counts() == {2}
+
+
+def test_a_file_that_is_too_large_to_write_is_named(tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def write():
+        with atomic_path(tmp_path / "large.fits", overwrite=False) as draft:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, limits[1]))
+            try:
+                fits.writeto(draft, np.zeros(10**5))
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    with pytest.raises(OSError, match=r"room|large") as caught:
+        write()
+    assert caught.value.filename == str(tmp_path / "large.fits")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_file_that_appears_during_the_writing_is_kept(tmp_path):
+    def write():
+        with atomic_path(tmp_path / "a", overwrite=False) as draft:
+            draft.write_text("mine")
+            (tmp_path / "a").write_text("theirs")
+
+    with pytest.raises(FileExistsError):
+        write()
+    assert (tmp_path / "a").read_text() == "theirs"

@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from epsfastrom import BuildResult, EPSFGrid, EPSFWarning, IterativeEPSFBuilder, StarFlag
-from epsfastrom.cli import build
+from epsfastrom.cli import build, make_parser
 from epsfastrom.datasets import simulate_scene
 from epsfastrom.datasets.catalog_scores import score_frame
 
@@ -166,3 +166,23 @@ def test_a_mosaic_on_request(command, tmp_path):
     assert score_frame(sim, Table.read("out/catalog.ecsv")).error < 0.02
     again = command("build", *files, "--mosaic", "-o", "again", "--prior", "out")
     assert "one --prior for all chips" in again.error
+
+
+@pytest.mark.usefixtures("without_matplotlib")
+def test_a_closed_pipe_does_not_discard_the_build(command, images, monkeypatch):
+    def closed(_):
+        raise BrokenPipeError
+
+    monkeypatch.setattr(build.console, "say", closed)
+    with pytest.raises(BrokenPipeError):
+        build.run(make_parser().parse_args(map(str, ["build", *images, "-o", "out", *QUICK])))
+    assert names("out") == PRODUCTS
+
+
+@pytest.mark.usefixtures("without_matplotlib")
+def test_two_builds_into_one_folder_lose_nothing(command, images, monkeypatch):
+    monkeypatch.setattr(build, "_write_images", lambda *_: Path("out/epsf.fits").write_text("its"))
+    assert "another run has written" in command("build", *images, "-o", "out", *QUICK).error
+    assert Path("out/epsf.fits").read_text() == "its"
+    (aside,) = Path("out").glob("other-*")
+    assert names(aside) == PRODUCTS

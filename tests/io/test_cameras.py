@@ -429,3 +429,12 @@ def test_a_plain_mask_on_all_stars_is_kept_and_queried(tmp_path, value):
     with pytest.warns(EPSFWarning, match="covers the cores of most stars"):
         image = read_exposure(unknown_camera(tmp_path / "a.fits", data, flags))
     assert_array_equal(image.mask, flags != 0)
+
+
+def test_a_damaged_block_of_a_roman_file_is_noticed(tmp_path):
+    path = roman(tmp_path / "cal.asdf")
+    content = bytearray(path.read_bytes())
+    content[content.index(b"\xd3BLK") + 1000] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=r"cal\.asdf.*checksum"):
+        read_exposure(path)

@@ -84,6 +84,8 @@ def read_chosen_stars(file: Path, choice: ChipChoice, origin: int | None) -> Tab
         stars = _read(file, choice, origin)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from error.__cause__
+    except MemoryError:
+        raise InputError(f"{file.name}: the list is too large for this machine's memory") from None
     for note in choice.notes:
         warnings.warn(f"{file.name}: {note}", EPSFWarning, stacklevel=3)
     return stars

@@ -100,8 +100,9 @@ def open_roman(path: Path) -> Iterator[fits.HDUList]:
         stack.enter_context(asdf.config_context()).validate_on_read = False
         stream = stack.enter_context(path.open("rb"))
         with damage_reported("ASDF tree"):
-            lenient = {"ignore_unrecognized_tag": True, "ignore_missing_extensions": True}
-            file = stack.enter_context(asdf.open(stream, lazy_tree=True, memmap=False, **lenient))
+            settings = {"ignore_unrecognized_tag": True, "ignore_missing_extensions": True}
+            settings["validate_checksums"] = True
+            file = stack.enter_context(asdf.open(stream, lazy_tree=True, memmap=False, **settings))
             hdus = _as_hdus(file.tree.get("roman"))
         yield hdus
 
