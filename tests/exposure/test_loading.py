@@ -327,7 +327,7 @@ def test_a_cutout_keeps_its_place_and_a_slice_without_one_says_so(tmp_path):
     assert cutout.meta["detector_offset"] == (40, 40)
     assert_array_equal(cutout.data, data[40:81, 40:101])
 
-    fits.writeto(tmp_path / "a.fits", data, fits.Header({"GAIN": 1}))
+    fits.writeto(tmp_path / "a.fits", data, fits.Header({"GAIN": 1, "RDNOISE": 1}))
     for whole in (
         CCDData.read(tmp_path / "a.fits", unit="adu"),
         read_exposure(tmp_path / "a.fits"),
