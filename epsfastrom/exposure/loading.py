@@ -226,17 +226,14 @@ def _own_flags(
 ) -> Any:
     """The saturation flags in ``given``, unless they belong to an image that this was cut from."""
     flagged = given.get("saturated_pixels")
-    old_shape, old_offset = given.get("as_read", (shape, None))
-    if flagged is not None and np.shape(flagged) == shape:
+    if flagged is None or np.shape(flagged) == shape:
         return flagged
-    is_stale = tuple(old_shape) != shape and np.array_equal(meta.get("detector_offset"), old_offset)
-    if is_stale or (flagged is not None and {"detector_offset", "row_shift"} & set(meta)):
-        meta.pop("detector_offset", None)
-        meta.pop("row_shift", None)
-        notes.append(
-            "the image was cut after it was read, so its place on the detector is unknown; "
-            "correct detector_offset and row_shift in its meta and remove saturated_pixels"
-        )
+    meta.pop("detector_offset", None)
+    meta.pop("row_shift", None)
+    notes.append(
+        "the image was cut after it was read, so its place on the detector is unknown; "
+        "correct detector_offset and row_shift in its meta and remove saturated_pixels"
+    )
     return None
 
 

@@ -334,5 +334,5 @@ def test_a_cutout_keeps_its_place_and_a_slice_without_one_says_so(tmp_path):
     ):
         part = NDDataRef(whole)[30:, 40:]
         assert "place on the detector is unknown" in "".join(load_image(part, name="cut").notes)
-    part.meta["detector_offset"] = 40, 30
+    part.meta |= {"detector_offset": (40, 30), "saturated_pixels": None}
     assert load_image(part, name="cut").meta["detector_offset"] == (40, 30)

@@ -115,8 +115,6 @@ def read_chip(instrument: Instrument, chip: Chip, overrides: Overrides) -> NDDat
             uncertainty.array *= factor.astype(data.dtype, copy=False) ** power
     if saturated is not None:
         meta["saturated_pixels"] = saturated
-    # A slice keeps the meta of the whole, and this tells that its place is then out of date.
-    meta["as_read"] = data.shape, meta.get("detector_offset")
     meta |= {"corrections": tuple(factors), "reading_notes": tuple(dict.fromkeys(chip.notes))}
     return NDData(data, uncertainty=uncertainty, mask=mask, wcs=wcs, meta=meta, unit=unit)
 
