@@ -70,6 +70,7 @@ def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
     found = detect_all(images, inputs, listed, assumed, options)
     if not inputs.lists and (cleaned := _without_hot_pixels(images, found, inputs, options)):
         inputs, images, found = cleaned
+    n_chips = max(len(inputs.chips), 1)
     for is_repeat in (False, True):
         if is_repeat:
             found = detect_all(images, inputs, listed, assumed, options)
@@ -78,7 +79,7 @@ def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
         kept = [k for k, transform in enumerate(matching.transforms) if transform]
         _check_kept(found, matching, inputs, kept)
         if not inputs.lists:
-            matching = link_movers(found, matching, inputs.bands)
+            matching = link_movers(found, matching, np.arange(len(found)) // n_chips)
         reasons = vet_detections(found, matching, inputs.chip_of, trusted=bool(inputs.lists))
         real = reasons == Reason.NONE
         on_chips = [np.compress(inputs.chip_of[kept] == c, kept) for c in np.unique(inputs.chip_of)]

@@ -49,6 +49,7 @@ def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
     yield from _about_kinds(samplings, build.start.inputs)
     yield from _about_phases(build, options)
     yield from _about_thick_cloud(build)
+    yield from _about_dates(build)
     n_stars = len(build.selected)
     history = build.history
     if options.method != FIXED:
@@ -215,6 +216,16 @@ def _about_saturation(build: Build) -> Iterator[str]:
         yield (
             f"{count} star(s) are too saturated to fit; a row for one has only the sum and the "
             "centre of its pixels"
+        )
+
+
+def _about_dates(build: Build) -> Iterator[str]:
+    scene = build.scene
+    undated = [k for k, exposure in scene.exposures.items() if np.isnan(exposure.time)]
+    if 0 < len(undated) < len(scene.exposures) and scene.stars.has(StarFlag.MOVING).any():
+        yield (
+            f"{name_exposures(build.start.found[k] for k in undated)}: there is no date, so the "
+            "rates of moving stars are in pixels per exposure, and not per day"
         )
 
 

@@ -13,7 +13,7 @@ from epsfastrom.frames import same_star_radius
 from epsfastrom.results.blends import blend_probability
 from epsfastrom.results.columns import fit_columns, quality_columns, with_unit, with_whole_errors
 from epsfastrom.results.summary import summarize, variability
-from epsfastrom.scene.errors import repeat_errors
+from epsfastrom.scene.errors import compare_with_others, repeat_errors
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import close_pairs, separations
 from epsfastrom.scene.scene import Scene
@@ -57,8 +57,11 @@ def star_tables(build: Build, scene: Scene, wcs: Any) -> dict[str, QTable]:
     measurements["throughput"] = scene.throughputs
     if len(scene.exposures) > 1:
         errors = repeat_errors(scene)
+        others = compare_with_others(scene, errors)
+        errors = np.hypot(errors, others.relative_error * scene.observations.flux)
+        measurements["throughput"] = others.throughput
         measurements["flux_repeat_err"] = with_unit(errors, unit)
-        catalog["variability"] = variability(scene, errors)
+        catalog["variability"] = variability(scene, others.throughput, errors)
         motion = np.nan_to_num(stars.motion.T)
         for name, values in zip(("x_rate", "y_rate", "rate_err", "rate_time"), motion, strict=True):
             catalog[name] = MaskedColumn(values, mask=~stars.has(StarFlag.MOVING))

@@ -24,7 +24,7 @@ _CLEAR_SNR = 15
 
 # A star is followed over a step of so many FWHM, if its rough fluxes agree to this factor.
 _FARTHEST_STEP = 4
-_SAME_FLUX = 1.3
+_LIKE_FLUX = 3
 
 
 def vet_detections(
@@ -68,33 +68,33 @@ def vet_detections(
     return reasons
 
 
-def link_movers(found: Sequence[Detections], matching: Matching, bands: Ints) -> Matching:
+def link_movers(found: Sequence[Detections], matching: Matching, exposures: Ints) -> Matching:
     """Join the entries that are one star at different times.
 
-    The two are close and equally bright, and each is gone whenever the other shows.
+    The two are close and alike in flux. Each is seen without a break, and one follows the other.
     """
     kept = {k: transform for k, transform in enumerate(matching.transforms) if transform}
-    times = np.array([each.meta.get("mjd", np.nan) for each in found], float)
-    times = times if np.ptp(times[[*kept]]) > 0 else np.arange(len(found))
+    times = np.array([found[k].meta.get("mjd", np.nan) for k in kept], float)
+    times = times if np.ptp(times) > 0 else exposures[[*kept]]
+    turns = np.unique(times, return_inverse=True)[1]
     n = len(matching.x)
-    first = np.full(n, np.inf)
-    last = np.full(n, -np.inf)
-    count, light = np.zeros((2, n, bands.max() + 1))
-    for k, frame in kept.items():
+    first = np.full(n, len(turns))
+    last, count, light, signal = np.zeros((4, n))
+    for (k, frame), turn in zip(kept.items(), turns, strict=True):
         star = matching.star[k]
-        clear = _is_clear(found[k])
-        first[star] = np.minimum(first[star], times[k])
-        last[star] = np.maximum(last[star], times[k])
-        count[star, bands[k]] += clear
-        light[star, bands[k]] += clear * found[k].sources.flux / frame.flux_scale
+        stellar = ~found[k].sources.thin
+        first[star] = np.minimum(first[star], turn)
+        last[star] = np.maximum(last[star], turn)
+        count[star] += stellar
+        light[star] += stellar * found[k].sources.flux / frame.flux_scale
+        signal[star] += stellar * found[k].sources.snr ** 2
 
     reach = _FARTHEST_STEP * np.median([each.fwhm for each in found])
-    repeats = count.sum(axis=1) >= 2
-    early, late = close_pairs(matching.x, matching.y, np.where(repeats, reach, -1))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.log(light[early] / count[early] * count[late] / light[late])
-    alike = np.fmax.reduce(np.abs(ratio), axis=1) < np.log(_SAME_FLUX)
-    linked = repeats[late] & (last[early] < first[late]) & alike
+    is_clear = (count >= 2) & (count >= 0.75 * (last - first + 1)) & (signal > _CLEAR_SNR**2)
+    early, late = close_pairs(matching.x, matching.y, np.where(is_clear, reach, -1))
+    flux = light / np.maximum(count, 1)
+    alike = (flux[early] < _LIKE_FLUX * flux[late]) & (flux[late] < _LIKE_FLUX * flux[early])
+    linked = is_clear[late] & np.isin(first[late] - last[early], [1, 2]) & alike
     if not linked.any():
         return matching
 

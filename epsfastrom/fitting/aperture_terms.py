@@ -16,6 +16,7 @@ from epsfastrom._utils.priors import Posterior, Prior, maximize_evidence
 from epsfastrom._utils.robust import robust_weight
 from epsfastrom._utils.threads import chunks
 from epsfastrom.fitting.variability import by_star_and_filter
+from epsfastrom.frames.solving.fluxes import FEWEST_COMPARISONS
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.residuals import residuals
 from epsfastrom.scene.scene import Placement, Scene
@@ -79,7 +80,9 @@ def flux_corrections(scene: Scene, terms: Floats) -> Floats:
         return corrections
 
     level = np.log(rows.flux / rows.flux_err / _LOWEST_SNR) / np.log(_SNR_STEP)
-    nodes = np.arange(1, np.ceil(level[teaches].max()) + 1)
+    # With a b of its own, the brightest star could fit away a part of its changes.
+    highest = np.sort(groups.highest(level * teaches))[-FEWEST_COMPARISONS:][0]
+    nodes = np.arange(1, max(np.ceil(highest), 1) + 1)
     hats = np.maximum(1 - np.abs(np.minimum(level, nodes[-1])[:, None] - nodes), 0)
     changes = terms[index] - groups.spread(groups.mean(terms[index].T, weight)).T
     design = (hats[:, :, None] * changes[:, None, :]).reshape(len(rows), -1)

@@ -9,7 +9,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.frames.solving.outliers import repeated_outliers
-from epsfastrom.scene.errors import neighbor_errors
+from epsfastrom.scene.errors import compare_with_others, neighbor_errors
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene
 
@@ -46,20 +46,22 @@ def has_events(scene: Scene, least_change: float = 0) -> Bools:
     A change counts only if it is over ``least_change`` of the larger of the two fluxes.
     """
     errors = errors_of_changes(scene)
+    others = compare_with_others(scene, errors)
+    errors = np.hypot(errors, others.relative_error * scene.observations.flux)
     # Centroids, which have no chi-square, say nothing of a source's shape.
     fitted = (errors > 0) & np.isfinite(scene.observations.reduced_chi2)
     index = np.flatnonzero(fitted & ~scene.observations.has(StarFlag.DUPLICATE))
     groups = by_star_and_filter(scene, index)
-    flux = (scene.observations.flux / scene.throughputs)[index]
+    flux = (scene.observations.flux / others.throughput)[index]
     median = groups.spread(groups.median(flux))
     change = np.abs(flux - median)
     change *= change > least_change * np.maximum(flux, median)
     # Saturated neighbours trade light freely, so one saturated flux says little against another.
     saturated = scene.observations.has(StarFlag.SATURATED)[index]
-    change *= ~saturated | groups.spread(groups.median(1.0 * saturated) < 0.5)
+    is_blended = groups.sum(1.0 * scene.observations.has(StarFlag.CROWDED)[index]) > 0
+    change *= ~saturated | groups.spread((groups.median(1.0 * saturated) < 0.5) | ~is_blended)
     chi2 = (change * (scene.throughputs / errors)[index]) ** 2
-    in_filters = repeated_outliers(groups, chi2).reshape(scene.stars.flux.shape)
-    return in_filters.sum(axis=1) > 0
+    return repeated_outliers(by_star(scene, index), chi2)
 
 
 def dim_rows(scene: Scene) -> Bools:
@@ -69,12 +71,20 @@ def dim_rows(scene: Scene) -> Bools:
     varies = scene.stars.has(StarFlag.VARIABLE)[rows.star]
     index = np.flatnonzero(varies & np.isfinite(rows.flux))
     if index.size:
-        groups = by_star_and_filter(scene, index)
-        flux = (rows.flux / scene.throughputs)[index]
+        groups = by_star(scene, index)
+        color = scene.by_row(lambda exposure: scene.stars.colors[exposure.band])
+        flux = (rows.flux / scene.throughputs / color)[index]
         # The second highest flux stands for the peak, since the highest may be a ray's.
         peak = groups.second_highest(flux)
         dim[index] = flux < _DIM * groups.spread(peak)
     return dim & ~rows.has(StarFlag.SATURATED)
+
+
+def by_star(scene: Scene, index: Ints) -> StarGroups:
+    """Group some observations by their stars."""
+    rows = scene.observations
+    edges = np.append(np.searchsorted(rows.image[index], [*scene.exposures]), len(index))
+    return StarGroups(edges, rows.star[index], len(scene.stars))
 
 
 def by_star_and_filter(scene: Scene, index: Ints) -> StarGroups:

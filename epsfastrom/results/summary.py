@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.fitting.variability import by_star_and_filter, dim_rows
+from epsfastrom.fitting.variability import by_star, by_star_and_filter, dim_rows, errors_of_changes
 from epsfastrom.results.columns import quality_columns
 from epsfastrom.scene.errors import catalog_errors, measurement_errors
 from epsfastrom.scene.flags import OF_THE_STAR, StarFlag
@@ -75,20 +75,25 @@ def _flags(scene: Scene, counts: Bools, snr: Floats) -> Ints:
     return flags
 
 
-def variability(scene: Scene, errors: Floats) -> Floats:
+def variability(scene: Scene, throughputs: Floats, errors: Floats) -> Floats:
     """Give the rms of each star's fluxes about their mean, in units of their ``errors``.
 
-    Poor fits are left out. The largest term counts only as much as the second largest, so that one
-    cosmic ray makes no star look variable. A star with one measurement gets 0.
+    Rows at the edge are left out, and a poor fit's residuals join its error. The largest term
+    counts only as much as the second largest, so that one cosmic ray makes no star look variable.
+    A star with one measurement gets 0.
     """
     rows = scene.observations
     poor = rows.has(StarFlag.POOR_FIT | StarFlag.SATURATED)
-    index = np.flatnonzero((errors > 0) & (rows.used | ~poor))
-    groups = by_star_and_filter(scene, index)
-    square = ((rows.flux - scene.expected[2]) / errors)[index] ** 2
-    excess = (groups.highest(square) - groups.second_highest(square)) * (groups.count > 2)
-    chi2 = (groups.sum(square) - excess).reshape(scene.stars.flux.shape).sum(axis=1)
-    freedom = np.maximum(groups.count - 1, 0).reshape(scene.stars.flux.shape).sum(axis=1)
+    with_misfit = np.fmax(errors, errors_of_changes(scene))
+    errors = np.where(rows.has(StarFlag.POOR_FIT), with_misfit, errors)
+    index = np.flatnonzero((errors > 0) & (rows.used | ~poor) & ~rows.has(StarFlag.EDGE))
+    expected = scene.expected[2] * throughputs / scene.throughputs
+    square = ((rows.flux - expected) / errors)[index] ** 2
+    count = by_star_and_filter(scene, index).count.reshape(scene.stars.flux.shape)
+    freedom = np.maximum(count - 1, 0).sum(axis=1)
+    groups = by_star(scene, index)
+    chi2 = groups.sum(square)
+    chi2 -= (groups.highest(square) - groups.second_highest(square)) * (freedom > 1)
     return np.sqrt(np.maximum(chi2, 0) / np.maximum(freedom, 1)) * (freedom > 0)
 
 

@@ -14,10 +14,14 @@ cloud           The part of a patchy cloud that all exposures share          In 
 Errors of observations have shape (3, rows), for x, y and the flux in the exposure's unit.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.frames.solving.fluxes import comparison_shares
+from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.noise import LEAST_MODEL_ERROR
@@ -77,6 +81,30 @@ def _constant_errors(scene: Scene) -> Floats:
     return np.hypot(stars.sky_err, np.hstack([position_bias, flux_bias * stars.flux]))
 
 
+class Comparison(NamedTuple):
+    """What the other stars of its exposure say of each observation's throughput."""
+
+    throughput: Floats
+    relative_error: Floats
+
+
+def compare_with_others(scene: Scene, errors: Floats) -> Comparison:
+    """Take each observation out of its exposure's throughput, given the errors of the fluxes."""
+    rows = scene.observations
+    edges = np.append(np.searchsorted(rows.image, [*scene.exposures]), len(rows))
+    groups = StarGroups(edges, rows.star, len(scene.stars))
+    expected = scene.expected[2]
+    steady = rows.used & ~scene.stars.has(StarFlag.VARIABLE)[rows.star] & (expected > 0)
+    information = np.where(steady, np.nan_to_num((expected / errors) ** 2), 0)
+    share, variance = comparison_shares(groups, information, 1.0 * steady)
+    # A star that has no others keeps its own scale.
+    share[share > 0.9] = 0
+    excess = np.where(share > 0, rows.flux / np.where(steady, expected, 1) - 1, 0)
+    others = groups.by_exposure(variance) - share**2 / (information + 1e-300)
+    factor = np.maximum(1 - excess * share / (1 - share), 0.5)
+    return Comparison(scene.throughputs * factor, np.sqrt(others.clip(0)) / (1 - share))
+
+
 def repeat_errors(scene: Scene) -> Floats:
     """Give the part of each flux's error that changes from one exposure to the next.
 
@@ -87,15 +115,17 @@ def repeat_errors(scene: Scene) -> Floats:
     errors = scene.frames.flux_error(rows.flux_err, rows.flux, rows.image)
     errors = np.hypot(errors, neighbor_errors(scene)[2])
     expected = scene.expected[2]
+    others = compare_with_others(scene, errors)
+    whole = np.hypot(errors, others.relative_error * expected)
     source = rows.star + len(scene.stars) * scene.by_row(lambda exposure: exposure.band)
-    weight = np.where(rows.used, (scene.throughputs / errors) ** 2, 0)
+    weight = np.where(rows.used, (scene.throughputs / whole) ** 2, 0)
     # A row has drawn its star's mean towards itself by its share of the weight.
     share = weight / (np.bincount(source, weight)[source] + 1e-300)
-    steady = rows.used & (share < 0.9) & ~scene.stars.has(StarFlag.VARIABLE)[rows.star]
-    steady &= ~rows.has(StarFlag.SATURATED)
-    pulls = (rows.flux - expected)[steady] / (errors[steady] * np.sqrt(1 - share[steady]))
-
     varies = scene.stars.has(StarFlag.VARIABLE)[rows.star]
+    steady = rows.used & (share < 0.9) & ~varies & ~rows.has(StarFlag.SATURATED)
+    offsets = rows.flux - expected * others.throughput / scene.throughputs
+    pulls = offsets[steady] / (whole[steady] * np.sqrt(1 - share[steady]))
+
     level = np.log(np.fmax(np.where(varies, rows.flux, expected) / rows.flux_err, 1))
     order = np.argsort(level[steady])
     edges = np.searchsorted(level[steady][order], np.arange(1, level[steady].max(initial=0)))

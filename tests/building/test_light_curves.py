@@ -170,3 +170,45 @@ def test_bright_stars_do_as_well_as_an_aperture_where_the_epsf_errs(build, neare
     curves = [curve_of(result, row)[0] for row in nearest(result.catalog, *bright[:, 1:].T)]
     ours, aperture = (np.std(each / np.mean(each, 0)) for each in (np.transpose(curves), sums))
     assert ours < 1.2 * aperture
+
+
+@pytest.mark.parametrize(("side", "depth"), [(3, 0.03), (4, 0.004), (7, 0.012)])
+def test_the_brightest_star_does_not_set_its_own_scale(build, nearest, side, depth):
+    """Its light curve is as good as its ratio to the sum of the others, whose noise it has."""
+    stars, shape = spread_out(side, 1e4)
+    stars[1, 0] = 5e5
+    curve = 1 - depth * np.isin(np.arange(N), [3, 4, 5, 6])
+    images = []
+    for k in range(N):
+        moved = stars + np.array([0, *DITHERS[k]])
+        moved[1, 0] *= curve[k]
+        images.append(expose(moved, shape, FWHM, k))
+    result = build(images, **NOISE)
+    rows = nearest(result.catalog, *stars[:, 1:].T)
+    flux, error = curve_of(result, rows[1]) / np.mean(curve_of(result, rows[1])[0])
+    fits_of = result.measurements["flux_fit"].reshape(N, -1)
+    ratio = np.array(fits_of[:, 0] / fits_of[:, 1:].sum(axis=1))
+    noise = np.sqrt(1 / 5e5 + 1.3 / (1e4 * (len(stars) - 1)))
+    assert_allclose(flux, ratio / ratio.mean(), atol=noise)
+    assert_allclose(error, noise, rtol=0.4)
+    assert bool(rows[1]["flags"] & StarFlag.VARIABLE) == (depth > 5 * noise)
+
+
+def test_changes_are_followed_from_one_filter_to_the_next(build, nearest):
+    """An eclipse and a nova span the change of filter, and a third star moves between the two."""
+    stars, shape = spread_out(7, np.geomspace(5e3, 1e5, 49)[np.arange(49) * 20 % 49])
+    stars[[8, 24, 40], 0] = 1e5
+    images = []
+    for k in range(8):
+        moved = stars + np.array([0, *DITHERS[k]])
+        moved[8, 0] *= 0.7 if k in (3, 4) else 1
+        moved[24, 0] *= k in (3, 4)
+        moved[40, 1] += 4 * (k >= 4) - 2
+        images.append(expose(moved, shape, FWHM, k))
+    result = build(images, filters=[*"VVVVIIII"], **NOISE)
+    assert len(result.catalog) == len(stars)
+    rows = nearest(result.catalog, *stars[[8, 24, 40], 1:].T)
+    changing = StarFlag.VARIABLE | StarFlag.MOVING
+    assert list(rows["flags"] & changing) == [StarFlag.VARIABLE] * 2 + [StarFlag.MOVING]
+    assert np.all(rows["variability"][:2] > 10)
+    assert rows["flux_I"][2] == pytest.approx(rows["flux_V"][2], rel=0.02)

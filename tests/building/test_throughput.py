@@ -61,8 +61,7 @@ def told(messages, words):
 @pytest.mark.parametrize("dithers", [CLOSE, WIDE], ids=["close", "wide"])
 def test_an_even_chip_gets_no_map(build, dithers):
     result, _ = observe(build, dithers, lambda k, u, v: 1 - 0.05 * k)
-    rows = result.measurements
-    assert_allclose(rows["throughput"], result.exposures["flux_scale"][rows["exposure"]])
+    assert not any(each.throughput_map for each in result._kept_scene().exposures.values())
     assert not told(result.notes + result.warnings, "corrected for")
 
 

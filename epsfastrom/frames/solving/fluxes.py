@@ -14,8 +14,34 @@ from epsfastrom.frames.solving.outliers import RowWeights, weigh_rows
 _FEWEST_CROSSING = 10
 """Fewer stars on two chips may all be chance pairs, or lie in the shadow at the chips' edges."""
 
+FEWEST_COMPARISONS = 5
+"""No star weighs more in a flux scale than the one of this rank, or its transit would be lost."""
+
 _MAX_PASSES = 12
 """Enough for a scale that starts wrong by a factor of a thousand."""
+
+
+def comparison_shares(
+    groups: StarGroups, information: Floats, trust: Floats
+) -> tuple[Floats, Floats]:
+    """Give each row's share in its exposure's flux scale, and each scale's relative variance.
+
+    ``information`` is the square of a row's S/N, and ``trust`` a weight from 0 to 1.
+    """
+    weight = trust * np.minimum(information, _most_information(groups, information))
+    share = weight / groups.by_exposure(groups.sum_by_exposure(weight) + 1e-300)
+    return share, groups.sum_by_exposure(share**2 / (information + 1e-300))
+
+
+def _most_information(
+    groups: StarGroups, information: Floats, count: int = FEWEST_COMPARISONS
+) -> Floats:
+    """Give each row the value of this rank in its exposure or, with few stars, their median."""
+    limits = np.zeros(len(groups.slices))
+    for k, rows in enumerate(groups.slices):
+        if rank := min(count, (rows.stop - rows.start + 1) // 2):
+            limits[k] = np.partition(information[rows], -rank)[-rank]
+    return groups.by_exposure(limits)
 
 
 def fit_mosaic_fluxes(
@@ -25,10 +51,11 @@ def fit_mosaic_fluxes(
     bands: Ints,
     table: Sequence[Floats],
     errors: Floats,
+    varies: Bools,
 ) -> tuple[Floats, Scatter, RowWeights]:
     """`fit_fluxes`, but chips that too few stars tie take the scale of those exposed with them."""
     if len(planes.members) == len(scales):
-        return fit_fluxes(groups, scales, bands, table, errors)
+        return fit_fluxes(groups, scales, bands, table, errors, varies)
     chip = groups.by_exposure(planes.chip)
     seen = scipy.sparse.csr_array((np.ones(chip.size, np.intc), (chip, groups.star)))
     seen.data[:] = 1
@@ -38,7 +65,7 @@ def fit_mosaic_fluxes(
     present = np.unique(keys)
     apart = StarGroups(groups.edges, np.searchsorted(present, keys), present.size)
     del chip, seen, keys
-    scales, noise, weights = fit_fluxes(apart, scales, sets, table, errors)
+    scales, noise, weights = fit_fluxes(apart, scales, sets, table, errors, varies)
     factors = np.ones(scales.size)
     for first in np.sort(np.unique(sets, return_index=True)[1]):
         mate = planes.members[planes.exposure[first]][0]
@@ -48,20 +75,34 @@ def fit_mosaic_fluxes(
 
 
 def fit_fluxes(
-    groups: StarGroups, scales: Floats, bands: Ints, table: Sequence[Floats], errors: Floats
+    groups: StarGroups,
+    scales: Floats,
+    bands: Ints,
+    table: Sequence[Floats],
+    errors: Floats,
+    varies: Bools,
 ) -> tuple[Floats, Scatter, RowWeights]:
     """New scales, with 1 for each band's first exposure, and the weights on that scale.
 
-    ``groups`` has a separate star for each band, and ``table`` the rows' x, y and flux.
+    ``groups`` has a separate star for each band, and ``table`` the rows' x, y and flux. The rows
+    that ``varies`` marks have no say in the scales.
     """
     _, firsts, band = np.unique(bands, return_index=True, return_inverse=True)
-    flux, pairs = table[2], groups.pairs(table)
+    flux = table[2]
     scales = scales * _gross_errors(groups, flux / groups.by_exposure(scales), flux > 5 * errors)
+    # The few best stars would set the floor of the errors by their own changes. Those are slower
+    # than the noise, so they cancel between successive exposures.
+    information = (flux / errors) ** 2
+    is_best = groups.sum(1.0 * (information > _most_information(groups, information))) > 0
+    one, other = groups.pairs(table, successive=is_best)
+    # A floor that only the very best star shows cannot be told from its changes at all.
+    is_first = groups.sum(1.0 * (information > _most_information(groups, information, 2))) > 0
+    pairs = one[~is_first[groups.star[one]]], other[~is_first[groups.star[one]]]
     for _ in range(_MAX_PASSES):
         scales = weighed = scales / scales[firsts][band]
         values = flux / groups.by_exposure(scales)
-        noise, weights = _weigh_fluxes(groups, values, errors / groups.by_exposure(scales), pairs)
-        weight = weights.keep * groups.spread(weights.agree) / weights.variance[0]
+        formal = (errors / groups.by_exposure(scales)) ** 2
+        noise, weights, weight = _weigh_fluxes(groups, values, formal, pairs, varies)
         change, chi2 = _fit_scales(groups, values, weight)
         scales = scales * np.clip(1 + change, 0.2, 5)  # Beyond this the linear step means nothing.
         # A change of a thirtieth of the errors leaves the weights as they are.
@@ -73,15 +114,20 @@ def fit_fluxes(
 
 
 def _weigh_fluxes(
-    groups: StarGroups, values: Floats, errors: Floats, pairs: tuple[Ints, Ints]
-) -> tuple[Scatter, RowWeights]:
-    (one, other), formal = pairs, errors**2
+    groups: StarGroups, values: Floats, formal: Floats, pairs: tuple[Ints, Ints], varies: Bools
+) -> tuple[Scatter, RowWeights, Floats]:
+    """Give the noise, the rows' weights in their stars' means, and their weights in the scales."""
+    one, other = pairs
     square = groups.spread(groups.median(values) ** 2) + formal
+    trust = np.where(varies, 1e-6, 1)
+    by_scale = groups.by_exposure(comparison_shares(groups, square / formal, trust)[1]) * square
+    expected = formal + by_scale
     differences = (values[one] - values[other]) ** 2
-    noise = fit_scatter(differences, formal[one] + formal[other], 2 * square[one], 1)
-    variance = noise.variance(formal, square)
-    del formal, square
-    return noise, weigh_rows(groups, values[None], variance[None])
+    noise = fit_scatter(differences, expected[one] + expected[other], 2 * square[one], 1)
+    weights = weigh_rows(groups, values[None], noise.variance(expected, square)[None])
+    information = square / noise.variance(formal, square) / groups.by_exposure(weights.excess**2)
+    weight = np.minimum(information, _most_information(groups, information)) / square
+    return noise, weights, weight * trust * weights.keep * groups.spread(weights.agree)
 
 
 def _gross_errors(groups: StarGroups, values: Floats, bright: Bools) -> Floats:

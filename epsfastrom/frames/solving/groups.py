@@ -9,7 +9,7 @@ import scipy
 from numpy.typing import NDArray
 
 from epsfastrom._kernels import medians, order_rows
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 
 _MAX_PAIRED_ROWS = 16_000
 """Enough to measure the noise to 1 %."""
@@ -100,12 +100,15 @@ class StarGroups:
         """Medians per exposure, of the values that are not NaN."""
         return medians(values, None, self.edges)
 
-    def pairs(self, values: Sequence[Floats] | Floats) -> tuple[Ints, Ints]:
+    def pairs(
+        self, values: Sequence[Floats] | Floats, successive: Bools | None = None
+    ) -> tuple[Ints, Ints]:
         """Pairs of rows of the same star, from a sample of the stars if there are many.
 
         Partners are scrambled, because successive exposures often share a pixel phase. The star's
         place, in the first two ``values``, decides how; its number may change between calls. Rows
-        with equal values are skipped: an exposure given twice says nothing about the noise.
+        with equal values are skipped: an exposure given twice says nothing about the noise. The
+        stars that ``successive`` marks are paired in the order of the exposures.
         """
         column, row = np.floor(np.nan_to_num([self.median(v) / 8 for v in values[:2]])).astype(int)
         seed = (column * 40503 + row * 12347) % 65521
@@ -113,6 +116,8 @@ class StarGroups:
         order = self.order[np.repeat(sampled, self.count)].astype(np.intp)
         star, exposure = self.star[order], np.searchsorted(self.edges, order, side="right")
         scrambled = (exposure * (seed[star] + 1) % 65521) ** 2 % 65521
+        if successive is not None:
+            scrambled[successive[star]] = 0
         order = order[np.argsort(star * 65521 + scrambled, kind="stable")]
         same = np.flatnonzero(np.diff(star) == 0)
         first, second = order[same], order[same + 1]

@@ -103,8 +103,9 @@ def solve_frames(
     sources = grouped(lit, band * n_stars)
     scales = np.array([t.flux_scale for t in transforms])
     pairs = [np.nan_to_num(column[lit], copy=False) for column in table[:2]]
+    known = np.zeros(len(flux), bool) if measurements.varies is None else measurements.varies[lit]
     scales, flux_noise, scaled = fit_mosaic_fluxes(
-        sources, frames.planes, scales, band, [*pairs, flux], flux_errors
+        sources, frames.planes, scales, band, [*pairs, flux], flux_errors, known
     )
     del pairs, flux_errors
 
@@ -112,7 +113,6 @@ def solve_frames(
     in_place = np.ones(len(flux))
     in_place[measured] = placed.keep
     confusion = 0 if measurements.confusion is None else measurements.confusion[lit]
-    known = np.zeros(len(flux), bool) if measurements.varies is None else measurements.varies[lit]
     mean_flux, flux_variance, variable, keep = _average_fluxes(
         sources, flux / sources.by_exposure(scales), scaled, in_place, confusion, known
     )
