@@ -171,6 +171,7 @@ def _draw_curve(ax: "Axes", result: "BuildResult", star: int) -> None:
     else:
         times = 1.0 * exposure
         ax.set_xlabel("Exposure")
+        ax.locator_params(axis="x", integer=True)
     flux = column(curve, "flux")
     error = column(curve, "flux_err")
     for number, label in enumerate(result.filter_epsfs or [None]):
