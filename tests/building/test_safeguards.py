@@ -238,7 +238,10 @@ def test_without_dithers_least_squares_evens_out_the_phases(build, monkeypatch):
     assert guarded < 0.95 * clustering()
 
 
-@pytest.mark.parametrize(("flag", "expected"), [(0, True), (StarFlag.SATURATED, False)])
+@pytest.mark.parametrize(
+    ("flag", "expected"),
+    [(StarFlag.SATURATED, True), (StarFlag.SATURATED | StarFlag.CROWDED, False)],
+)
 def test_a_saturated_star_that_trades_light_is_not_variable(series, flag, expected):
     rows = series.observations
     star = int(np.argmax(series.stars.brightness))
