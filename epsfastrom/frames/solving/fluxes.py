@@ -17,6 +17,9 @@ _FEWEST_CROSSING = 10
 FEWEST_COMPARISONS = 5
 """No star weighs more in a flux scale than the one of this rank, or its transit would be lost."""
 
+_LEAST_TRUST = 0.02
+"""A star that disagrees with itself keeps this share of the weight that its own scatter gives."""
+
 _MAX_PASSES = 12
 """Enough for a scale that starts wrong by a factor of a thousand."""
 
@@ -85,7 +88,7 @@ def fit_fluxes(
     """New scales, with 1 for each band's first exposure, and the weights on that scale.
 
     ``groups`` has a separate star for each band, and ``table`` the rows' x, y and flux. The rows
-    that ``varies`` marks have no say in the scales.
+    that ``varies`` marks have next to no say in the scales.
     """
     _, firsts, band = np.unique(bands, return_index=True, return_inverse=True)
     flux = table[2]
@@ -118,7 +121,8 @@ def _weigh_fluxes(
 ) -> tuple[Scatter, RowWeights, Floats]:
     """Give the noise, the rows' weights in their stars' means, and their weights in the scales."""
     one, other = pairs
-    square = groups.spread(groups.median(values) ** 2) + formal
+    median = groups.spread(groups.median(values))
+    square = median**2 + formal
     trust = np.where(varies, 1e-6, 1)
     by_scale = groups.by_exposure(comparison_shares(groups, square / formal, trust)[1]) * square
     expected = formal + by_scale
@@ -126,8 +130,12 @@ def _weigh_fluxes(
     noise = fit_scatter(differences, expected[one] + expected[other], 2 * square[one], 1)
     weights = weigh_rows(groups, values[None], noise.variance(expected, square)[None])
     information = square / noise.variance(formal, square) / groups.by_exposure(weights.excess**2)
-    weight = np.minimum(information, _most_information(groups, information)) / square
-    return noise, weights, weight * trust * weights.keep * groups.spread(weights.agree)
+    limited = np.minimum(information, _most_information(groups, information)) / square
+    weight = limited * trust * weights.keep * groups.spread(weights.agree)
+    # Under a wrong tie between two chips, all the stars that could mend it seem to vary.
+    own = groups.spread(groups.mean((values - median) ** 2, np.ones(len(values))))
+    least = _LEAST_TRUST * np.minimum(1 / (own + weights.variance[0]), limited)
+    return noise, weights, np.maximum(weight, least)
 
 
 def _gross_errors(groups: StarGroups, values: Floats, bright: Bools) -> Floats:
