@@ -151,7 +151,7 @@ def _solve(fluxes: _Fluxes, expected_flats: Floats | None) -> _Maps:
     groups = fluxes.groups
     n_terms = fluxes.terms.shape[1]
     maps = _Maps(np.zeros(n_terms), np.zeros((len(groups.slices), n_terms)), 0, 0, 0)
-    weight = 1 / fluxes.variance
+    weight: Floats = 1 / fluxes.variance
     model: Floats = np.zeros(len(weight))
     n_fitted = 0.0
     for _ in range(_MOST_PASSES):
