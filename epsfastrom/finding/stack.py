@@ -1,5 +1,6 @@
 """The residuals of all exposures, summed in the reference frame and filtered for stars."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +44,7 @@ class ResidualStack:
         """Send each pixel to the cell that holds its centre, and filter the sums."""
         windows = {k: window for k in scene.exposures if (window := grid.window(k))}
         has_nebula = any(scene.exposures[k].sky.nebula for k in windows)
+        n_in_band = Counter(exposure.band for exposure in scene.exposures.values())
 
         def terms(k: int) -> list[tuple[Any, ...]]:
             exposure = scene.exposures[k]
@@ -51,8 +53,8 @@ class ResidualStack:
             response = scene.stars.colors[exposure.band] * exposure.throughput
             response *= _filtered_peak(scene.psfs[k], grid.psf) * grid.unit / residual.unit
             # The error of an ePSF repeats only in the exposures of its own filter.
-            share = np.mean([each.band == exposure.band for each in scene.exposures.values()])
-            weight = residual.weight(np.maximum(grid.coverage(k, windows[k]) * float(share), 1))
+            share = n_in_band[exposure.band] / len(scene.exposures)
+            weight = residual.weight(np.maximum(grid.coverage(k, windows[k]) * share, 1))
             weight *= np.float32(response / scene.frames.flux_scatter.excess[k] ** 2)
             planes = [residual.light]
             if has_nebula:

@@ -15,7 +15,6 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.priors import Posterior, Prior, maximize_evidence
 from epsfastrom._utils.robust import robust_weight
 from epsfastrom._utils.threads import chunks
-from epsfastrom.fitting.variability import by_star_and_filter
 from epsfastrom.frames.solving.fluxes import FEWEST_COMPARISONS
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.residuals import residuals
@@ -72,7 +71,7 @@ def flux_corrections(scene: Scene, terms: Floats) -> Floats:
     corrections = np.zeros(len(terms))
     index = np.flatnonzero(np.isfinite(terms).all(axis=1))
     rows = scene.observations[index]
-    groups = by_star_and_filter(scene, index)
+    groups = scene.by_star_and_filter(index)
     weight = (rows.flux / scene.frames.flux_error(rows.flux_err, rows.flux, rows.image)) ** 2
     weight *= np.where(rows.has(StarFlag.POOR_FIT), 1e-6, 1)
     teaches = rows.used & ~scene.stars.has(StarFlag.VARIABLE)[rows.star]

@@ -83,15 +83,15 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
     # The charge that has bled gives a saturated star a better flux than its wings do.
     is_new &= ~free.has(StarFlag.SATURATED) | free.has(StarFlag.DUPLICATE)
     is_new &= failed | np.isfinite(free.flux)
+    # A forced position is now the catalogue's latest.
+    is_held = free.has(StarFlag.FORCED) & np.isfinite(free.x + forced.x) & is_placed
     refitted = replace(
         free,
+        x=np.where(is_held, forced.x, free.x),
+        y=np.where(is_held, forced.y, free.y),
         flux=np.where(is_new, forced.flux, free.flux),
         flux_err=np.where(is_new, forced.flux_err, free.flux_err),
     )
-    # A forced position is now the catalogue's latest.
-    is_held = free.has(StarFlag.FORCED) & np.isfinite(free.x + forced.x) & is_placed
-    x, y = np.where(is_held, [forced.x, forced.y], [free.x, free.y])
-    refitted = replace(refitted, x=x, y=y)
     choice = np.arange(len(free)) + len(free) * (is_new & failed)
     rows = Observations.stack([refitted, forced])[choice]
     snr = np.where(is_new & ~rows.has(StarFlag.SATURATED), rows.flux / rows.flux_err, 0)

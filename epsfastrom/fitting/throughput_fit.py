@@ -132,8 +132,7 @@ def _bright_fluxes(
     present, star = np.unique(chosen.star, return_inverse=True)
     if len(chosen) <= len(present) + 2 * len(parts):
         return None
-    edges = np.append(np.searchsorted(chosen.image, [*scene.exposures]), len(chosen))
-    groups = StarGroups(edges, star, len(present))
+    groups = StarGroups(scene.edges(index), star, len(present))
 
     exposures = scene.exposures.values()
     left, low = np.hstack([exposure.frame.geometry.corner for exposure in exposures])

@@ -6,8 +6,7 @@ residuals that are about as large as the flux that it adds.
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.frames.solving.outliers import repeated_outliers
 from epsfastrom.scene.errors import compare_with_others, neighbor_errors
 from epsfastrom.scene.flags import StarFlag
@@ -51,7 +50,7 @@ def has_events(scene: Scene, least_change: float = 0) -> Bools:
     # Centroids, which have no chi-square, say nothing of a source's shape.
     fitted = (errors > 0) & np.isfinite(scene.observations.reduced_chi2)
     index = np.flatnonzero(fitted & ~scene.observations.has(StarFlag.DUPLICATE))
-    groups = by_star_and_filter(scene, index)
+    groups = scene.by_star_and_filter(index)
     flux = (scene.observations.flux / others.throughput)[index]
     median = groups.spread(groups.median(flux))
     change = np.abs(flux - median)
@@ -61,7 +60,7 @@ def has_events(scene: Scene, least_change: float = 0) -> Bools:
     is_blended = groups.sum(1.0 * scene.observations.has(StarFlag.CROWDED)[index]) > 0
     change *= ~saturated | groups.spread((groups.median(1.0 * saturated) < 0.5) | ~is_blended)
     chi2 = (change * (scene.throughputs / errors)[index]) ** 2
-    return repeated_outliers(by_star(scene, index), chi2)
+    return repeated_outliers(scene.by_star(index), chi2)
 
 
 def dim_rows(scene: Scene) -> Bools:
@@ -71,26 +70,10 @@ def dim_rows(scene: Scene) -> Bools:
     varies = scene.stars.has(StarFlag.VARIABLE)[rows.star]
     index = np.flatnonzero(varies & np.isfinite(rows.flux))
     if index.size:
-        groups = by_star(scene, index)
+        groups = scene.by_star(index)
         color = scene.by_row(lambda exposure: scene.stars.colors[exposure.band])
         flux = (rows.flux / scene.throughputs / color)[index]
         # The second highest flux stands for the peak, since the highest may be a ray's.
         peak = groups.second_highest(flux)
         dim[index] = flux < _DIM * groups.spread(peak)
     return dim & ~rows.has(StarFlag.SATURATED)
-
-
-def by_star(scene: Scene, index: Ints) -> StarGroups:
-    """Group some observations by their stars."""
-    rows = scene.observations
-    edges = np.append(np.searchsorted(rows.image[index], [*scene.exposures]), len(index))
-    return StarGroups(edges, rows.star[index], len(scene.stars))
-
-
-def by_star_and_filter(scene: Scene, index: Ints) -> StarGroups:
-    """Group some observations. The groups are numbered like the flattened ``stars.flux``."""
-    rows = scene.observations
-    n_stars, n_bands = scene.stars.flux.shape
-    source = rows.star * n_bands + scene.by_row(lambda exposure: exposure.band)
-    edges = np.append(np.searchsorted(rows.image[index], [*scene.exposures]), len(index))
-    return StarGroups(edges, source[index], n_stars * n_bands)

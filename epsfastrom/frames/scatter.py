@@ -12,7 +12,7 @@ _SOFTNESS = 4.0
 Unlike `robust_weight`, this biases a variance by a factor that is known exactly.
 """
 
-_MIN_SCALE = 0.25
+MIN_SCALE = 0.25
 """Measurements that agree four times better than their errors allow are copies of each other."""
 
 _MIN_PAIRS = 4
@@ -60,14 +60,14 @@ def fit_scatter(squares: Floats, formal: Floats, unit: Floats, n_axes: int) -> S
     def refit_scale(terms: Floats) -> Floats:
         weight = weights(terms) * formal
         scale2 = weight @ (target - terms[1] * unit) / (weight @ formal)
-        return np.array([max(scale2, _MIN_SCALE**2), terms[1]])
+        return np.array([max(scale2, MIN_SCALE**2), terms[1]])
 
     terms = _first_guess(squares, formal, unit, n_axes)
     for _ in range(6):
         weight = weights(terms)
         right = (basis * weight) @ target + [max(terms[0], 1) ** -2, 0]
         matrix = normal_matrix(weight, terms[0])
-        scale2 = max(_solve_2x2(matrix, right)[0], _MIN_SCALE**2)
+        scale2 = max(_solve_2x2(matrix, right)[0], MIN_SCALE**2)
         floor2 = (right[1] - matrix[1, 0] * scale2) / matrix[1, 1]
         terms = np.array([scale2, floor2]) if floor2 > 0 else refit_scale(terms * [1, 0])
 
@@ -75,7 +75,7 @@ def fit_scatter(squares: Floats, formal: Floats, unit: Floats, n_axes: int) -> S
     floor_error = np.sqrt(_solve_2x2(matrix, np.array([0.0, 1.0]))[1])
     terms[1] *= _fade_in(terms[1] / floor_error)
     terms = refit_scale(refit_scale(terms))
-    if terms[0] <= _MIN_SCALE**2 and not terms[1]:
+    if terms[0] <= MIN_SCALE**2 and not terms[1]:
         return Scatter()  # Measurements that agree this well are copies, and tell nothing.
     scale_error = (information * np.sum((formal / (formal + terms[1] * unit)) ** 2)) ** -0.5
     scale2 = 1 + (terms[0] - 1) * _fade_in(abs(terms[0] - 1) / scale_error)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom.fitting.variability import by_star, by_star_and_filter, dim_rows, errors_of_changes
+from epsfastrom.fitting.variability import dim_rows, errors_of_changes
 from epsfastrom.results.columns import quality_columns
 from epsfastrom.scene.errors import catalog_errors, measurement_errors
 from epsfastrom.scene.flags import OF_THE_STAR, StarFlag
@@ -89,9 +89,9 @@ def variability(scene: Scene, throughputs: Floats, errors: Floats) -> Floats:
     index = np.flatnonzero((errors > 0) & (rows.used | ~poor) & ~rows.has(StarFlag.EDGE))
     expected = scene.expected[2] * throughputs / scene.throughputs
     square = ((rows.flux - expected) / errors)[index] ** 2
-    count = by_star_and_filter(scene, index).count.reshape(scene.stars.flux.shape)
+    count = scene.by_star_and_filter(index).count.reshape(scene.stars.flux.shape)
     freedom = np.maximum(count - 1, 0).sum(axis=1)
-    groups = by_star(scene, index)
+    groups = scene.by_star(index)
     chi2 = groups.sum(square)
     chi2 -= (groups.highest(square) - groups.second_highest(square)) * (freedom > 1)
     return np.sqrt(np.maximum(chi2, 0) / np.maximum(freedom, 1)) * (freedom > 0)

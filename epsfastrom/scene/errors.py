@@ -20,8 +20,8 @@ import numpy as np
 
 from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.frames.scatter import MIN_SCALE
 from epsfastrom.frames.solving.fluxes import comparison_shares
-from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.noise import LEAST_MODEL_ERROR
@@ -91,8 +91,7 @@ class Comparison(NamedTuple):
 def compare_with_others(scene: Scene, errors: Floats) -> Comparison:
     """Take each observation out of its exposure's throughput, given the errors of the fluxes."""
     rows = scene.observations
-    edges = np.append(np.searchsorted(rows.image, [*scene.exposures]), len(rows))
-    groups = StarGroups(edges, rows.star, len(scene.stars))
+    groups = scene.by_star()
     expected = scene.expected[2]
     steady = rows.used & ~scene.stars.has(StarFlag.VARIABLE)[rows.star] & (expected > 0)
     information = np.where(steady, np.nan_to_num((expected / errors) ** 2), 0)
@@ -133,9 +132,8 @@ def repeat_errors(scene: Scene) -> Floats:
     if not classes:
         return errors
     middles = [np.median(level[steady][part]) for part in classes]
-    # Measurements that agree far better than their errors allow are copies of each other.
     factors = np.array([robust_rms(pulls[part]) for part in classes])
-    return errors * np.interp(level, middles, np.where(factors > 0.25, factors, 1))
+    return errors * np.interp(level, middles, np.where(factors > MIN_SCALE, factors, 1))
 
 
 def measurement_errors(scene: Scene) -> Floats:

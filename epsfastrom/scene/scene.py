@@ -14,6 +14,7 @@ from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.progress import counted
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.frames import FrameSolution
+from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.observations import Observations
@@ -137,6 +138,21 @@ class Scene:
     def rows(self, k: int) -> slice:
         """Find the observations of an exposure."""
         return slice(*np.searchsorted(self.observations.image, [k, k + 1]))
+
+    def edges(self, index: Ints | slice = slice(None)) -> Ints:
+        """Find where each exposure starts among some observations, and where the last ends."""
+        image = self.observations.image[index]
+        return np.append(np.searchsorted(image, [*self.exposures]), len(image))
+
+    def by_star(self, index: Ints | slice = slice(None)) -> StarGroups:
+        """Group some observations by their stars."""
+        return StarGroups(self.edges(index), self.observations.star[index], len(self.stars))
+
+    def by_star_and_filter(self, index: Ints) -> StarGroups:
+        """Group them by filter too. The groups are numbered like the flattened ``stars.flux``."""
+        n_stars, n_bands = self.stars.flux.shape
+        source = self.observations.star * n_bands + self.by_row(lambda exposure: exposure.band)
+        return StarGroups(self.edges(index), source[index], n_stars * n_bands)
 
     def by_row(self, value: Callable[[ExposureModel], Any]) -> np.ndarray:
         """Give each observation a value of its exposure."""
