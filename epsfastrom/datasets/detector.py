@@ -11,6 +11,20 @@ def with_noise(light: Floats, gain: float, read_noise: float, rng: np.random.Gen
     return (electrons + rng.normal(0, read_noise, light.shape)) / gain
 
 
+def with_repulsion(electrons: Floats, strength: float) -> Floats:
+    """Apply the brighter-fatter effect, which moves charge and loses none.
+
+    The border between two pixels moves towards the fuller one, by ``strength`` pixels for each
+    electron of their difference. The charge on that strip is the mean of the two.
+    """
+    moved = electrons.copy()
+    for before, after in ((electrons, moved), (electrons.T, moved.T)):
+        flow = strength * np.diff(before, axis=0) * (before[1:] + before[:-1]) / 2
+        after[1:] -= flow
+        after[:-1] += flow
+    return moved
+
+
 def bled(image: Floats, full_well: float) -> Floats:
     """Half of the charge above the full well runs up its column, and half down.
 

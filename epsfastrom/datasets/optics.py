@@ -34,6 +34,8 @@ class Camera:
     blur: float
     """Standard deviation of charge diffusion and pointing jitter."""
     sensitive_width: float = 1.0
+    wavelength: float = 1.0
+    """A star's mean wavelength in the band, over that of a star of the middle colour."""
 
     @property
     def size(self) -> float:
@@ -42,7 +44,13 @@ class Camera:
 
 
 # 555 nm on a 2.4 m mirror is 0.0477 arcsec; the pixels are 0.0996 and 0.0455 arcsec wide.
-CAMERAS = {"wf2": Camera(0.479, 0.375), "pc": Camera(1.048, 0.375)}
+# An infrared camera like WFC3's has pixels of 0.128 arcsec, and hardly any charge diffusion.
+CAMERAS = {
+    "wf2": Camera(0.479, 0.375),
+    "pc": Camera(1.048, 0.375),
+    "f110w": Camera(0.77, 0.15),
+    "f160w": Camera(1.03, 0.15),
+}
 
 
 @lru_cache(maxsize=8)
@@ -69,11 +77,12 @@ def camera_with_fwhm(fwhm: float) -> Camera:
     return scaled(brentq(excess_at_half_width, 0.1 * fwhm, 1.5 * fwhm, xtol=1e-4))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=6)
 def optical_modes(camera: Camera) -> tuple[Floats, Floats, int]:
     """Modes, loadings at the `FIELD_NODES` (x varies fastest) and oversampling of the ePSF.
 
-    The ePSF is centred and normalised as in Anderson & King (2000) at every node.
+    The ePSF is centred and normalised as in Anderson & King (2000) at every node. That of another
+    colour keeps the origin and the total light of the middle colour's.
     """
     radius = max(12, math.ceil(5 * camera.size))
     oversampling = math.ceil(9 / min(camera.diffraction * 1.2, camera.size / 2))
@@ -103,8 +112,12 @@ def _normalized_transfer(
     camera: Camera, n_across: int, u: float, v: float
 ) -> tuple[Floats, np.ndarray]:
     frequency, transfer = _with_detector(_optical_transfer(n_across, u, v), n_across, camera)
-    transfer = _centered(frequency, transfer)
-    return frequency, transfer / _fourier_sum(frequency, transfer, np.arange(-2.0, 3.0)).sum()
+    center = _center(frequency, transfer)
+    core = _fourier_sum(frequency, _shifted(frequency, transfer, center), np.arange(-2.0, 3.0))
+    if camera.wavelength != 1:
+        optics = _optical_transfer(n_across, u, v, camera.wavelength)
+        frequency, transfer = _with_detector(optics, n_across, camera)
+    return frequency, _shifted(frequency, transfer, center) / core.sum()
 
 
 def _wavefront(x: Floats, y: Floats, u: float, v: float) -> Floats:
@@ -122,12 +135,12 @@ def _wavefront(x: Floats, y: Floats, u: float, v: float) -> Floats:
     return sum((rms * zernike for zernike, rms in zernikes_and_rms), np.zeros_like(r2))
 
 
-def _optical_transfer(n_across: int, u: float, v: float) -> np.ndarray:
+def _optical_transfer(n_across: int, u: float, v: float, middle: float = 1.0) -> np.ndarray:
     """The broad-band optical transfer function, with ``n_across`` samples across the pupil."""
-    half = math.ceil(n_across / 2 / _WAVELENGTHS.min()) + 1
+    half = math.ceil(n_across / 2 / (middle * _WAVELENGTHS.min())) + 1
     n = fft.next_fast_len(4 * half)
     intensity = np.zeros((n, n), np.float32)
-    for wavelength in _WAVELENGTHS:
+    for wavelength in middle * _WAVELENGTHS:
         step = 2 * wavelength / n_across
         x = np.arange(-half, half + 1, dtype=np.float32) * np.float32(step)
         y = x[:, None]
@@ -165,15 +178,19 @@ def _fourier_sum(frequency: Floats, transfer: np.ndarray, offsets: Floats) -> Fl
     return np.hstack([rows.real, -rows.imag]) @ np.hstack([waves.real, waves.imag]).T
 
 
-def _centered(frequency: Floats, transfer: np.ndarray) -> np.ndarray:
-    """Shift the ePSF until it has equal values half a pixel to either side, in x and in y."""
+def _shifted(frequency: Floats, transfer: np.ndarray, center: Floats) -> np.ndarray:
+    """Move the point (y, x) of the ePSF to its origin."""
+    return transfer * np.outer(*np.exp(2j * np.pi * np.outer(center, frequency)))
+
+
+def _center(frequency: Floats, transfer: np.ndarray) -> Floats:
+    """Find the (y, x) at which the ePSF has equal values half a pixel to either side."""
     step = 1e-3
     offsets = np.array([-0.5, -0.5 + step, 0, 0.5, 0.5 + step])
+    center = np.zeros(2)
     for _ in range(4):
-        values = _fourier_sum(frequency, transfer, offsets)
-        ramps = []
-        for cut in (values[:, 2], values[2]):
+        values = _fourier_sum(frequency, _shifted(frequency, transfer, center), offsets)
+        for axis, cut in enumerate((values[:, 2], values[2])):
             imbalance, moved = cut[3] - cut[0], cut[4] - cut[1]
-            ramps.append(np.exp(2j * np.pi * frequency * step * imbalance / (imbalance - moved)))
-        transfer = transfer * np.outer(*ramps)
-    return transfer
+            center[axis] += step * imbalance / (imbalance - moved)
+    return center

@@ -1,6 +1,7 @@
 """From the ``psf`` argument of a simulation to its truth."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -21,19 +22,24 @@ from epsfastrom.exceptions import InputError
 _LIBRARY_OVERSAMPLING = 16
 
 
-def true_psf(psf: Any, shape: tuple[int, int]) -> TruePSF:
-    """The truth for a camera's name, a FWHM or an `~epsfastrom.EPSFGrid`, on a chip of a shape."""
+def true_psf(psf: Any, shape: tuple[int, int], wavelength: float = 1.0) -> TruePSF:
+    """Give the truth for a camera's name, a FWHM or an `~epsfastrom.EPSFGrid`, on a chip.
+
+    ``wavelength`` is a factor on all the wavelengths of the band.
+    """
+    if wavelength != 1 and (isinstance(psf, TruePSF) or hasattr(psf, "x_fiducials")):
+        raise InputError("chromatic needs optics, so psf must be a camera's name or a FWHM")
     if isinstance(psf, TruePSF):
         return psf
     if hasattr(psf, "x_fiducials"):
         return _library_psf(psf)
     if not isinstance(psf, str):
         fwhm = check_number("psf, as a FWHM in pixels,", psf, low=0.7, high=10, allow_low=True)
-        return _optical_psf(camera_with_fwhm(fwhm), shape)
+        return _optical_psf(replace(camera_with_fwhm(fwhm), wavelength=wavelength), shape)
     if psf not in CAMERAS:
         names = ", ".join(map(repr, CAMERAS))
         raise InputError(f"psf must be {names}, a FWHM in pixels or an EPSFGrid, not {psf!r}")
-    return _optical_psf(CAMERAS[psf], shape)
+    return _optical_psf(replace(CAMERAS[psf], wavelength=wavelength), shape)
 
 
 @lru_cache(maxsize=2)

@@ -1,6 +1,7 @@
 """Simulated sets of dithered exposures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.checks import check_integer, check_number
 from epsfastrom._utils.limits import MAX_IMAGE_PIXELS
-from epsfastrom.datasets.detector import with_noise
+from epsfastrom.datasets.detector import with_noise, with_repulsion
 from epsfastrom.datasets.pointing import Pointing, spread_dithers
 from epsfastrom.datasets.psfs import true_psf
 from epsfastrom.datasets.simulation import Simulation
@@ -46,6 +47,10 @@ def simulate_exposures(
     noise: bool = True,
     cosmic_rays: int | None = None,
     hot_pixels: int = 0,
+    chromatic: float = 0.0,
+    refraction: ArrayLike | None = None,
+    brighter_fatter: float = 0.0,
+    nonlinearity: float = 0.0,
     seed: int = 0,
 ) -> Simulation:
     """Simulate dithered exposures of a star field.
@@ -62,7 +67,8 @@ def simulate_exposures(
         Stars of 35 to 350 DN. By default as many as ``n_stars``.
     stars : `~astropy.table.Table` or list of them, optional
         Columns ``x, y, flux`` in the sky frame, in place of random stars. A table per exposure
-        lets stars move or vary.
+        lets stars move or vary. ``chromatic`` and ``refraction`` also need a column ``color``,
+        which for random stars is even from -1 to 1.
     shape : (int, int)
         The (ny, nx) of the images. The ePSF changes as much over a small chip as a large one.
     dithers : int, "2x2" or (n, 2) array
@@ -74,8 +80,9 @@ def simulate_exposures(
         whose pixels then are the sky frame.
     distortion : float
         Pixels by which a radial cubic distortion pulls in the chip's corners.
-    psf : "wf2", "pc", float or `~epsfastrom.EPSFGrid`
-        A camera of WFPC2, a FWHM from 0.7 to 10 pixels, or a library ePSF to take as the truth.
+    psf : "wf2", "pc", "f110w", "f160w", float or `~epsfastrom.EPSFGrid`
+        A camera of WFPC2, a filter of a camera like WFC3/IR, a FWHM from 0.7 to 10 pixels, or a
+        library ePSF to take as the truth.
     trail : (float, float)
         Length in pixels, and angle in degrees, of a straight trail.
     widths : float or array
@@ -88,6 +95,16 @@ def simulate_exposures(
         Spots and tracks per exposure. By default 300 per 800 x 800 pixels; none without noise.
     hot_pixels : int
         Pixels with 20 to 3000 DN of dark signal, the same in every exposure.
+    chromatic : float
+        The fraction by which a star's mean wavelength grows for each unit of its ``color``. A
+        flux stands for the same total light at every colour.
+    refraction : (float, float) or (n, 2) array, optional
+        The (dx, dy) in pixels for each unit of ``color``, in all exposures or in each.
+    brighter_fatter : float
+        The share of a pixel by which the border between two moves, for each electron by which
+        they differ. Real detectors have up to about 1e-6.
+    nonlinearity : float
+        The fraction of its charge that a pixel fails to report, for each electron that it holds.
     seed : int
         Equal seeds give equal stars, pointings and cosmic rays. For a second epoch or filter,
         pass ``stars`` and another seed.
@@ -114,6 +131,10 @@ def simulate_exposures(
         cosmic_rays = round(_COSMIC_RAYS_PER_PIXEL * area) if noise else 0
     cosmic_rays = check_integer("cosmic_rays", cosmic_rays, low=0, high=area)
     hot_pixels = check_integer("hot_pixels", hot_pixels, low=0, high=area)
+    chromatic = check_number("chromatic", chromatic, high=0.2, allow_low=True)
+    brighter_fatter = check_number("brighter_fatter", brighter_fatter, high=1e-3, allow_low=True)
+    nonlinearity = check_number("nonlinearity", nonlinearity, high=1e-3, allow_low=True)
+    has_colors = chromatic > 0 or refraction is not None
     # Separate streams keep the stars and the pointings the same when another setting changes.
     seeded = np.random.default_rng(check_integer("seed", seed, low=0))
     star_rng, pointing_rng, hot_rng, noise_rng, ray_rng = seeded.spawn(5)
@@ -125,19 +146,30 @@ def simulate_exposures(
         n_faint = n_stars if n_faint is None else n_faint
         n_faint = check_integer("n_faint", n_faint, low=0, high=area)
         stars = random_stars(n_stars, n_faint, shape, star_rng)
+        if has_colors:
+            stars["color"] = star_rng.uniform(-1, 1, len(stars))
     elif n_stars is not None or n_faint is not None:
         raise InputError("give either stars, or n_stars and n_faint, not both")
-    star_tables = _star_tables(stars, len(pointings))
+    star_tables = _star_tables(stars, len(pointings), ("x", "y", "flux", *["color"] * has_colors))
     stretches = _per_exposure("widths", widths, len(pointings), 0.3, 3)
     truth = true_psf(psf, shape).trailed(*_check_trail(trail))
 
     sim = Simulation([], gain, read_noise, sky, truth, star_tables, pointings, stretches)
+    if chromatic:
+        blue, red = (true_psf(psf, shape, 1 + c * chromatic) for c in (-1, 1))
+        sim = replace(sim, _color_psfs=(blue.trailed(*trail), red.trailed(*trail)))
+    if refraction is not None:
+        sim = replace(sim, _refraction=_check_refraction(refraction, len(pointings)))
     hot, dark_signal = random_hot_pixels(hot_pixels, shape, hot_rng)
     for k in range(len(pointings)):
         image = sim._starlight(k) + sky
         image[hot] += dark_signal
+        if brighter_fatter:
+            image = with_repulsion(image * gain, brighter_fatter) / gain
         if noise:
             image = with_noise(image, gain, read_noise, noise_rng)
+        if nonlinearity:
+            image *= 1 - nonlinearity * gain * image
         add_cosmic_rays(image, cosmic_rays, ray_rng)
         sim.images.append(image.astype(np.float32) if noise else image)
     return sim
@@ -191,22 +223,32 @@ def _per_exposure(name: str, values: Any, n: int, low: float, high: float) -> Fl
     return np.broadcast_to(array, n)
 
 
-def _star_tables(stars: Any, n: int) -> list[Table]:
+def _check_refraction(refraction: Any, n: int) -> Floats:
+    shifts = _finite_array(refraction)
+    if shifts is None or shifts.shape not in ((2,), (n, 2)):
+        raise InputError(
+            f"refraction must be one (dx, dy), or one for each of the {n} exposures, "
+            f"not {refraction!r}"
+        )
+    return np.broadcast_to(shifts, (n, 2))
+
+
+def _star_tables(stars: Any, n: int, names: tuple[str, ...]) -> list[Table]:
     if not isinstance(stars, list | tuple):
-        return [_star_table(stars)] * n
+        return [_star_table(stars, names)] * n
     if len(stars) != n:
         raise InputError(f"stars must be one table or {n}, one per exposure, not {len(stars)}")
-    return [_star_table(table) for table in stars]
+    return [_star_table(table, names) for table in stars]
 
 
-def _star_table(stars: Any) -> Table:
-    names = ("x", "y", "flux")
+def _star_table(stars: Any, names: tuple[str, ...]) -> Table:
     try:
         columns = _finite_array([stars[name] for name in names])
     except (KeyError, IndexError, TypeError, ValueError):
         columns = None
     if columns is None or columns.ndim != 2:
-        raise InputError("stars must have the columns x, y and flux, with finite values")
+        listed = f"{', '.join(names[:-1])} and {names[-1]}"
+        raise InputError(f"stars must have the columns {listed}, with finite values")
     return Table(list(columns), names=names)
 
 

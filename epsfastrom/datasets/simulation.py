@@ -17,7 +17,7 @@ from epsfastrom._utils.limits import MAX_FIDUCIALS_PER_AXIS, MAX_OVERSAMPLING
 from epsfastrom.datasets.pointing import Pointing
 from epsfastrom.datasets.scoring import cramer_rao_bounds, fit_isolated_stars, regional_amplitudes
 from epsfastrom.datasets.sources import BRIGHT_FLUXES
-from epsfastrom.datasets.truth import table_offsets
+from epsfastrom.datasets.truth import lagrange_weights, table_offsets
 from epsfastrom.datasets.wings import AnyPSF
 from epsfastrom.exceptions import InputError
 
@@ -72,6 +72,10 @@ class Simulation:
     _n_chips: int = 1
     _charge_loss: float = 0.0
     """Pixels by which the faintest field star moves away from the readout, in the last row."""
+    _color_psfs: tuple[AnyPSF, AnyPSF] | None = None
+    """The truths for the colours -1 and 1, if they differ from ``psf``."""
+    _refraction: Floats | None = None
+    """For each exposure, the (dx, dy) of a star of colour 1."""
 
     def __repr__(self) -> str:
         ny, nx = self.shape
@@ -84,16 +88,18 @@ class Simulation:
 
     @property
     def stars(self) -> Table:
-        """True ``x, y, flux`` in the sky frame, at the first exposure."""
+        """True ``x, y, flux`` in the sky frame at the first exposure, and any ``color``."""
         return self._star_tables[0]
 
     def positions(self, exposure: int = 0) -> tuple[Floats, Floats]:
         """True (x, y) of every star in an exposure, also of those that fall outside it.
 
-        They are where the light is recorded, so they include any shift by charge loss.
+        They are where the light is recorded, so they include any refraction or charge loss.
         """
         stars = self._star_tables[self._index(exposure)]
         x, y = self._pointings[exposure].to_pixels(np.asarray(stars["x"]), np.asarray(stars["y"]))
+        if self._refraction is not None:
+            x, y = np.array([x, y]) + np.outer(self._refraction[exposure], stars["color"])
         if self._charge_loss:
             faintness = np.sqrt(BRIGHT_FLUXES[0] / np.asarray(stars["flux"]))
             y = y + self._charge_loss * faintness * y / (self.shape[0] - 1)
@@ -275,7 +281,15 @@ class Simulation:
 
     def _starlight(self, exposure: int) -> Floats:
         flux = np.asarray(self._star_tables[exposure]["flux"])
-        return self._psf_of(exposure).draw(self.shape, *self.positions(exposure), flux)
+        x, y = self.positions(exposure)
+        if self._color_psfs is None:
+            return self._psf_of(exposure).draw(self.shape, x, y, flux)
+        # A star's ePSF is the parabola through those of the colours -1, 0 and 1.
+        color = np.asarray(self._star_tables[exposure]["color"])
+        shares = lagrange_weights(np.array([-1, 0, 1]), color)
+        blue, red = (psf.stretched(float(self._widths[exposure])) for psf in self._color_psfs)
+        pairs = zip((blue, self._psf_of(exposure), red), shares.T, strict=True)
+        return np.sum([psf.draw(self.shape, x, y, flux * share) for psf, share in pairs], axis=0)
 
     def _psf_of(self, exposure: int) -> AnyPSF:
         return self.psf.stretched(float(self._widths[self._index(exposure)]))
