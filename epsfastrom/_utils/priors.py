@@ -20,6 +20,9 @@ _MOST_STEPS, _LONGEST_STEP = 8, 3.0
 # Such an amplitude is as good as zero, and its inverse square is still far from overflowing.
 _SMALLEST_LOG_VARIANCE = -60.0
 
+CONVINCING = 15.0
+"""A term that could do harm is used only if it raises the log evidence by this much."""
+
 System = tuple[Floats, Floats]
 """A normal matrix and its right-hand side, without the penalty."""
 
@@ -63,6 +66,10 @@ class Posterior:
             (self.factor, True), self.sigma * side, check_finite=False
         )
 
+    def log_evidence(self, side: Floats) -> float:
+        """Give the log of the evidence for these amplitudes, against their all being 0."""
+        return float(side @ self.solve(side) / 2 - np.log(np.diag(self.factor)).sum())
+
     def draw_errors(self, count: int) -> Floats:
         """Random departures from them: shape (count, amplitudes)."""
         noise = np.random.default_rng(0).standard_normal((len(self.sigma), count))
@@ -73,6 +80,17 @@ class Posterior:
     def covariance(self) -> Floats:
         """Its lower triangle, in units of the prior."""
         return scipy.linalg.lapack.dpotri(self.factor, lower=True)[0]
+
+
+def scatter_ratio(matrix: Floats, scatter: Floats, sigma: Floats) -> float:
+    """Compare the sum of each datum's gradient times itself with the normal matrix.
+
+    The ratio is 1 for independent noise of the stated size. It is a mean over the amplitudes that
+    the data can tell, given the prior's ``sigma``.
+    """
+    scale = np.outer(sigma, sigma)
+    inverse = np.linalg.inv(matrix * scale + np.eye(len(sigma)))
+    return float(np.sum(inverse * scatter * scale) / (np.sum(inverse * matrix * scale) + 1e-300))
 
 
 def _pull_of_conditions(rows: Floats, targets: Floats, sigma: Floats) -> Floats:

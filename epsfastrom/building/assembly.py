@@ -25,7 +25,7 @@ from epsfastrom.results.columns import provenance
 from epsfastrom.results.headers import header_columns
 from epsfastrom.results.result import BuildResult
 from epsfastrom.results.summary import as_reported
-from epsfastrom.scene.psf import PSF, with_wings
+from epsfastrom.scene.psf import PSF, with_terms, with_wings
 
 
 def build(inputs: Inputs, options: Options) -> BuildResult:
@@ -117,7 +117,7 @@ def _published(state: Build, psf: PSF, images: list[int]) -> EPSFGrid:
     prior = start.options.prior
     wings = psf.wings
     if prior is not None and start.options.method == FIXED:
-        return prior if wings is prior._wings else with_wings(prior, wings)
+        return with_terms(prior if wings is prior._wings else with_wings(prior, wings), psf.terms)
     epsf = psf.epsf.copy()
     epsf._normalization = "5x5" if prior is None else prior.normalization
     if psf not in scene.psfs.shared:
@@ -138,6 +138,7 @@ def _published(state: Build, psf: PSF, images: list[int]) -> EPSFGrid:
         epsf.meta.setdefault("chip", start.inputs.chips[start.inputs.chip_of[images[0]]])
     if start.inputs.filters:
         epsf.meta.setdefault("filter", start.inputs.filters[start.inputs.bands[images[0]]])
+    epsf._set_terms(psf.terms)
     return with_wings(epsf, wings)
 
 

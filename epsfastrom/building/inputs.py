@@ -13,7 +13,7 @@ from epsfastrom._utils.checks import check_integer
 from epsfastrom.building.options import Options
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
-from epsfastrom.finding.columns import as_table, starting_positions
+from epsfastrom.finding.columns import as_table, listed_colors, starting_positions
 from epsfastrom.fitting.images import (
     absolute_path,
     as_list,
@@ -36,6 +36,7 @@ class UserList(NamedTuple):
     x: Floats
     y: Floats
     ids: np.ndarray | None
+    color: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,10 @@ def gather_inputs(
     elif catalogs is not None:
         tables = {f"catalogs[{k}]": t for k, t in enumerate(one_each("catalogs", catalogs, count))}
     tables = {name: as_table(table, name) for name, table in tables.items()}
-    lists = [UserList(*starting_positions(table, name)) for name, table in tables.items()]
+    lists = [
+        UserList(*starting_positions(table, name), listed_colors(table))
+        for name, table in tables.items()
+    ]
 
     unused = []
     if any(map(gives_sky, tables.values())):

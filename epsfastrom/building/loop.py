@@ -13,13 +13,16 @@ from epsfastrom.building.checkpoints import Checkpoint
 from epsfastrom.building.history import History, Validation, phase_errors, validate
 from epsfastrom.building.identification import Start
 from epsfastrom.building.inputs import Inputs
+from epsfastrom.building.listed import with_color_indices
 from epsfastrom.building.options import Options
 from epsfastrom.building.start import first_scene
 from epsfastrom.epsf.first_epsf import choose_aperture, first_epsf
 from epsfastrom.epsf.methods import FixedEPSF
 from epsfastrom.epsf.mosaic import choose_method
 from epsfastrom.epsf.plan import FIXED
+from epsfastrom.epsf.samplings import some_stars
 from epsfastrom.epsf.selection import reserve_stars, select_stars
+from epsfastrom.epsf.star_terms import fit_terms
 from epsfastrom.epsf.wings import equalize_light, learn_halos
 from epsfastrom.finding.search import conclude, hides_stars, is_exhausted, search
 from epsfastrom.finding.vetting import NO_LIGHT, vet, vet_finally
@@ -38,6 +41,10 @@ from epsfastrom.fitting.sky_fit import fit_sky
 from epsfastrom.fitting.sky_gradient import fit_sky_gradients
 from epsfastrom.scene.scene import Scene
 
+# The first fit of the terms is held back by the scatter that they themselves cause. The second is
+# nearly right, and the third has the ePSF and the noise that go with it.
+_TERM_FITS = 3
+
 
 @dataclass
 class Build:
@@ -49,6 +56,8 @@ class Build:
         The stars that shape the ePSF.
     reserved : ndarray
         Those that are kept out of it until it has been tested on them.
+    n_term_fits : int
+        How often the terms in colour and charge have been fitted.
     stage : str
         The key in `STAGES` of the next piece of work, or "" at the end.
     """
@@ -60,6 +69,7 @@ class Build:
     reserved: Ints
     history: History
     validation: Validation | None = None
+    n_term_fits: int = 0
     stage: str = "explore"
 
     @property
@@ -152,12 +162,29 @@ def _converge(build: Build) -> str:
         scene = calibrate_noise(
             fit_sky(learn_halos(scene)) if searches else fit_sky_gradients(scene)
         )
+    scene = _with_terms(build, scene)
     scene = measure_stars(build.method.solve(scene, build.epsf_stars), QUICK)
     build.scene = vet(average(flag_poor_fits(scene)), NO_LIGHT)
     build.history.record(build.scene, build.selected, build.method)
-    if build.history.converged and not build.method.needs_finer_grid(build.scene, build.epsf_stars):
-        return "finish"
-    return _converge_or_finish(build)
+    has_more = _fits_terms(build) or build.method.needs_finer_grid(build.scene, build.epsf_stars)
+    return "finish" if build.history.converged and not has_more else _converge_or_finish(build)
+
+
+def _fits_terms(build: Build) -> bool:
+    """Tell whether the terms in colour and charge are still to be tried, or to be improved."""
+    if not build.start.plan.learns_terms:
+        return False
+    return build.n_term_fits < (_TERM_FITS if build.scene.psfs.terms else 1)
+
+
+def _with_terms(build: Build, scene: Scene) -> Scene:
+    """Fit those terms. The trial of whether there are any needs only a part of the stars."""
+    if not _fits_terms(build):
+        return scene
+    scene = with_color_indices(build.start.inputs, scene)
+    stars = build.epsf_stars if build.n_term_fits else some_stars(scene, build.epsf_stars)
+    build.n_term_fits += 1
+    return fit_terms(scene, stars, build.start.plan)
 
 
 def _finish(build: Build) -> str:
@@ -200,5 +227,6 @@ def _rough_epsf(build: Build, scene: Scene) -> Scene:
 def _remeasure(build: Build, scene: Scene) -> None:
     """Run stages 2 and 3, and choose the ePSF's stars anew."""
     scene = flag_poor_fits(calibrate_noise(measure_stars(scene, QUICK)))
-    build.scene = estimate_gain(vet(average(scene), NO_LIGHT))
+    scene = estimate_gain(vet(average(scene), NO_LIGHT))
+    build.scene = with_color_indices(build.start.inputs, scene)
     build.selected = select_stars(build.scene, build.method.conventions.coverage)

@@ -7,15 +7,17 @@ import numpy as np
 from astropy.table import MaskedColumn, QTable
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom.building.listed import input_ids
 from epsfastrom.building.loop import Build
 from epsfastrom.epsf.samplings import Samplings
 from epsfastrom.frames import same_star_radius
+from epsfastrom.model.terms import color_column
 from epsfastrom.results.blends import blend_probability
 from epsfastrom.results.columns import fit_columns, quality_columns, with_unit, with_whole_errors
 from epsfastrom.results.summary import summarize, variability
 from epsfastrom.scene.errors import compare_with_others, repeat_errors
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.neighbors import close_pairs, separations
+from epsfastrom.scene.neighbors import close_pairs
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stars import Reason, Stars
 
@@ -46,7 +48,7 @@ def star_tables(build: Build, scene: Scene, wcs: Any) -> dict[str, QTable]:
     columns |= _sky_columns(stars, wcs) | summary.quality
     catalog = QTable(columns, copy=False)
     measurements = _measurement_table(build, scene)
-    if (given := _input_ids(build, scene)) is not None:
+    if (given := input_ids(build.start.inputs, scene)) is not None:
         catalog["input_id"] = given
         measurements["input_id"] = given[scene.observations.star]
     for band, label in enumerate(labels):
@@ -65,6 +67,9 @@ def star_tables(build: Build, scene: Scene, wcs: Any) -> dict[str, QTable]:
         motion = np.nan_to_num(stars.motion.T)
         for name, values in zip(("x_rate", "y_rate", "rate_err", "rate_time"), motion, strict=True):
             catalog[name] = MaskedColumn(values, mask=~stars.has(StarFlag.MOVING))
+    if stars.color_name:
+        catalog[color_column(stars.color_name)] = stars.color_index.copy()
+        catalog.meta["color"] = stars.color_name
     return {"catalog": catalog, "measurements": measurements}
 
 
@@ -103,7 +108,7 @@ def _measurement_table(build: Build, scene: Scene) -> QTable:
     places = []
     for k, exposure in scene.exposures.items():
         own = scene.rows(k)
-        places.append(exposure.frame(rows.x[own], rows.y[own], flux=flux[own]))
+        places.append(exposure.frame(*scene.achromatic_places[:, own], flux=flux[own]))
     x_ref, y_ref = np.hstack(places)
     columns = {
         "exposure": rows.image,
@@ -120,30 +125,6 @@ def _measurement_table(build: Build, scene: Scene) -> QTable:
         **quality_columns(scene, rows),
     }
     return QTable(columns, copy=False)
-
-
-def _input_ids(build: Build, scene: Scene) -> MaskedColumn | None:
-    """Give each star the id of the nearest entry in the first of the user's lists that has it."""
-    lists = dict(enumerate(build.start.inputs.lists))
-    lists = {k: each for k, each in lists.items() if each.ids is not None and k in scene.exposures}
-    if not lists:
-        return None
-    n = len(scene.stars)
-    index = np.full(n, -1)
-    n_before = 0
-    for k, entries in lists.items():
-        x, y, *_ = scene.predict(k)
-        x = np.append(x, entries.x)
-        y = np.append(y, entries.y)
-        radius = max(scene.psfs[k].farthest_move, same_star_radius(scene.psfs[k].fwhm))
-        reach = np.append(np.where(index < 0, radius, -1), [-1] * len(entries.x))
-        star, entry = close_pairs(x, y, reach)
-        order = np.argsort(-separations(x, y, star, entry), kind="stable")
-        order = order[entry[order] >= n]
-        index[star[order]] = n_before + entry[order] - n
-        n_before += len(entries.x)
-    ids = np.concatenate([entries.ids for entries in lists.values()])
-    return MaskedColumn(ids[index], mask=index < 0)
 
 
 def exposure_table(build: Build) -> QTable:

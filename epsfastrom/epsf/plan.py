@@ -35,6 +35,11 @@ class EPSFPlan:
     stamp_half: int
 
     @property
+    def learns_terms(self) -> bool:
+        """Whether terms in colour and charge are sought. Those of a prior are held as they are."""
+        return self.method == "least_squares" and (self.prior is None or self.prior._terms is None)
+
+    @property
     def radius(self) -> float:
         """The table's half-width in pixels."""
         return table_radius(self.width, self.oversampling)

@@ -138,7 +138,7 @@ def _sample(scene: Scene, k: int, stars: Ints, half: int) -> Samplings:
     image = exposure.clean_image()
     psf = scene.psfs[k]
     placed = scene.place(k)
-    residual = less_stars(image, psf, placed.x, placed.y, placed.flux)
+    residual = less_stars(image, psf, placed.x, placed.y, placed.flux, placed.traits)
     exposure.sky.subtract_from(residual)
     reach = drawn_reach(psf, placed.flux, pixel_noise(image))
     index = np.flatnonzero(np.isin(placed.star, stars) & (placed.flux > 0))

@@ -46,7 +46,8 @@ def _unexplained(scene: Scene, k: int) -> Floats:
     psf = scene.psfs[k]
     stars = scene.place(k)
     sky = exposure.sky.draw(exposure.shape)
-    left = less_stars(with_saturated_pixels(image), psf, stars.x, stars.y, stars.flux)
+    unmasked = with_saturated_pixels(image)
+    left = less_stars(unmasked, psf, stars.x, stars.y, stars.flux, stars.traits)
     left = np.nan_to_num(left - sky)
     light = np.nan_to_num(image.data - sky)
     patches = saturated_patches(image)

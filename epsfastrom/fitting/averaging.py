@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Bools
+from epsfastrom.fitting.color_shifts import fit_color_shifts
 from epsfastrom.fitting.motion import with_motions
 from epsfastrom.fitting.throughput_fit import fit_throughput_maps
 from epsfastrom.fitting.variability import dim_rows, errors_of_changes, has_events
@@ -26,9 +27,10 @@ def average(scene: Scene) -> Scene:
     errors = np.hypot(misfit * formal_errors(scene), neighbor_errors(scene))
     # Centroids, which have no chi-square, give fluxes too rough for a map.
     scene = fit_throughput_maps(scene, errors[2], clean & np.isfinite(rows.reduced_chi2))
+    scene = fit_color_shifts(scene, np.hypot(*errors[:2]) / np.sqrt(2), clean)
     shading = scene.throughputs / scene.by_row(lambda exposure: exposure.throughput)
     forced = rows.has(StarFlag.FORCED) | dim_rows(scene)
-    values = rows.x, rows.y, rows.flux, errors[0], errors[1], errors[2]
+    values = *scene.achromatic_places, rows.flux, errors[0], errors[1], errors[2]
     confusion = stars.sky_err[rows.star, 2 + scene.by_row(lambda exposure: exposure.band)]
     varies = stars.has(StarFlag.VARIABLE)[rows.star]
     table = Measurements(rows.image, rows.star, *values, usable, forced, shading, confusion, varies)

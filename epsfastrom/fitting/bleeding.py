@@ -52,7 +52,7 @@ def _uncounted_flux(scene: Scene, k: int) -> Floats:
     lit = (rows.flux > 0) & ~rows.has(StarFlag.DUPLICATE) & on_image(rows.x, rows.y, exposure.shape)
     stars = rows[lit]
     counted = with_saturated_pixels(image)
-    residual = less_stars(counted, psf, stars.x, stars.y, stars.flux)
+    residual = less_stars(counted, psf, stars.x, stars.y, stars.flux, scene.traits(k, stars.star))
     exposure.sky.subtract_from(residual)
 
     cores = saturated[nearest_pixel(stars.y), nearest_pixel(stars.x)]

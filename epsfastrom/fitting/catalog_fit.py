@@ -86,6 +86,7 @@ def _fit(
             sky=exposure.sky,
             uses_annulus=scene.uses_annulus,
             inflation=scene.frames.flux_scatter.excess[k] ** 2,
+            traits=stars.traits,
         )
 
     views = list(thread_map(view, indices, scene.n_threads))

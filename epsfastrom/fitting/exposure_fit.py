@@ -43,7 +43,7 @@ def measure_stars(scene: Scene, precision: Precision) -> Scene:
         held = ~stars.inside[:, None] | (forced[:, None] & [False, True, True])
         lower = np.where(held, start, -np.inf)
         upper = np.where(held, start, np.inf)
-        rows = measure_exposure(scene, k, start, lower, upper, precision=precision)
+        rows = measure_exposure(scene, k, start, lower, upper, stars.traits, precision=precision)
         listed = ~np.isin(scene.stars.id[stars.star], scene.exposures[k].unlisted)
         return replace(rows, star=stars.star)[stars.inside & listed]
 
@@ -73,6 +73,7 @@ def measure_exposure(
     start: Floats,
     lower: Floats,
     upper: Floats,
+    traits: Floats,
     *,
     local_sky: Floats | None = None,
     precision: Precision = EXACT,
@@ -81,7 +82,7 @@ def measure_exposure(
     """Fit stars together on one exposure. The rows keep their order.
 
     ``start`` and the bounds have shape (stars, 3), for the flux, x and y. A flux of 0 stands for
-    one that is unknown, and equal bounds fix a parameter.
+    one that is unknown, and equal bounds fix a parameter. ``traits`` are the `star_traits`.
     """
     exposure = scene.exposures[k]
     image = exposure.image()
@@ -106,6 +107,7 @@ def measure_exposure(
         sky=exposure.sky,
         uses_annulus=scene.uses_annulus,
         local_sky=None if local_sky is None else local_sky[rows],
+        traits=traits[rows],
     )
     bounds = np.maximum(lower, first - room), np.minimum(upper, first + room)
     fitted = fit_jointly([view], first, *bounds, precision, n_threads)

@@ -217,12 +217,24 @@ class _Fit:
         apart = self.group[source] != self.group[target]
         overlap = np.interp(flank, psf.radii, psf.profile / psf.peak) * apart
         felt = np.bincount(target, change[source] * (coupling + overlap), len(x))
-        stale = felt + 0.5 * coupling * change > precision.pixels * np.abs(flux) + floor
+        felt = felt + change * (0.5 * coupling + self._term_share())
+        stale = felt > precision.pixels * np.abs(flux) + floor
         if self.views[0].jacobian is not None:
             return stale | (moved > TAPER / 2)
         for now, then in ((x, before[:, 1]), (y, before[:, 2])):
             stale |= np.abs(now - np.floor(then + 0.5)) > 0.5 + leeway
         return stale
+
+    def _term_share(self) -> Floats | float:
+        """Give the share of each star's peak that is in its terms, which stay put during a round."""
+        view = self.views[0]
+        if view.psf.terms is None:
+            return 0.0
+        flux = self.result.value[view.star, 0] * (1 if view.ratio is None else view.ratio)
+        share = np.zeros(len(self.start))
+        for term, weight in view.psf.weighted_terms(flux, view.traits):
+            share[view.star] += np.abs(weight) * term.height / view.psf.peak
+        return share
 
     def _round(self, stale: Bools, precision: Precision, *, summarize: bool) -> Floats:
         """Fit the groups that have a stale star, in place, and give the values from before."""

@@ -31,10 +31,10 @@ def with_motions(scene: Scene, errors: Floats) -> Scene:
     stars = scene.stars
     index = np.flatnonzero(stars.scattered[rows.star] & np.isfinite(rows.x + errors))
     fits = rows[index]
-    places = np.empty((2, len(index)))
+    places = scene.achromatic_places[:, index]
     for k in np.unique(fits.image).tolist():
         own = fits.image == k
-        places[:, own] = scene.exposures[k].frame(fits.x[own], fits.y[own], flux=fits.flux[own])
+        places[:, own] = scene.exposures[k].frame(*places[:, own], flux=fits.flux[own])
     times = np.array([*scene.times.values()])[np.searchsorted([*scene.exposures], fits.image)]
     weight = (errors * scene.by_row(lambda exposure: exposure.frame.scale))[index] ** -2.0
 

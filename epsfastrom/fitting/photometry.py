@@ -71,7 +71,7 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
     stars.y[np.searchsorted(stars.star, own.star)] = own.y
     start = np.column_stack([stars.flux, stars.x, stars.y])
     room = np.where(stars.inside[:, None], [np.inf, 0, 0], 0)
-    forced = measure_exposure(scene, k, start, start - room, start + room)
+    forced = measure_exposure(scene, k, start, start - room, start + room, stars.traits)
     fitted = stars._replace(flux=np.where(np.isfinite(forced.flux), forced.flux, stars.flux))
 
     index = np.searchsorted(stars.star, free.star).clip(max=len(forced) - 1)

@@ -47,8 +47,14 @@ class View:
     """Each star's given sky. Where it is finite, it replaces the mode of the annulus."""
     inflation: float = 1.0
     """A factor on the image's variance."""
+    traits: Floats | None = None
+    """The stars' `star_traits`. The terms that they give are subtracted, and are never put back."""
     flux: Floats = field(default_factory=lambda: np.zeros(0))
     """The stars' fluxes in this image, which `showing` sets."""
+
+    def traits_of(self, rows: Ints) -> Floats | None:
+        """Give the traits of some rows."""
+        return None if self.traits is None else self.traits[rows]
 
     def showing(self, change: Floats, flux: Floats) -> "View":
         """Move the stars by the last two columns of ``change``, and give them these fluxes."""
@@ -81,9 +87,10 @@ def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtra
     then, now = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (last.view, view))
     reaches = _reaches(psf, then, now, last.noise)
     offset = detector_offset(image)
+    traits = view.traits_of(rows)
     for (x, y, flux), sign, reach in zip((then, now), (1, -1), reaches, strict=True):
         if flux.any():
-            draw(psf, x, y, sign * flux, reach, offset, last.pixels, last.noise, n_threads)
+            draw(psf, x, y, sign * flux, reach, offset, last.pixels, last.noise, n_threads, traits)
     return last._replace(view=view)
 
 
@@ -130,7 +137,8 @@ def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> S
     pixels = good_pixels(band)
     noise = pixel_noise(image)
     view.sky.subtract_from(pixels, low)
-    subtract_stars(pixels, band, psf, view.x[near], view.y[near] - low, view.flux[near], noise)
+    stars = view.x[near], view.y[near] - low, view.flux[near]
+    subtract_stars(pixels, band, psf, *stars, noise, view.traits_of(near))
     return Subtraction(view, pixels, noise, low)
 
 

@@ -9,6 +9,7 @@ from astropy.table import Table
 from epsfastrom.io.container import Container
 from epsfastrom.io.packed_arrays import pack_arrays, unpack_arrays
 from epsfastrom.io.saved_tables import pack_table, unpack_table
+from epsfastrom.scene.color_shift import ColorShift
 from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.scene import Scene
@@ -20,7 +21,8 @@ from epsfastrom.scene.throughput import ThroughputMap
 def pack_scene(scene: Scene, hdus: list[Any]) -> dict[str, Any]:
     """Append the scene's HDUs, and return the manifest's entry for it."""
     stars = scene.stars
-    table = Table(stars._columns(), meta={"colors": stars.colors, "next_id": stars.next_id})
+    meta = {"colors": stars.colors, "next_id": stars.next_id, "color_name": stars.color_name}
+    table = Table(stars._columns(), meta=meta)
     exposures = scene.exposures.values()
     return {
         "stars": pack_table(table, "stars", hdus),
@@ -42,6 +44,7 @@ def unpack_scene(entry: dict[str, Any], file: Container, from_tables: Scene) -> 
         **columns,
         colors=tuple(table.meta["colors"]),
         next_id=table.meta["next_id"],
+        color_name=table.meta.get("color_name", ""),
     )
     parts = zip(
         from_tables.exposures.items(),
@@ -66,6 +69,7 @@ def _numbers(exposure: ExposureModel) -> dict[str, Any]:
         "lit": exposure.lit,
         "noise": asdict(exposure.noise),
         "throughput_map": exposure.throughput_map and asdict(exposure.throughput_map),
+        "color_shift": exposure.color_shift and asdict(exposure.color_shift),
         "sky_step": exposure.sky.step,
         "nebula": nebula and {"step": nebula.step, "n_columns": nebula.n_columns},
     }
@@ -95,8 +99,10 @@ def _completed(
         **numbers["nebula"], cells=indices["cells"], light=maps["light"], variance=maps["variance"]
     )
     shading = numbers.get("throughput_map")
+    shift = numbers.get("color_shift")
     return replace(
         exposure,
+        color_shift=shift and ColorShift(**shift),
         throughput_map=shading and ThroughputMap(**shading),
         lit=tuple(numbers["lit"]),
         noise=NoiseModel(**numbers["noise"]),

@@ -127,7 +127,9 @@ def fit_notes(scene: Scene, starts: Starts) -> Iterator[str]:
 
 def _measure(scene: Scene, starts: Starts) -> Scene:
     """Fit from the starts, and give the stars the values of the fits that succeed."""
-    rows = measure_exposure(scene, 0, *starts[:3], local_sky=starts.sky, n_threads=scene.n_threads)
+    rows = measure_exposure(
+        scene, 0, *starts[:3], scene.traits(0), local_sky=starts.sky, n_threads=scene.n_threads
+    )
     stars = scene.stars
     fitted = np.isfinite(rows.x)
     stars = replace(

@@ -24,6 +24,7 @@ from epsfastrom.model.tables import (
     check_shape,
     warn_if_misnormalized,
 )
+from epsfastrom.model.terms import Terms
 from epsfastrom.model.wings import Wings
 
 if TYPE_CHECKING:
@@ -95,6 +96,7 @@ class EPSFGrid(Fittable2DModel):
     return_units = None
 
     _wings: Wings | None = None
+    _terms: Terms | None = None
 
     read = registry.UnifiedReadWriteMethod(EPSFGridRead)
     write = registry.UnifiedReadWriteMethod(EPSFGridWrite)
@@ -196,6 +198,15 @@ class EPSFGrid(Fittable2DModel):
     def copy(self) -> Self:
         """A model with its own parameters, constraints and metadata, which shares the tables."""
         return copy.deepcopy(self, {id(self._wings): self._wings})
+
+    def _set_terms(self, terms: Terms | None) -> None:
+        self._terms = terms
+        self.meta.pop("terms", None)
+        self.meta.pop("color", None)
+        if terms is not None:
+            self.meta["terms"] = terms.names
+            if terms.color is not None:
+                self.meta["color"] = terms.color_name
 
     def local_table(self, x: float, y: float) -> Floats:
         """The table at a place on the chip.

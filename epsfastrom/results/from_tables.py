@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from epsfastrom.frames import FrameSolution
+from epsfastrom.model.terms import color_column
 from epsfastrom.results.columns import column
 from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.flags import OF_THE_STAR, StarFlag
 from epsfastrom.scene.observations import Observations
-from epsfastrom.scene.psf import PSFModel
+from epsfastrom.scene.psf import PSFModel, terms_of
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stars import Stars
 
@@ -53,6 +54,7 @@ def scene_from_tables(result: Any) -> Scene:
     kind = chips * max(len(labels), 1) + bands
     aperture = result.settings["aperture"]
     psfs = PSFModel([*epsfs.values()], kind, aperture, (inner, outer), result.exposure_epsfs)
+    psfs = replace(psfs, terms=terms_of(psfs.epsfs))
     frames = replace(FrameSolution.start(result.transforms, bands, **layout), held=True)
     return Scene(exposures, psfs, _stars(result), _changing_observations(result), frames)
 
@@ -84,6 +86,10 @@ def _stars(result: Any) -> Stars:
         searched=np.ones(len(table), bool),
         flags=np.asarray(table["flags"], np.int32) & OF_THE_STAR,
     )
+    color_name = table.meta.get("color", "")
+    if color_name and color_column(color_name) in table.colnames:
+        color = column(table, color_column(color_name)).copy()
+        stars = replace(stars, color_index=color, color_name=color_name)
     forced = rows["id"][np.asarray(rows["flags"]) & StarFlag.FORCED != 0]
     return stars.flagged(StarFlag.FORCED, np.isin(table["id"], forced)).with_colors()
 

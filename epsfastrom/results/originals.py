@@ -151,7 +151,7 @@ def _misfits(result: "BuildResult", k: int, image: ChipImage) -> tuple[Floats, F
     rows = rows[(rows["exposure"] == k) & rows["used"] & (rows["flags"] & StarFlag.SATURATED == 0)]
     rows = rows[np.argsort(-column(rows, "flux_fit"))[:_TEST_STARS]]
     x, y, flux, qfit = (column(rows, name) for name in ("x_fit", "y_fit", "flux_fit", "qfit"))
-    left = less_stars(image, psf, stars.x, stars.y, stars.flux)
+    left = less_stars(image, psf, stars.x, stars.y, stars.flux, stars.traits)
     stamps = Stamps.cut(image, left, x, y, psf.sky_annulus, psf.half)
     dy, dx = np.ogrid[-psf.half : psf.half + 1, -psf.half : psf.half + 1]
     counts = np.isfinite(stamps.base_variance) & (np.hypot(dx, dy) <= psf.aperture)

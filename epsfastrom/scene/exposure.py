@@ -9,6 +9,7 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.polynomial import invert_2x2
 from epsfastrom.exposure import BAD, ChipImage
 from epsfastrom.frames import FrameTransform
+from epsfastrom.scene.color_shift import ColorShift
 from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.sky import Sky
 from epsfastrom.scene.stamps import background_level
@@ -49,6 +50,8 @@ class ExposureModel:
         The ids of the stars that the user left out of this exposure's list.
     throughput_map : `ThroughputMap` or None
         How the throughput changes over the chip, if the stars show that it does.
+    color_shift : `ColorShift` or None
+        How far the stars move with their colours, if they show that they do.
     """
 
     name: str
@@ -64,6 +67,7 @@ class ExposureModel:
     outliers: Ints = field(default_factory=_no_indices)
     unlisted: Ints = field(default_factory=_no_indices)
     throughput_map: ThroughputMap | None = None
+    color_shift: ColorShift | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,11 +106,21 @@ class ExposureModel:
             return np.full(len(x), self.throughput)
         return self.throughput * self.throughput_map.at(x, y)
 
-    def to_pixels(self, x: Floats, y: Floats, flux: Floats) -> tuple[Floats, Floats, Floats]:
-        """Place reference positions on the image, for stars with these fluxes there.
+    def shift_at(self, x: Floats, y: Floats, color: Floats) -> Floats:
+        """Give the shifts in x and y of stars of these colours at some pixels."""
+        if self.color_shift is None:
+            return np.zeros((2, len(x)))
+        return self.color_shift.at(x, y, color, self.shape)
+
+    def to_pixels(
+        self, x: Floats, y: Floats, flux: Floats, color: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Place reference positions on the image, for stars with these fluxes there and colours.
 
         It returns x, y, and d(pixel)/d(reference) with shape (n, 2, 2).
         """
         x, y = self.frame.inverse(x, y, flux=flux)
         jacobian = invert_2x2(self.frame.jacobian(x, y).transpose(1, 2, 0))
+        if self.color_shift is not None and color is not None:
+            x, y = (x, y) + self.shift_at(x, y, color)
         return x, y, np.ascontiguousarray(jacobian.transpose(2, 0, 1))

@@ -15,16 +15,25 @@ from epsfastrom.scene.stamps import detector_offset
 
 
 def model_image(
-    psf: PSF, x: Floats, y: Floats, flux: Floats, offset: Any, shape: tuple[int, ...]
+    psf: PSF,
+    x: Floats,
+    y: Floats,
+    flux: Floats,
+    offset: Any,
+    shape: tuple[int, ...],
+    traits: Floats | None = None,
 ) -> Floats:
     """Draw stars and all their wings on an image whose first pixel is at chip ``offset``."""
     if psf.wings is None:
         model = np.zeros(shape)
         corner = np.array(offset, float)
-        _kernels.add_stars(psf.epsf._spline, x + corner[0], y + corner[1], flux, corner, model)
+        places = x + corner[0], y + corner[1]
+        _kernels.add_stars(psf.epsf._spline, *places, flux, corner, model)
+        for term, weight in psf.weighted_terms(flux, traits):
+            _kernels.add_stars(term.tables.spline, *places, flux * weight, corner, model)
         return model
     pixels = np.zeros(shape, np.float32)
-    draw(psf, x, y, flux, psf.reach(flux, 0), offset, pixels)
+    draw(psf, x, y, flux, psf.reach(flux, 0), offset, pixels, traits=traits)
     return pixels.astype(float)
 
 
@@ -40,7 +49,8 @@ def scene_image(
     x = stars.x - columns.start
     y = stars.y - rows.start
     offset = left + columns.start, low + rows.start
-    return model_image(scene.psfs[k], x, y, stars.flux, offset, (len(rows), len(columns)))
+    shape = len(rows), len(columns)
+    return model_image(scene.psfs[k], x, y, stars.flux, offset, shape, stars.traits)
 
 
 def less_model(image: ChipImage, model: Any) -> Any:

@@ -1,6 +1,6 @@
 """An ePSF with all that fitting derives from it, and the ePSFs of a set of images."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exceptions import InputError
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import core_axes, sample_table, table_offsets
+from epsfastrom.model.terms import Term, Terms
 from epsfastrom.model.wings import Wings
 from epsfastrom.scene.apertures import (
     TAPER,
@@ -52,6 +53,8 @@ class PSF:
     sky_annulus: tuple[float, float]
     wings: Wings | None = None
     """The light beyond the table, if it is known."""
+    terms: Terms | None = None
+    """How a star's colour and charge change the ePSF, if they do."""
 
     @classmethod
     def from_epsf(
@@ -77,7 +80,7 @@ class PSF:
                 major = core_axes(table, epsf.oversampling)[0][1]
                 sky_annulus = default_annulus(major, aperture + TAPER)
         check_apart(aperture, sky_annulus)
-        return cls(epsf, aperture, sky_annulus, epsf._wings)
+        return cls(epsf, aperture, sky_annulus, epsf._wings, epsf._terms)
 
     @cached_property
     def table(self) -> Floats:
@@ -202,6 +205,12 @@ class PSF:
         distance = np.hypot(self.radii[:, None] + dx[inside], dy[inside])
         return np.pi * self.aperture**2 * np.interp(distance, self.radii, self.profile).mean(axis=1)
 
+    def weighted_terms(self, flux: Floats, traits: Floats | None) -> list[tuple[Term, Floats]]:
+        """List each term with its weights, for stars of these fluxes and `star_traits`."""
+        if self.terms is None or traits is None:
+            return []
+        return [*self.terms.weighted(flux, traits, self.peak)]
+
     def reach(self, flux: Floats, level: float) -> Ints:
         """Return the half-width beyond which stars stay under ``level``; at least a stamp's."""
         return np.maximum(profile_reach(self._rings[1], flux, level), self.half)
@@ -235,6 +244,8 @@ class PSFModel:
         The wings that have been learnt for each shared ePSF, by its index.
     own_wings : mapping
         The wings of each exposure that has its own.
+    terms : mapping
+        The terms in colour and charge of each shared ePSF that has any, by its index.
     """
 
     epsfs: Sequence[EPSFGrid]
@@ -244,12 +255,14 @@ class PSFModel:
     perturbed: Mapping[int, EPSFGrid] = field(default_factory=dict)
     wings: Mapping[int, Wings] = field(default_factory=dict)
     own_wings: Mapping[int, Wings] = field(default_factory=dict)
+    terms: Mapping[int, Terms] = field(default_factory=dict)
 
     @cached_property
     def shared(self) -> list[PSF]:
         """The `PSF` of each of ``epsfs``."""
+        sizes = self.aperture, self.sky_annulus
         return [
-            PSF(epsf, self.aperture, self.sky_annulus, self.wings.get(kind, epsf._wings))
+            PSF(epsf, *sizes, self.wings.get(kind, epsf._wings), self.terms.get(kind))
             for kind, epsf in enumerate(self.epsfs)
         ]
 
@@ -257,8 +270,9 @@ class PSFModel:
     def _own(self) -> dict[int, PSF]:
         own = {}
         for k, epsf in self.perturbed.items():
-            wings = self.own_wings.get(k, epsf._wings or self.shared[self.kind[k]].wings)
-            own[k] = PSF(epsf, self.aperture, self.sky_annulus, wings)
+            shared = self.shared[self.kind[k]]
+            wings = self.own_wings.get(k, epsf._wings or shared.wings)
+            own[k] = PSF(epsf, self.aperture, self.sky_annulus, wings, shared.terms)
         return own
 
     def __getitem__(self, exposure: int) -> PSF:
@@ -276,3 +290,17 @@ def with_wings(epsf: EPSFGrid, wings: Wings | None) -> EPSFGrid:
     if wings.light_error is not None:
         epsf.meta["total_flux_err"] = wings.light_error
     return epsf
+
+
+def with_terms(epsf: EPSFGrid, terms: Terms | None) -> EPSFGrid:
+    """Return a copy that has these terms, and their names in its ``meta``."""
+    if terms is epsf._terms:
+        return epsf
+    epsf = epsf.copy()
+    epsf._set_terms(terms)
+    return epsf
+
+
+def terms_of(epsfs: Iterable[EPSFGrid]) -> dict[int, Terms]:
+    """Collect the terms that some ePSFs carry, by their indices."""
+    return {kind: epsf._terms for kind, epsf in enumerate(epsfs) if epsf._terms is not None}

@@ -43,17 +43,26 @@ def drawn_reach(psf: PSF, flux: Floats, noise: float) -> Ints:
 
 
 def subtract_stars(
-    pixels: Floats, image: ChipImage, psf: PSF, x: Floats, y: Floats, flux: Floats, noise: float
+    pixels: Floats,
+    image: ChipImage,
+    psf: PSF,
+    x: Floats,
+    y: Floats,
+    flux: Floats,
+    noise: float,
+    traits: Floats | None = None,
 ) -> None:
     """Subtract stars in place from the `good_pixels` of an image, whose `pixel_noise` is given."""
     reach = drawn_reach(psf, flux, noise)
-    draw(psf, x, y, -flux, reach, detector_offset(image), pixels, noise)
+    draw(psf, x, y, -flux, reach, detector_offset(image), pixels, noise, traits=traits)
 
 
-def less_stars(image: ChipImage, psf: PSF, x: Floats, y: Floats, flux: Floats) -> Floats:
+def less_stars(
+    image: ChipImage, psf: PSF, x: Floats, y: Floats, flux: Floats, traits: Floats | None = None
+) -> Floats:
     """Give an image less some stars, in single precision, with NaN for masked pixels."""
     pixels = good_pixels(image)
-    subtract_stars(pixels, image, psf, x, y, flux, pixel_noise(image))
+    subtract_stars(pixels, image, psf, x, y, flux, pixel_noise(image), traits)
     return pixels
 
 
@@ -67,16 +76,27 @@ def draw(
     pixels: Floats,
     noise: float = 0,
     n_threads: int = 1,
+    traits: Floats | None = None,
 ) -> None:
-    """Add stars, with their wings, to single-precision pixels at ``offset`` on the chip."""
+    """Add stars, with their wings, to single-precision pixels at ``offset`` on the chip.
+
+    Given their `star_traits`, the stars also get the terms of the ePSF in colour and charge.
+    """
     wings = None if psf.wings is None else psf.wings.packed
     # A fit puts a star back into its stamp, and does that from the spline.
     exact = np.maximum(psf.usual_reach(flux, _UNINTERPOLATED * noise), psf.half + 2)
     stars = x + offset[0], y + offset[1], flux, reach
+    changes = []
+    for term, weight in psf.weighted_terms(flux, traits):
+        change = flux * weight
+        change[np.abs(change) * term.height <= _NEGLIGIBLE * noise] = 0
+        changes.append((term.tables.packed, change))
 
     def draw_band(rows: slice) -> None:
         corner = offset[0], offset[1] + rows.start
         _kernels.draw_stars(psf.packed, wings, *stars, corner, pixels[rows], exact)
+        for table, change in changes:
+            _kernels.draw_stars(table, None, *stars[:2], change, reach, corner, pixels[rows], exact)
 
     n_bands = min(len(x) // _STARS_PER_BAND + 1, _MOST_BANDS)
     list(thread_map(draw_band, chunks(len(pixels), len(pixels) // n_bands + 1), n_threads))

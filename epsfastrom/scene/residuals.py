@@ -64,7 +64,8 @@ def residuals(
     unit = float(np.sqrt(image.base_variance))
 
     light = good_pixels(image)
-    subtract_stars(light, image, scene.psfs[k], stars.x, stars.y, stars.flux, pixel_noise(whole))
+    noise = pixel_noise(whole)
+    subtract_stars(light, image, scene.psfs[k], stars.x, stars.y, stars.flux, noise, stars.traits)
     exposure.sky.subtract_from(light, down.start, across.start)
     noise_variance = _noise_variance(image, light)
     light /= unit

@@ -15,6 +15,7 @@ from epsfastrom._utils.progress import counted
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.frames import FrameSolution
 from epsfastrom.frames.solving.groups import StarGroups
+from epsfastrom.model.terms import star_traits
 from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.observations import Observations
@@ -39,6 +40,8 @@ class Placement(NamedTuple):
     """d(pixel)/d(reference), with shape (n, 2, 2)."""
     inside: Bools
     """Whether the star itself is on the image."""
+    traits: Floats
+    """The `star_traits`, on which the terms of the ePSF depend."""
 
 
 @dataclass(frozen=True)
@@ -172,8 +175,30 @@ class Scene:
         exposure = self.exposures[k]
         flux = self.stars.flux[stars, exposure.band]
         places = self.stars.x[stars], self.stars.y[stars]
-        x, y, jacobian = exposure.to_pixels(*places, flux * exposure.throughput)
+        color = self.stars.color_index[stars]
+        x, y, jacobian = exposure.to_pixels(*places, flux * exposure.throughput, color)
         return x, y, flux * exposure.throughput_at(x, y), jacobian
+
+    def traits(self, k: int, stars: Ints | slice = slice(None)) -> Floats:
+        """Give the `star_traits` of some stars in an exposure."""
+        return star_traits(self.stars.color_index[stars], self.exposures[k].noise.stated_poisson)
+
+    @cached_property
+    def color_shifts(self) -> Floats:
+        """How far its star's colour has moved each observation, with shape (2, rows)."""
+        rows = self.observations
+        shifts = np.zeros((2, len(rows)))
+        for k, exposure in self.exposures.items():
+            if exposure.color_shift is not None:
+                own = self.rows(k)
+                color = self.stars.color_index[rows.star[own]]
+                shifts[:, own] = exposure.shift_at(rows.x[own], rows.y[own], color)
+        return shifts
+
+    @property
+    def achromatic_places(self) -> Floats:
+        """The x and y that each observation would have if its star were of the typical colour."""
+        return np.array([self.observations.x, self.observations.y]) - self.color_shifts
 
     @cached_property
     def expected(self) -> tuple[Floats, ...]:
@@ -210,7 +235,8 @@ class Scene:
             x_rate, y_rate, _, epoch = self.stars.motion[near[rows]].T
             shift = np.nan_to_num(np.array([x_rate, y_rate]) * (self.times[k] - epoch))
             places = self.stars.x[near[rows]] + shift[0], self.stars.y[near[rows]] + shift[1]
-            x[rows], y[rows], _ = exposure.to_pixels(*places, flux[rows])
+            color = self.stars.color_index[near[rows]]
+            x[rows], y[rows], _ = exposure.to_pixels(*places, flux[rows], color)
         own = seen[moves[seen.star] & (seen.flux > 0) & ~seen.has(StarFlag.FORCED)]
         x[np.searchsorted(near, own.star)] = own.x
         y[np.searchsorted(near, own.star)] = own.y
@@ -218,7 +244,8 @@ class Scene:
         own = seen[changing[seen.star] & np.isfinite(seen.flux)]
         flux[np.searchsorted(near, own.star)] = own.flux
 
-        stars = Placement(near, x, y, flux, jacobian, on_image(x, y, exposure.shape))
+        inside = on_image(x, y, exposure.shape)
+        stars = Placement(near, x, y, flux, jacobian, inside, self.traits(k, near))
         lit = on_image(x, y, exposure.shape, reach)
         return stars if lit.all() else Placement(*(each.compress(lit, axis=0) for each in stars))
 
@@ -259,6 +286,7 @@ class Scene:
             kind=self.psfs.kind - first,
             perturbed={k: epsf for k, epsf in self.psfs.perturbed.items() if k in exposures},
             wings={kind - first: wings for kind, wings in self.psfs.wings.items()},
+            terms={kind - first: terms for kind, terms in self.psfs.terms.items()},
         )
         rows = self.observations[np.isin(self.observations.image, [*exposures])]
         return replace(self, exposures=exposures, psfs=psfs, observations=rows)

@@ -63,6 +63,10 @@ class Stars(Rows):
         `StarFlag.FORCED` marks a star that only all the exposures together can place.
     reason : ndarray
         A `Reason`. A source that has one stays in the model if its light is real.
+    color_index, color_err : ndarray
+        The colour that the ePSF and the frames give the star, and its error; NaN if unknown.
+    color_name : str
+        What those colours are, or "" if there are none.
     colors : tuple of float
         The fluxes of a typical star in the filters, up to a common factor.
     """
@@ -82,8 +86,11 @@ class Stars(Rows):
     n_used: Ints
     flags: Ints
     reason: Ints
+    color_index: Floats
+    color_err: Floats
     colors: tuple[float, ...]
     next_id: int
+    color_name: str = ""
 
     @classmethod
     def new(cls, x: Floats, y: Floats, flux: Floats, first_id: int = 0) -> "Stars":
@@ -105,6 +112,8 @@ class Stars(Rows):
             n_used=np.zeros(n, np.intp),
             flags=np.zeros(n, np.int32),
             reason=np.zeros(n, np.int8),
+            color_index=np.full(n, np.nan),
+            color_err=np.full(n, np.nan),
             colors=(1.0,) * n_bands,
             next_id=first_id + n,
         )
@@ -139,6 +148,11 @@ class Stars(Rows):
             bright = both[np.argsort(own[both] * richest[both])[len(both) // 2 :]]
             colors.append(float(np.median(own[bright] / richest[bright])) if both.size else 1.0)
         return replace(self, colors=tuple(colors))
+
+    def without_color_indices(self) -> "Stars":
+        """Forget the colours."""
+        unknown = np.full(len(self), np.nan)
+        return replace(self, color_index=unknown, color_err=unknown.copy(), color_name="")
 
     def rescaled(self, factors: Floats) -> "Stars":
         """Multiply the fluxes of each filter, and their errors, by a factor."""

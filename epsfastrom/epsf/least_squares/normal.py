@@ -64,9 +64,18 @@ class Curvature(NamedTuple):
         """
         if not len(self.shifts):
             return self
+        followed = self._followed(self.shifts[:, : len(self.matrix)])
+        return self._replace(matrix=self.matrix - followed)
+
+    def gradient_without_shifts(self, gradient: Floats) -> Floats:
+        """Eliminate them from a gradient, whose last entries are theirs."""
+        amplitudes, shifts = np.split(gradient, [len(self.matrix)])
+        return amplitudes - self._followed(shifts) if len(self.shifts) else amplitudes
+
+    def _followed(self, pulls: Floats) -> Floats:
         cross, own = np.split(self.shifts, [len(self.matrix)], axis=1)
-        followed = cross.T @ np.linalg.solve(own + np.eye(len(own)) / _LARGEST_SHIFT**2, cross)
-        return self._replace(matrix=self.matrix - _FOLLOWED * followed)
+        held = own + np.eye(len(own)) / _LARGEST_SHIFT**2
+        return _FOLLOWED * cross.T @ np.linalg.solve(held, pulls)
 
 
 @dataclass(frozen=True)
@@ -150,7 +159,7 @@ class Problem:
 
         residual = residual.reshape(len(s), 1, -1)
         weight = weight.reshape(len(s), 1, -1)
-        directions, whitening = _star_directions(s, model, weight, self.n_bands)
+        directions, whitening = star_directions(s, model, weight, self.n_bands)
         weighted = directions * weight
         answer = np.add.reduceat(residual @ weighted.swapaxes(1, 2), s.first_rows)
         remaining = (residual - answer[s.star_index] @ directions) * weight
@@ -177,7 +186,13 @@ class Problem:
             return sums.reshape(*modes.shape[1:], -1)[:, layout.mode, layout.function].ravel()
 
         pulls = spread(remaining)
-        gradient = on_amplitudes(pulls)
+        # The stars tie the filters' centres together, but each exposure's linear frame is free.
+        degree = max(self.frame_degree, 1) if self.n_bands > 1 else self.frame_degree
+        followed = layout.degrees.sum(axis=1) <= degree
+        patterns = modes[..., followed].reshape(len(example), -1)
+        moved = model[:, 1:].reshape(len(s), 2, -1) * s.flux[:, None, None]
+        on_shifts = patterns[place].T @ np.sum(moved * remaining, axis=2)
+        gradient = np.append(on_amplitudes(pulls), on_shifts)
         if weights is None:
             return gradient, ()
 
@@ -202,10 +217,8 @@ class Problem:
         )
         slopes = -response.reshape(answer.size, len(self.statistic)).T @ joined
 
-        patterns = modes.sum(axis=1)[:, layout.degrees.sum(axis=1) <= self.frame_degree]
         shifts = np.zeros((0, gradient.size))
         if patterns.size:
-            moved = model[:, 1:].reshape(len(s), 2, -1) * s.flux[:, None, None]
             tables = spread(moved * weight).reshape(len(example), 2, -1)
             cross = [on_amplitudes(p[:, None] * tables[:, a]) for p in patterns.T for a in (0, 1)]
             at_rows = patterns[place]
@@ -219,7 +232,7 @@ class Problem:
         return gradient, (joined.T @ joined, slopes, scores.T @ scores, shifts)
 
 
-def _star_directions(
+def star_directions(
     s: Samplings, model: Floats, weight: Floats, n_bands: int
 ) -> tuple[Floats, Floats]:
     """Return Q, of shape (rows, parameters, pixels), and each star's whitening matrix.

@@ -99,10 +99,8 @@ def _dispersion(curvature: Curvature, sigma: Floats) -> float:
     alike. Taken for independent evidence, they would pass for changes of the ePSF over the field.
     """
     count = len(curvature.scatter)
-    scale = np.outer(sigma[:count], sigma[:count])
-    matrix = curvature.matrix[:count, :count] * scale
-    inverse = np.linalg.inv(matrix + np.eye(count))
-    return max(1.0, float(np.sum(inverse * curvature.scatter * scale) / np.sum(inverse * matrix)))
+    matrix = curvature.matrix[:count, :count]
+    return max(1.0, priors.scatter_ratio(matrix, curvature.scatter, sigma[:count]))
 
 
 class Amplitudes:
@@ -229,6 +227,7 @@ class Amplitudes:
         current = self.values.ravel()
         slopes = curvature.phase_slopes
         rows, targets = self._conventions()
+        gradient = curvature.gradient_without_shifts(gradient)
         pixels = (gradient + curvature.matrix @ current) / self.dispersion
         return pixels + slopes.T @ (slopes @ current - phases) + rows.T @ targets
 

@@ -1,5 +1,6 @@
 """ePSFs in the package's own format."""
 
+from dataclasses import fields
 from typing import Any
 
 import astropy.units as u
@@ -12,7 +13,8 @@ from epsfastrom.exposure.cameras import camera_name
 from epsfastrom.io.container import Container, opened_container, write_container
 from epsfastrom.io.stacking import is_chip
 from epsfastrom.model import EPSFGrid
-from epsfastrom.model.tables import check_oversampling, check_shape
+from epsfastrom.model.tables import Tables, check_oversampling, check_shape
+from epsfastrom.model.terms import Term, Terms
 from epsfastrom.model.wings import Wings
 
 
@@ -20,7 +22,7 @@ def write_epsf(epsf: EPSFGrid, path: PathLike, *, overwrite: bool = False) -> No
     """Write the ePSF in the package's own format, with its parameters and metadata."""
     hdus: list[Any] = []
     manifest = {"epsf": pack_epsf(epsf, hdus)}
-    version = 1 if epsf._wings is None else 2
+    version = 3 if epsf._terms else 2 if epsf._wings else 1
     write_container(path, "EPSF", hdus, manifest, overwrite=overwrite, version=version)
 
 
@@ -46,6 +48,7 @@ def pack_epsf(epsf: EPSFGrid, hdus: list[Any]) -> dict[str, Any]:
     return {
         "hdu": hdu.name,
         **({} if epsf._wings is None else {"wings": _pack_wings(epsf._wings, hdus)}),
+        **({} if epsf._terms is None else {"terms": _pack_terms(epsf._terms, hdus)}),
         "x_fiducials": epsf.x_fiducials,
         "y_fiducials": epsf.y_fiducials,
         "oversampling": epsf.oversampling,
@@ -70,6 +73,8 @@ def unpack_epsf(entry: dict[str, Any], file: Container) -> EPSFGrid:
     epsf = EPSFGrid(file.data(entry["hdu"]), **{key: entry[key] for key in keys.split()}, **values)
     if "wings" in entry:
         epsf._wings = _unpack_wings(entry["wings"], file)
+    if "terms" in entry:
+        epsf._set_terms(_unpack_terms(entry["terms"], file))
     # The first release recorded the instrument as the image's header or the library spelt it.
     if "instrument" in epsf.meta:
         if epsf.meta["instrument"] == "VIS":
@@ -94,3 +99,26 @@ def _unpack_wings(entry: dict[str, Any], file: Container) -> Wings:
     if ny != nx or nx % 2 == 0 or not (np.isfinite(table).all() and np.isfinite(error).all()):
         raise InputError("the file is damaged: its wings are no odd, square table of numbers")
     return Wings(table[0], check_oversampling(entry["oversampling"]), error, table[1])
+
+
+def _pack_terms(terms: Terms, hdus: list[Any]) -> dict[str, Any]:
+    entry = {field.name: getattr(terms, field.name) for field in fields(terms)}
+    for name in ("color", "charge"):
+        if (term := entry[name]) is not None:
+            _, x, y, oversampling = term.tables.spline
+            hdu = fits.ImageHDU(term.tables.data.astype(">f8"), name=f"{name.upper()}{len(hdus)}")
+            hdu.header["OVERSAMP"] = oversampling, "table points per pixel"
+            hdus.append(hdu)
+            limits = [term.reference, term.low, term.high]
+            entry[name] = {"hdu": hdu.name, "layout": [x, y, oversampling], "limits": limits}
+    return entry
+
+
+def _unpack_terms(entry: dict[str, Any], file: Container) -> Terms:
+    parts = dict(entry)
+    for name in ("color", "charge"):
+        if (saved := entry[name]) is not None:
+            check_shape(file.shape(saved["hdu"]))
+            tables = Tables(file.data(saved["hdu"]), *saved["layout"])
+            parts[name] = Term(tables, *map(float, saved["limits"]))
+    return Terms(**parts)

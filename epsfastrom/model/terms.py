@@ -1,0 +1,108 @@
+"""How the ePSF of a star changes with its colour and with its charge.
+
+ePSF of a star = tables + (colour - typical colour) * colour table + charge * charge table
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epsfastrom._utils.arrays import Floats
+from epsfastrom.model.tables import Tables
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The change of an ePSF for each unit of a star's property.
+
+    Attributes
+    ----------
+    tables : `Tables`
+        They are blended over the chip as those of the ePSF are.
+    reference : float
+        The value at which the term is 0. A star whose value is unknown gets it.
+    low, high : float
+        The term does not change beyond these values, since no star has measured it there.
+    """
+
+    tables: Tables
+    reference: float
+    low: float
+    high: float
+
+    @cached_property
+    def height(self) -> float:
+        """The largest absolute value in the tables."""
+        return float(np.abs(self.tables.data).max())
+
+    def weight(self, values: Floats) -> Floats:
+        """Give the factor on the tables for stars with these values."""
+        return np.nan_to_num(np.clip(values, self.low, self.high) - self.reference)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms of one ePSF.
+
+    Attributes
+    ----------
+    color, charge : `Term` or None
+        The charge of a star is what the pixel under it would hold if the star were centred.
+    color_name : str
+        What the colours are. It is `WIDTH` if the stars' own widths stand in for them.
+    color_spread : float
+        The rms of the colours, which is the error of an unknown one.
+    gain : float or None
+        The typical gain of the build. If it had none, a charge is in the unit of the data.
+    nonlinearity : float
+        The share of its charge that the fullest pixel failed to report; 0 if none was seen.
+    """
+
+    color: Term | None = None
+    charge: Term | None = None
+    color_name: str = ""
+    color_spread: float = 0.0
+    gain: float | None = None
+    nonlinearity: float = 0.0
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Terms":
+        return self
+
+    @property
+    def names(self) -> list[str]:
+        """The properties of a star that the ePSF depends on."""
+        color = [color_column(self.color_name)] if self.color else []
+        return color + (["brightness"] if self.charge else [])
+
+    def weighted(self, flux: Floats, traits: Floats, peak: float) -> Iterator[tuple[Term, Floats]]:
+        """Yield each term with its weights, for stars of these fluxes and `star_traits`."""
+        if self.color is not None:
+            yield self.color, self.color.weight(traits[:, 0])
+        if self.charge is not None:
+            yield self.charge, self.charge.weight(self.charges(flux, traits, peak))
+
+    def charges(self, flux: Floats, traits: Floats, peak: float) -> Floats:
+        """Give the charge of each star, under an ePSF with this peak."""
+        gain = 1 if self.gain is None else np.nan_to_num(traits[:, 1], nan=self.gain)
+        return np.abs(flux) * gain * peak
+
+    def without_color(self) -> "Terms | None":
+        """Keep only the term in the charge."""
+        return self.charge and replace(self, color=None, color_name="", color_spread=0.0)
+
+
+WIDTH = "width"
+"""The name of the colours if they are the fractions by which the stars are wider than the ePSF."""
+
+
+def color_column(color_name: str) -> str:
+    """Name the column of a table that holds such colours."""
+    return WIDTH if color_name == WIDTH else "color"
+
+
+def star_traits(color: Floats, poisson: float) -> Floats:
+    """Give each star's colour and its image's gain, with shape (n, 2) and NaN for the unknown."""
+    return np.column_stack([color, np.full(len(color), 1 / poisson if poisson > 0 else np.nan)])
