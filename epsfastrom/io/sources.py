@@ -19,7 +19,7 @@ from epsfastrom.reading.fits_image.reading import opened
 def opened_source(source: Any) -> Iterator[fits.HDUList]:
     """Yield a checked FITS file, from a path or a binary stream. Complaints carry its name."""
     try:
-        with _as_path(source) as path, opened(path) as (_, hdus):
+        with as_path(source) as path, opened(path) as (_, hdus):
             yield hdus
     except InputError as error:
         # A warning that the user has made an error is no sign of damage.
@@ -29,7 +29,8 @@ def opened_source(source: Any) -> Iterator[fits.HDUList]:
 
 
 @contextmanager
-def _as_path(source: Any) -> Iterator[Any]:
+def as_path(source: Any) -> Iterator[Any]:
+    """Yield a path as it is, or that of a temporary copy of a binary stream."""
     if not hasattr(source, "read"):
         yield source
         return

@@ -49,17 +49,30 @@ class EPSFGridRead(registry.UnifiedReadWrite):
     Parameters
     ----------
     path : str or path-like
-        An ePSF or a result saved by this package, an STDPSF library file or an STPSF grid.
+        An ePSF or a result saved by this package, an STDPSF library file, an STPSF grid, or an
+        ``epsf`` reference file of Roman, which needs the ``roman`` extra.
     chip : int or str, optional
         Needed if a library file holds several chips: the version of the chip's ``SCI``
         extension, as for `~epsfastrom.read_exposure`, or its name, such as ``"PC"``.
-    format : {"epsfastrom", "stdpsf", "stpsf"}, optional
+    format : {"epsfastrom", "roman", "stdpsf", "stpsf"}, optional
         The format, to skip its detection.
+    spectral_type : str, optional
+        For Roman's files only: the star's type, among those in the file. The default is "G2V",
+        which Roman's pipeline uses.
+    defocus : int, optional
+        For Roman's files only: the waves of defocus, among those in the file. The default is 0.
 
     Returns
     -------
     `~epsfastrom.EPSFGrid`
         With the file's own normalization, and fiducials in the chip's 0-based pixels.
+
+    Notes
+    -----
+    With a file of Roman, a flux is all the light of a star, and the file's ``extended_psf``
+    gives the wings beyond the stamps. Older files, whose stamps sum to 1, are integrated over the
+    pixel. Where they have the interpixel capacitance between samples, it is put between whole
+    pixels, with a warning. The file's jitter is not changed to that of an exposure.
     """
 
     def __init__(self, instance: Any, cls: type) -> None:

@@ -138,7 +138,7 @@ def test_a_damaged_copy_is_refused_or_unharmed(folder, data):
         (lambda b: b.replace(b"[0.0, 99.0]", b"[0.0, 98.0]"), "MANIFEST HDU does not match"),
         (lambda b: b.replace(b"1 / version", b"9 / version"), "version 9.*upgrade"),
         (lambda b: b.replace(b"EPSFTYPE", b"OBJECT  "), "not a file that EPSFGrid.read takes"),
-        (lambda b: b"x y\n1 2\n", "formats are epsfastrom, stdpsf, stpsf"),
+        (lambda b: b"x y\n1 2\n", "formats are epsfastrom, roman, stdpsf, stpsf"),
         (lambda b: gzip.compress(b)[:-40], "truncated"),
     ],
 )

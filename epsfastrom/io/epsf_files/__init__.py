@@ -4,6 +4,7 @@ from astropy.io import registry
 
 from epsfastrom.io.container import is_container
 from epsfastrom.io.epsf_files.native import read_epsf, write_epsf
+from epsfastrom.io.epsf_files.roman import identify_roman, read_roman
 from epsfastrom.io.epsf_files.stdpsf import is_stdpsf, library_chips, read_stdpsf
 from epsfastrom.io.epsf_files.stdpsf_writing import write_stdpsf
 from epsfastrom.io.epsf_files.stpsf import is_stpsf, read_stpsf
@@ -20,5 +21,7 @@ with registry.delay_doc_updates(EPSFGrid):
     ):
         registry.register_identifier(_format, EPSFGrid, identifier(_recognizes), force=True)
         registry.register_reader(_format, EPSFGrid, _reader, force=True)
+    registry.register_identifier("roman", EPSFGrid, identify_roman, force=True)
+    registry.register_reader("roman", EPSFGrid, read_roman, force=True)
     registry.register_writer("epsfastrom", EPSFGrid, write_epsf, force=True)
     registry.register_writer("stdpsf", EPSFGrid, write_stdpsf, force=True)

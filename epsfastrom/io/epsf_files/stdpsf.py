@@ -1,6 +1,7 @@
 """Reading Jay Anderson's STDPSF library files."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from epsfastrom.io.sources import opened_source
 from epsfastrom.io.stacking import STACKS, Stack, find_stack
 from epsfastrom.model import EPSFGrid
 from epsfastrom.reading.fits_image.opening import damage_reported
+from epsfastrom.reading.instruments.roman import is_asdf
 
 OVERSAMPLING = 4
 UNUSED = 9999
@@ -31,6 +33,8 @@ def is_stdpsf(header: fits.Header) -> bool:
 
 def library_chips(path: PathLike) -> list[int]:
     """The chips to choose from in an ePSF file: none, unless it is a library of several."""
+    if is_asdf(Path(path).expanduser()):
+        return []  # Roman has a file for each detector.
     with opened_source(path) as hdus, damage_reported("header"):
         stack = _stack_of(hdus[0].header) if is_stdpsf(hdus[0].header) else None
     return list(range(1, len(stack.chips) + 1)) if stack else []

@@ -65,16 +65,12 @@ class _AsdfImage(fits.ImageHDU):
 
     @property
     def section(self) -> np.ndarray:
-        try:
-            return np.asarray(self._array)
-        except ImportError:
-            _required("lz4")  # The pipeline's compression.
-            raise
+        return load_array(self._array)
 
     def read_gwcs(self) -> Any:
         """The exposure's gWCS, or None if it has none."""
         with damage_reported("gWCS"):
-            wcs = _entry(self._tree, "meta.wcs")
+            wcs = tree_entry(self._tree, "meta.wcs")
             if wcs is None:
                 return None
             if not isinstance(wcs, _required("gwcs").WCS) or wcs.pixel_n_dim != 2:
@@ -92,8 +88,8 @@ def is_asdf(path: Path) -> bool:
 
 
 @contextmanager
-def open_roman(path: Path) -> Iterator[fits.HDUList]:
-    """Yield a level-2 file as a primary header with SCI, ERR and DQ extensions."""
+def open_tree(path: Path) -> Iterator[Any]:
+    """Yield the ``roman`` branch of an ASDF file, or None. Its arrays are not yet loaded."""
     asdf = _required("asdf")
     with ExitStack() as stack:
         # Only plain entries are read, so Roman's own schemas and classes are not needed.
@@ -103,17 +99,37 @@ def open_roman(path: Path) -> Iterator[fits.HDUList]:
             settings = {"ignore_unrecognized_tag": True, "ignore_missing_extensions": True}
             settings["validate_checksums"] = True
             file = stack.enter_context(asdf.open(stream, lazy_tree=True, memmap=False, **settings))
-            hdus = _as_hdus(file.tree.get("roman"))
+            tree = file.tree.get("roman")
+        yield tree
+
+
+def load_array(array: Any) -> np.ndarray:
+    """Read an array of an open tree from its file."""
+    try:
+        return np.asarray(array)
+    except ImportError:
+        _required("lz4")  # The pipeline's compression.
+        raise
+
+
+@contextmanager
+def open_roman(path: Path) -> Iterator[fits.HDUList]:
+    """Yield a level-2 file as a primary header with SCI, ERR and DQ extensions."""
+    with open_tree(path) as tree:
+        with damage_reported("ASDF tree"):
+            hdus = _as_hdus(tree)
         yield hdus
 
 
 def _as_hdus(tree: Any) -> fits.HDUList:
-    data = _entry(tree, "data")
+    if tree_entry(tree, "meta.reftype") == "EPSF":
+        raise InputError("this is an ePSF library, not an exposure; open it with EPSFGrid.read")
+    data = tree_entry(tree, "data")
     if data is None:
         raise InputError("this is an ASDF file, but no Roman image: it has no roman.data")
     if len(data.shape) != 2:
         raise InputError(f"this is a ramp of shape {tuple(data.shape)}; give the level-2 file")
-    if kind := _entry(tree, "meta.reftype"):
+    if kind := tree_entry(tree, "meta.reftype"):
         raise InputError(f"this is a reference file ({kind}), and no exposure; give a level-2 file")
     if np.dtype(data.dtype).kind != "f":
         raise InputError(
@@ -140,7 +156,7 @@ def _header(tree: Mapping[str, Any]) -> fits.Header:
         "PHOTMJSR": "photometry.conversion_megajanskys",
         **{f"ROMAN_{axis.upper()}": f"ephemeris.spatial_{axis}" for axis in "xyz"},
     }
-    found = {key: _entry(tree, f"meta.{path}") for key, path in paths.items()}
+    found = {key: tree_entry(tree, f"meta.{path}") for key, path in paths.items()}
     # Early files hold quantities, in the units that later files imply.
     entries = Keywords({key: getattr(value, "value", value) for key, value in found.items()})
     cards: dict[str, Any] = dict(RomanWfi.signature)
@@ -151,16 +167,16 @@ def _header(tree: Mapping[str, Any]) -> fits.Header:
         cards["PIXAR_A2"] = area * (math.degrees(1) * 3600) ** 2
     cards |= {f"ROMAN_{axis}": entries.number(f"ROMAN_{axis}") for axis in "XYZ"}
     for key, name in (("MJD-BEG", "start_time"), ("MJD-END", "end_time")):
-        if (time := _entry(tree, f"meta.exposure.{name}")) is not None:
+        if (time := tree_entry(tree, f"meta.exposure.{name}")) is not None:
             time = Time(time)
             cards[key] = float(convert_scale(time.mjd, time.scale, "utc"))
     # Early files hold quantities. In later ones, only the flux step tells the unit.
-    is_converted = _entry(tree, "meta.cal_step.flux") == "COMPLETE"
+    is_converted = tree_entry(tree, "meta.cal_step.flux") == "COMPLETE"
     cards["BUNIT"] = str(getattr(tree["data"], "unit", u.MJy / u.sr if is_converted else "DN/s"))
     return fits.Header({key: value for key, value in cards.items() if value})
 
 
-def _entry(tree: Any, path: str) -> Any:
+def tree_entry(tree: Any, path: str) -> Any:
     """The value at a dotted path, or None."""
     for key in path.split("."):
         tree = tree.get(key) if isinstance(tree, Mapping) else None
