@@ -1,9 +1,12 @@
 """Roman's ePSF reference files, against Gaussians whose integrals over a pixel are known."""
 
+import hashlib
 import io
 import itertools
+import re
 import sys
 import warnings
+import zlib
 
 import numpy as np
 import pytest
@@ -307,6 +310,32 @@ def test_wrong_arrays(path, name, change, message):
 def test_damaged_file(path, damage):
     path.write_bytes(damage(write(path).read_bytes()))
     with pytest.raises(InputError, match=r"0001\.asdf: the file is damaged"):
+        EPSFGrid.read(path)
+
+
+def as_written_by(version, path):
+    """The content of a file, with another release of asdf named as its writer."""
+    return bytearray(re.sub(rb"version: \d\.\d\.\d", b"version: " + version, path.read_bytes()))
+
+
+@pytest.mark.parametrize("version", [b"5.2.0", b"5.3.0"])
+def test_both_kinds_of_checksum_of_a_compressed_block(path, version):
+    content = as_written_by(version, write(path, compression="zlib"))
+    start = content.index(b"\xd3BLK")
+    size = int.from_bytes(content[start + 22 : start + 30])
+    packed = content[start + 54 : start + 54 + size]
+    summed = packed if version == b"5.3.0" else zlib.decompress(packed)
+    content[start + 38 : start + 54] = hashlib.md5(summed).digest()
+    path.write_bytes(content)
+    assert_tables(EPSFGrid.read(path))
+
+
+@pytest.mark.parametrize("version", [b"5.2.0", b"5.3.0"])
+def test_plain_blocks_of_any_writer_are_checked(path, version):
+    content = as_written_by(version, write(path))
+    content[-9000] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=r"damaged.*checksum"):
         EPSFGrid.read(path)
 
 

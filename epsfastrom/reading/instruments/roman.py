@@ -5,10 +5,12 @@ presented as FITS extensions, so that every override and correction applies as t
 """
 
 import math
+import mmap
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import astropy.units as u
 import numpy as np
@@ -26,6 +28,11 @@ from epsfastrom.reading.instruments.base import Instrument, Offset
 
 _SIGNATURE = b"#ASDF"
 _ARRAYS = {"SCI": "data", "ERR": "err", "DQ": "dq"}
+
+_WRITER = re.compile(rb"asdf_library:[^}]*?version: '?(\d+)\.(\d+)")
+# A block's magic, the length of its header, its flags, and the start of its compression's name.
+_COMPRESSED_BLOCK = re.compile(rb"\xd3BLK\x00\x30\x00{3}[\x00\x01][a-z]")
+_NEW_CHECKSUMS = (5, 3)
 
 
 class RomanWfi(Instrument):
@@ -97,10 +104,25 @@ def open_tree(path: Path) -> Iterator[Any]:
         stream = stack.enter_context(path.open("rb"))
         with damage_reported("ASDF tree"):
             settings = {"ignore_unrecognized_tag": True, "ignore_missing_extensions": True}
-            settings["validate_checksums"] = True
+            settings["validate_checksums"] = _can_check_sums(stream, asdf.__version__)
             file = stack.enter_context(asdf.open(stream, lazy_tree=True, memmap=False, **settings))
             tree = file.tree.get("roman")
         yield tree
+
+
+def _can_check_sums(stream: IO[bytes], version: str) -> bool:
+    """Whether this version of asdf computes the file's checksums as its writer did.
+
+    Before 5.3, asdf took the checksum of a compressed block from the unpacked bytes, and since
+    then from the packed ones. Each kind of release takes the other's sound files for damaged.
+    """
+    reader = tuple(int(number) for number in re.findall(r"\d+", version)[:2])
+    with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        found = _WRITER.search(content[:4096])
+        writer = tuple(map(int, found.groups())) if found else _NEW_CHECKSUMS
+        if (writer < _NEW_CHECKSUMS) == (reader < _NEW_CHECKSUMS):
+            return True
+        return _COMPRESSED_BLOCK.search(content) is None
 
 
 def load_array(array: Any) -> np.ndarray:
