@@ -52,7 +52,7 @@ _MOST_LIGHT = 1.05
 _ROUNDING = 1e-5
 
 
-class _Plane(NamedTuple):
+class _RomanStamps(NamedTuple):
     """What a file holds for one defocus and spectral type."""
 
     stamps: Floats
@@ -93,7 +93,7 @@ def read_roman(
     return epsf
 
 
-def _read_plane(tree: Any, chip: Any, spectral_type: str, defocus: int) -> _Plane:
+def _read_plane(tree: Any, chip: Any, spectral_type: str, defocus: int) -> _RomanStamps:
     kind = tree_entry(tree, "meta.reftype")
     if kind != "EPSF":
         found = f"a reference file of type {kind}" if kind else "an ASDF file"
@@ -132,7 +132,7 @@ def _read_plane(tree: Any, chip: Any, spectral_type: str, defocus: int) -> _Plan
         "meta.oversample", _needed(tree, "meta.oversample"), low=2, high=MAX_OVERSAMPLING
     )
     stamps = _values(tree, "psf", focus_index, type_index)
-    return _Plane(stamps, without_ipc, extended, np.column_stack([x, y]), oversampling, meta)
+    return _RomanStamps(stamps, without_ipc, extended, np.column_stack([x, y]), oversampling, meta)
 
 
 def _needed(tree: Any, path: str) -> Any:
@@ -175,7 +175,7 @@ def _values(tree: Any, name: str, *index: int) -> Floats:
     return values
 
 
-def _make_epsf(plane: _Plane) -> tuple[EPSFGrid, list[str]]:
+def _make_epsf(plane: _RomanStamps) -> tuple[EPSFGrid, list[str]]:
     """Return the ePSF, and a note on each fault that the file has or may have."""
     oversampling = plane.oversampling
     if _is_integrated("psf", plane.stamps, oversampling):
@@ -225,7 +225,7 @@ def _integrate_over_pixel(stamps: Floats, oversampling: int) -> Floats:
     return scipy.fft.idctn(spectrum, axes=(-2, -1), overwrite_x=True)
 
 
-def _with_pixel_ipc(plane: _Plane) -> tuple[Floats, list[str]]:
+def _with_pixel_ipc(plane: _RomanStamps) -> tuple[Floats, list[str]]:
     """Return older stamps with their IPC between whole pixels, and any note on it.
 
     Released files have the 3x3 kernel between neighbouring samples, which leaves the core too
@@ -261,7 +261,7 @@ def _kernel_between_samples(stamp: Floats, without_ipc: Floats) -> Floats | None
     return weights.reshape(3, 3)
 
 
-def _centering_notes(plane: _Plane) -> Iterator[str]:
+def _centering_notes(plane: _RomanStamps) -> Iterator[str]:
     """Yield a note if the integration has moved the star.
 
     A box of an even number of samples moves it by half a sample, so half of that is the limit.
