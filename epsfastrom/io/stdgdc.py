@@ -5,6 +5,7 @@ each corrected pixel. Positions count from 1, and the chips are stacked as in ST
 """
 
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,9 @@ _PIXEL, _MAGNITUDE = 1e-5, 1e-4
 
 _INVALID = -2_000_000_000
 _UVIS_SHAPE = (2051, 4096)
+
+_BLOCK_BYTES = 2880
+_BLOCK_CARDS = 36
 
 _SEAM = 0.5
 """Pixels by which one step between rows must differ from the next to part two chips."""
@@ -83,8 +87,21 @@ def write_stdgdc(distortion: Distortion, path: PathLike, *, overwrite: bool = Fa
     for name, values in zip(names, (*forward, area, *backward), strict=True):
         hdus.append(fits.ImageHDU(values, name=name))
         hdus[-1].header["BSCALE"] = _MAGNITUDE if values is area else _PIXEL
+    _pad_after_full_blocks(hdus)
     with atomic_path(path, overwrite=overwrite) as draft:
         hdus.writeto(draft, checksum=True)
+
+
+def _pad_after_full_blocks(hdus: fits.HDUList) -> None:
+    """Lengthen by one block the header that follows a map which exactly fills its last block.
+
+    hst1pass takes every map to end in a partly filled block, and so skips one block too many after
+    such a map. The longer header puts the next map where hst1pass looks, and is still valid FITS.
+    """
+    for before, after in pairwise(hdus[1:]):
+        if before.data.nbytes % _BLOCK_BYTES == 0:
+            for _ in range(_BLOCK_CARDS):
+                after.header.add_comment("Padding for hst1pass")
 
 
 def _forward(transform: FrameTransform, points: Floats) -> Floats:
