@@ -287,11 +287,12 @@ def test_the_chips_of_an_stdgdc_file_share_the_unit_of_area(tmp_path):
         assert np.ptp(hdus["MGC"].data) == pytest.approx(2.5 * np.log10(1.02**2), abs=2e-4)
 
 
-@pytest.mark.parametrize("shape", [(40, 50), (24, 30), (36, 40), (22, 28)], ids=str)
+@pytest.mark.parametrize("shape", [(40, 50), (24, 30), (36, 40), (21, 27)], ids=str)
 def test_hst1pass_finds_each_map_of_an_stdgdc_file(tmp_path, shape):
     """The last three shapes fill the blocks of the forward, the area and the inverse maps."""
     path = tmp_path / "gdc.fits"
-    Distortion({None: FrameTransform.linear(Geometry(shape))}).write(path)
+    # Without the shift, rounding errors would decide the size of the inverse maps.
+    Distortion({None: FrameTransform.linear(Geometry(shape), np.eye(2), (0.5, 0.5))}).write(path)
     content = path.read_bytes()
     block = 1
     with fits.open(path, checksum=True, do_not_scale_image_data=True) as hdus:
@@ -302,4 +303,4 @@ def test_hst1pass_finds_each_map_of_an_stdgdc_file(tmp_path, shape):
             start = 2880 * (block + 1)
             assert content[start : start + hdu.size] == hdu.data.tobytes()
             block += 2 + hdu.size // 2880
-    assert Distortion.read(path)(7.0, 9.0) == pytest.approx((7, 9), abs=1e-4)
+    assert Distortion.read(path)(7.0, 9.0) == pytest.approx((7.5, 9.5), abs=1e-4)
