@@ -146,7 +146,8 @@ class IterativeEPSFBuilder(Options):
             The stars of each exposure, under any of photutils' column names, in any order; or one
             table for all, in the pixels of the first. Without them the stars are found. The result
             numbers the stars anew, keeps their ids as ``input_id``, and leaves out entries that
-            show no light or that it cannot tell from a brighter one.
+            show no light or that it cannot tell from a brighter one. If the images have a WCS,
+            :ref:`sky positions <sky-lists>` serve too, also as a `~astropy.coordinates.SkyCoord`.
         filters : sequence of str, optional
             A label for each exposure. Each label gets its own ePSF and fluxes, while the stars
             share their positions.

@@ -12,7 +12,7 @@ from epsfastrom._utils.names import name_exposures
 from epsfastrom._utils.progress import announce
 from epsfastrom._utils.shelf import Shelf
 from epsfastrom.building.detections import Positions, detect_all
-from epsfastrom.building.inputs import Inputs
+from epsfastrom.building.inputs import Inputs, UserList
 from epsfastrom.building.options import Options, default_radius, plan_epsf
 from epsfastrom.building.workers import through
 from epsfastrom.epsf.plan import EPSFPlan
@@ -26,10 +26,14 @@ from epsfastrom.finding.hot_pixels import are_rife, persistent_spikes, read_with
 from epsfastrom.finding.recurrence import link_movers, vet_detections
 from epsfastrom.finding.sources import Detections, typical_fwhm
 from epsfastrom.frames import SAME_SCALE, FrameTransform, Matching, StarList, match_exposures
+from epsfastrom.scene.stamps import on_image
 from epsfastrom.scene.stars import Reason
 
 # Detection at a width that is off by this factor loses little.
 SAME_WIDTH = 1.4
+
+# The stars' width is not yet known when a WCS is checked. Bright ones of any width peak at this.
+_CHECK_FWHM = 2.0
 
 # After a shift of so many pixels, a star's peak is on another pixel.
 _LEAST_DITHER = 1.5
@@ -65,6 +69,7 @@ class Start:
 def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
     """Detect and match the sources, and give each matched entry its `Reason`."""
     images = _stored(inputs, options)
+    inputs = _with_pixel_lists(images, inputs)
     listed = _listed_positions(images, inputs, options)
     assumed: list[Any] = [None] * len(images)
     found = detect_all(images, inputs, listed, assumed, options)
@@ -182,6 +187,23 @@ def _needed_radius(
     if start.options.per_exposure is not False and broadest > fwhm:
         radius = max(radius, default_radius(broadest, start.options.method))
     return radius, knots
+
+
+def _with_pixel_lists(images: Sequence[StoredImage], inputs: Inputs) -> Inputs:
+    """Convert the lists of sky positions to pixels, through the WCS of each one's image."""
+    lists = list(inputs.lists)
+    covered = []
+    for k, stars in enumerate(inputs.lists):
+        if stars.sky is not None:
+            image = images[k]()
+            x, y = stars.sky.in_pixels(image)
+            if doubt := stars.sky.mismatch(image, x, y, _CHECK_FWHM):
+                raise InputError(f"{image.name}: {doubt}")
+            lists[k] = UserList(x, y, stars.ids)
+            covered.append(on_image(x, y, image.data.shape).any())
+    if covered and not any(covered):
+        raise InputError("the WCS of the images puts none of the stars of catalogs on any of them")
+    return replace(inputs, lists=lists)
 
 
 def _listed_positions(

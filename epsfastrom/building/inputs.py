@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.checks import check_integer
+from epsfastrom._utils.reference_columns import has_sky_positions
 from epsfastrom.building.options import Options
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
-from epsfastrom.finding.columns import as_table, starting_positions
+from epsfastrom.finding.columns import position_columns, starting_positions
 from epsfastrom.fitting.images import (
     absolute_path,
     as_list,
@@ -22,6 +24,7 @@ from epsfastrom.fitting.images import (
     read_chip,
     with_frames,
 )
+from epsfastrom.measuring.sky_lists import SkyList, star_table
 from epsfastrom.measuring.starts import gives_sky, unused_constraints
 from epsfastrom.reading import is_path
 from epsfastrom.reading.fits_image.chips import read_headers, series_frames
@@ -36,6 +39,8 @@ class UserList(NamedTuple):
     x: Floats
     y: Floats
     ids: np.ndarray | None
+    sky: SkyList | None = None
+    """Their sky positions, from which x and y follow once the image has been read."""
 
 
 @dataclass(frozen=True)
@@ -110,8 +115,10 @@ def gather_inputs(
         tables["catalogs"] = catalogs
     elif catalogs is not None:
         tables = {f"catalogs[{k}]": t for k, t in enumerate(one_each("catalogs", catalogs, count))}
-    tables = {name: as_table(table, name) for name, table in tables.items()}
-    lists = [UserList(*starting_positions(table, name)) for name, table in tables.items()]
+    tables = {name: star_table(table, name) for name, table in tables.items()}
+    lists = [_user_list(table, name) for name, table in tables.items()]
+    if len(lists) == 1 and lists[0].sky is not None:
+        lists *= count  # Each image's own WCS places the stars.
 
     unused = []
     if any(map(gives_sky, tables.values())):
@@ -137,7 +144,7 @@ def gather_mosaic(
     chips = list(dict.fromkeys(numbers))
     if catalogs is not None:
         check_chip_catalogs(catalogs, chips)
-        lists = {n: one_each(f"catalogs[{n}]", catalogs[n], len(exposures)) for n in chips}
+        lists = {n: _chip_lists(catalogs[n], f"catalogs[{n}]", len(exposures)) for n in chips}
         catalogs = [lists[n][e] for e, n in zip(index, numbers, strict=True)]
     if filters is not None:
         filters = np.take(one_each("filters", filters, len(exposures)), index)
@@ -192,6 +199,21 @@ def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[in
     if max(wanted or [0]) > len(exposure):
         raise InputError(f"exposure {index} has {len(exposure)} chip(s), but chips is {wanted}")
     return [(n, exposure[n - 1], None) for n in wanted or range(1, len(exposure) + 1)]
+
+
+def _user_list(table: Table, name: str) -> UserList:
+    if (sky := SkyList.from_table(table, name)) is None:
+        return UserList(*starting_positions(table, name))
+    return UserList(np.empty(0), np.empty(0), sky.ids, sky)
+
+
+def _chip_lists(given: Any, name: str, count: int) -> list[Any]:
+    """Return a star list for each exposure of a chip. One list of sky positions serves all."""
+    if _is_table(given):
+        table = star_table(given, name)
+        if has_sky_positions(table) and not position_columns(table.colnames):
+            return [table] * count
+    return one_each(name, given, count)
 
 
 def _for_each_frame(filters: Any, files: Sequence[int]) -> Any:

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import epsfastrom
 from epsfastrom import _interrupts
-from epsfastrom.cli import build, completeness, console, demo, dither, fit
+from epsfastrom.cli import build, completeness, console, demo, dither, fit, motions, tie
 
 _USAGE_ERROR = 2
 # What a shell reports for a process ended by SIGPIPE.
@@ -28,7 +28,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="epsfastrom", description=epsfastrom.__doc__)
     parser.add_argument("--version", action="version", version=f"%(prog)s {epsfastrom.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, build, fit, completeness, dither):
+    for module in (demo, build, fit, completeness, tie, motions, dither):
         summary = module.__doc__ or ""
         command = commands.add_parser(
             module.__name__.rpartition(".")[2],

@@ -1,15 +1,13 @@
 """Test a build with artificial stars."""
 
 import argparse
-from pathlib import Path
 
 from epsfastrom.building import BuildResult, measure_completeness
 from epsfastrom.building.artificial.completeness import REGIONS
 from epsfastrom.cli import console, options
-from epsfastrom.cli.inputs import find_images
+from epsfastrom.cli.inputs import find_images, result_file
 from epsfastrom.cli.staging import staged
 from epsfastrom.diagnostics import plot_completeness
-from epsfastrom.exceptions import InputError
 from epsfastrom.io.star_lists import read_stars, write_stars
 
 _FIGURE = "completeness.png"
@@ -21,10 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, path = parser.add_argument, options.path
     add("files", nargs="+", type=path, metavar="FILE", help="the images of the build, in its order")
     add("--result", required=True, type=path, help="the build's result.fits, or its folder")
-    add("-o", "--output", required=True, type=path, metavar="DIR", help="folder for the results")
-    add("--overwrite", action="store_true", help="replace earlier output")
-    add("--chip", type=int, metavar="N", help="the chip, if --result does not tell")
-    add("--format", choices=("ecsv", "fits", "csv"), default="ecsv", help="default: ecsv")
+    options.add_result_arguments(parser)
     stars = parser.add_mutually_exclusive_group().add_argument
     stars("--n-stars", type=int, default=1000, metavar="N", help="how many (default: %(default)s)")
     stars("--stars", type=path, metavar="LIST", help="the stars to add: x, y and flux")
@@ -35,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Add the stars, print the table and write the files."""
-    result = BuildResult.read(_result_file(args.result, args.chip))
+    result = BuildResult.read(result_file(args.result, args.chip))
     stars = read_stars(args.stars) if args.stars else args.n_stars
     stems = "artificial_stars", "completeness", "completeness_by_place"
     names = [f"{stem}.{args.format}" for stem in stems]
@@ -53,18 +48,3 @@ def run(args: argparse.Namespace) -> int:
             console.note(f"there is no figure. {error}")
     console.say(f"Wrote in {args.output}: {', '.join(names)}")
     return 0
-
-
-def _result_file(given: Path, chip: int | None) -> Path:
-    """In a build's folder, that of the chip or the only one."""
-    if not given.is_dir():
-        return given
-    if (own := given / f"result_chip{chip}.fits").exists():
-        return own
-    by_chip = sorted(given.glob("result_chip*.fits"))
-    if (whole := given / "result.fits").exists() or not by_chip:
-        return whole
-    if chip is None and len(by_chip) == 1:
-        return by_chip[0]
-    names = ", ".join(path.name for path in by_chip)
-    raise InputError(f"{given} holds {names}; choose one of these chips with --chip")

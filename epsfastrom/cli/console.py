@@ -12,7 +12,7 @@ from epsfastrom.exceptions import EPSFWarning, InputError
 
 # How the API's messages ask for an argument: "with chip=", "origin=1" or "set read_noise".
 _ARGUMENT = re.compile(
-    r"(?<= )(chip|origin|saturation|zero_point|encircled_energy)=(\d?)"
+    r"(?<= )(chip|origin|saturation|zero_point|encircled_energy|epochs?)=(\d?)"
     r"|(?<= set )(gain|read_noise|saturation)\b"
 )
 

@@ -1,24 +1,32 @@
-"""The images and star lists that were named on the command line."""
+"""The images, tables and saved results that were named on the command line."""
 
+import codecs
 import glob
+import io
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from astropy.table import Table
 
+from epsfastrom._utils.reference_columns import POSITIONS
 from epsfastrom.cli import console
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.io.star_lists.chips import ChipChoice, ImageNumbers
-from epsfastrom.io.star_lists.reading import read_chosen_stars
+from epsfastrom.io.star_lists.delimited import read_delimited
+from epsfastrom.io.star_lists.names import Positions, find_column
+from epsfastrom.io.star_lists.reading import is_ecsv, read_chosen_stars, read_with_astropy
+from epsfastrom.io.star_lists.text import MAX_TEXT_BYTES, read_lines
 from epsfastrom.reading import load_image
 from epsfastrom.reading.fits_image.chips import read_headers
-from epsfastrom.reading.fits_image.opening import is_image
+from epsfastrom.reading.fits_image.opening import damage_reported, is_image
 from epsfastrom.reading.fits_image.reading import opened
 from epsfastrom.reading.instruments import find_instrument
 from epsfastrom.reading.instruments.base import QualityFileError
 from epsfastrom.reading.instruments.spitzer import COMPANION_NAME
+from epsfastrom.reading.packing import read_unpacked
 from epsfastrom.scene.stamps import detector_offset
 
 
@@ -98,3 +106,44 @@ def _image_numbers(image: Path) -> ImageNumbers:
     return ImageNumbers(
         {n: images.index(plane.hdu) + 1 for n, plane in planes.items()}, len(images)
     )
+
+
+def result_file(given: Path, chip: int | None) -> Path:
+    """Return the saved result. In a build's folder, it is that of the chip or the only one."""
+    if not given.is_dir():
+        return given
+    if (own := given / f"result_chip{chip}.fits").exists():
+        return own
+    by_chip = sorted(given.glob("result_chip*.fits"))
+    if (whole := given / "result.fits").exists() or not by_chip:
+        return whole
+    if chip is None and len(by_chip) == 1:
+        return by_chip[0]
+    names = ", ".join(path.name for path in by_chip)
+    raise InputError(f"{given} holds {names}; choose one of these chips with --chip")
+
+
+def read_sky_table(path: Path) -> Table:
+    """Read a table of sky positions from FITS, VOTable, ECSV or delimited text."""
+    try:
+        start = read_unpacked(path, 100).lstrip(codecs.BOM_UTF8 + b" \r\n")
+        if start.startswith((b"SIMPLE  =", b"<")):
+            content = io.BytesIO(read_unpacked(path, MAX_TEXT_BYTES))
+            with damage_reported("table"), warnings.catch_warnings():
+                # Remarks on the archive's spelling of units; those that matter are checked later.
+                warnings.filterwarnings("ignore", module=r"astropy\b")
+                return Table.read(content, format="votable" if start[:1] == b"<" else "fits")
+        lines = read_lines(path)
+        if is_ecsv(lines):
+            return read_with_astropy(lines, "ecsv")
+        return read_delimited(lines, _find_sky_positions, "'ra dec', in degrees")
+    except InputError as error:
+        raise InputError(f"{path} is not a table of sky positions: {error}") from None
+
+
+def _find_sky_positions(names: list[str]) -> Positions | None:
+    for pair in POSITIONS:
+        ra, dec = (find_column(names, name) for name in pair)
+        if ra and dec:
+            return Positions(ra, dec, None)
+    return None

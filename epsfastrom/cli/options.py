@@ -1,4 +1,4 @@
-"""The options that ``build`` and ``fit`` share. They are named as the API's arguments are."""
+"""The options that several subcommands share. They are named as the API's arguments are."""
 
 import argparse
 from functools import lru_cache
@@ -48,6 +48,15 @@ def add_file_arguments(parser: argparse.ArgumentParser, formats: tuple[str, ...]
     )
     add("--residuals", action="store_true", help="also write model and residual FITS images")
     add("--format", choices=formats, default="ecsv", help="of the tables (default: ecsv)")
+
+
+def add_result_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare which chip of a saved build is read, and where and how tables are written."""
+    add = parser.add_argument
+    add("-o", "--output", required=True, type=path, metavar="DIR", help="folder for the results")
+    add("--overwrite", action="store_true", help="replace earlier output")
+    add("--chip", type=int, metavar="N", help="the chip, if a build's folder holds several")
+    add("--format", choices=("ecsv", "fits", "csv"), default="ecsv", help="default: ecsv")
 
 
 def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:

@@ -140,8 +140,9 @@ class StarFitter:
         ----------
         image : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or path
             The image, with its sky. Masks and uncertainties are honoured.
-        init_params : `~astropy.table.Table`, optional
-            Starting positions, good to about a pixel, under any of photutils' column names.
+        init_params : `~astropy.table.Table` or `~astropy.coordinates.SkyCoord`, optional
+            Starting positions, good to about a pixel, under any of photutils' column names or,
+            if the image has a WCS, as :ref:`sky positions <sky-lists>`.
             Without them the stars are found first. ``id`` is kept, ``local_bkg`` serves as the sky,
             and a flux is used only if the model's is fixed.
         chip : int, optional
@@ -160,7 +161,7 @@ class StarFitter:
         psf = self._checked_psf()
         pixels = self._load(image, chip, mask=mask, error=error)
         if init_params is not None:
-            starts = read_starts(init_params, self.epsf, pixels.unit)
+            starts = read_starts(init_params, self.epsf, pixels, psf.fwhm)
         else:
             x, y = run_finder(self.finder, pixels) if self.finder else find_peaks(pixels, psf.fwhm)
             starts = constrained(self.epsf, 1.0 * x, 1.0 * y, pixels.unit)
@@ -201,6 +202,9 @@ class StarFitter:
             "sky_annulus": list(psf.sky_annulus),
             "detector_offset": [left, low],
             "photcal": calibration_record(pixels.meta, aperture),
+            "image_nx": pixels.data.shape[1],
+            "image_ny": pixels.data.shape[0],
+            **({} if pixels.meta.get("mjd") is None else {"mjd": float(pixels.meta["mjd"])}),
         }
         if (wings := scene.psfs[0].wings) is not None:
             meta["total_flux"] = epsf.meta["total_flux"]

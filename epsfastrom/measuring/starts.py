@@ -1,14 +1,18 @@
 """The starting values and bounds of a fit, from the user's table and the model's constraints."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom.exceptions import InputError
-from epsfastrom.finding.columns import as_table, position_columns, starting_positions
+from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure import ChipImage
+from epsfastrom.finding.columns import position_columns, starting_positions
+from epsfastrom.measuring.sky_lists import SkyList, star_table
 from epsfastrom.model import EPSFGrid
+from epsfastrom.scene.stamps import on_image
 
 # These are the names of a flux column, in photutils' order of precedence.
 _FLUX_NAMES = (
@@ -67,10 +71,20 @@ def constrained(
     return Starts(value, lower, upper)
 
 
-def read_starts(table: Any, epsf: EPSFGrid, unit: Any) -> Starts:
-    """Read the starts that ``init_params`` gives, for an image in this unit."""
-    table = as_table(table, "init_params")
-    x, y, ids = starting_positions(table, "init_params")
+def read_starts(table: Any, epsf: EPSFGrid, image: ChipImage, fwhm: float) -> Starts:
+    """Read the starts that ``init_params`` gives, in the image's pixels and unit."""
+    table = star_table(table, "init_params")
+    if (listed := SkyList.from_table(table, "init_params")) is None:
+        x, y, ids = starting_positions(table, "init_params")
+    else:
+        x, y = listed.in_pixels(image)
+        ids = listed.ids
+        doubt = listed.mismatch(image, x, y, fwhm)
+        if not on_image(x, y, image.data.shape).any():
+            doubt = "its WCS puts none of the stars of init_params on it"
+        if doubt:
+            warnings.warn(f"{image.name}: {doubt}", EPSFWarning, stacklevel=3)
+    unit = image.unit
     name = next((name for name in _FLUX_NAMES if name in table.colnames), None)
     flux = None
     if name and epsf.flux.fixed:

@@ -1,6 +1,7 @@
 """Tie a catalogue to a table of sky positions."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from astropy.table import QTable, Table
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.checks import check_integer
 from epsfastrom._utils.polynomial import MAX_DEGREE, apply_2x2, count_terms
+from epsfastrom._utils.reference_table import ReferenceTable
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom._utils.tangent import TangentPlane, to_angles, unit_vectors
 from epsfastrom.exceptions import EPSFWarning, InputError
@@ -21,8 +23,8 @@ from epsfastrom.frames import Distortion, FrameTransform, StarList
 from epsfastrom.frames.matching.patterns import StarPattern
 from epsfastrom.motions.catalogs import EpochStars, match_fields, mutual_neighbors
 from epsfastrom.motions.epochs import exposure_years, to_year
-from epsfastrom.motions.reference_table import ReferenceTable
 from epsfastrom.motions.reframing import tied_distortion
+from epsfastrom.motions.single_fit import SingleFit
 from epsfastrom.motions.surface import Surface, fit_surface
 from epsfastrom.results.columns import QUALITY_COLUMNS
 
@@ -46,8 +48,8 @@ class SkySolution:
     Attributes
     ----------
     catalog : `~astropy.table.QTable`
-        The result's catalogue with new ``ra, dec``, and with ``ra_err`` (along the sky) and
-        ``dec_err``, which include the error of the tie.
+        The result's catalogue, or the fitter's table, with new ``ra, dec``, and with ``ra_err``
+        (along the sky) and ``dec_err``, which include the error of the tie.
     wcs : list of `~astropy.wcs.WCS`
         The corrected WCS of each exposure's raw pixels; None for one that was left out.
     wcs_error : list of float
@@ -64,6 +66,7 @@ class SkySolution:
         The year to which the reference stars were carried; None if they have no motions.
     distortion : `~epsfastrom.Distortion`
         That of the chips, with the terms that the dithers left free fixed by the reference stars.
+        It is None for a fitter's table.
 
     Notes
     -----
@@ -100,7 +103,7 @@ class SkySolution:
 
 
 def tie_to_reference(
-    result: "BuildResult",
+    result: "BuildResult | Table",
     table: "Table | SkyCoord",
     *,
     epoch: Any = None,
@@ -114,8 +117,8 @@ def tie_to_reference(
 
     Parameters
     ----------
-    result : `~epsfastrom.BuildResult`
-        The exposures and their catalogue.
+    result : `~epsfastrom.BuildResult` or `~astropy.table.Table`
+        A build, or the table that a `~epsfastrom.StarFitter` gave for one image.
     table : `~astropy.table.Table` or `~astropy.coordinates.SkyCoord`
         ICRS positions under the column names of the Gaia archive, VizieR or astropy, in Gaia's
         units unless the columns have their own: ``ra, dec``, and optionally motions, their
@@ -149,6 +152,22 @@ def tie_to_reference(
     >>> bool(ours.separation(true).arcsec < 0.01)
     True
     """
+    if not isinstance(result, Table):
+        solution, to_plane = _tie(result, table, epoch, degree)
+        return replace(solution, distortion=tied_distortion(result, to_plane))
+    fit = SingleFit.from_table(result)
+    solution = _tie(fit, table, epoch, degree)[0]
+    catalog = QTable(result, copy=True)
+    for name in ("ra", "dec", "ra_err", "dec_err"):
+        catalog[name] = solution.catalog[name]
+    errors = [solution.wcs_error[0] + fit.transform_error]
+    return replace(solution, catalog=catalog, wcs_error=errors)
+
+
+def _tie(
+    result: Any, table: "Table | SkyCoord", epoch: Any, degree: int | None
+) -> tuple[SkySolution, Callable[[Floats], Floats]]:
+    """Return the solution without its distortion, and the map from the catalogue to its plane."""
     stars = EpochStars.from_result(result, "result")
     if degree is not None:
         degree = check_integer("degree", degree, high=MAX_DEGREE)
@@ -169,7 +188,7 @@ def tie_to_reference(
         warnings.warn(
             f"Only {used.sum()} reference stars tie the catalogue to the sky.",
             EPSFWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
 
     placed = surface.polynomial(stars.points)
@@ -204,8 +223,8 @@ def tie_to_reference(
     ]
     wcs, errors = (list(part) for part in zip(*fitted, strict=True))
     scatter = robust_rms(residuals) * u.mas
-    degree, distortion = surface.polynomial.degree, tied_distortion(result, to_plane)
-    return SkySolution(catalog, wcs, errors, matches, scatter, degree, year, distortion)
+    degree = surface.polynomial.degree
+    return SkySolution(catalog, wcs, errors, matches, scatter, degree, year), to_plane
 
 
 def _warn_of_age(reference: ReferenceTable, result: "BuildResult", year: float | None) -> None:
@@ -220,7 +239,7 @@ def _warn_of_age(reference: ReferenceTable, result: "BuildResult", year: float |
             f"The reference table has no proper motions and its epoch is {age:.1f} years from the "
             "exposures', so all positions are off by its stars' mean motion over that time.",
             EPSFWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -7,13 +7,12 @@ import numpy as np
 from astropy import units as u
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.dates import year_of_mjd
 from epsfastrom.exceptions import InputError
 
 if TYPE_CHECKING:
     from epsfastrom.results.result import BuildResult
 
-_MJD_2000 = 51544.5
-_DAYS_PER_YEAR = 365.25
 _LATEST_YEAR = 10_000
 _SAME_TIME = 1e-7
 """Years: three seconds."""
@@ -38,17 +37,12 @@ def to_year(value: Any, name: str) -> float:
     return year
 
 
-def to_mjd(year: float) -> float:
-    """A Julian year as a modified Julian date."""
-    return _MJD_2000 + (year - 2000) * _DAYS_PER_YEAR
-
-
 def exposure_years(result: "BuildResult", name: str, argument: str) -> Floats:
     """The known times of the exposures that a result used."""
     mjd = np.asarray(result.exposures["mjd"], dtype=float)[np.asarray(result.exposures["used"])]
     if not np.isfinite(mjd).any():
         raise InputError(f"the headers behind {name} give no date: pass {argument}")
-    return 2000 + (mjd[np.isfinite(mjd)] - _MJD_2000) / _DAYS_PER_YEAR
+    return year_of_mjd(mjd[np.isfinite(mjd)])
 
 
 def resolve_epochs(results: Sequence["BuildResult"], epochs: Any) -> Floats:

@@ -6,12 +6,12 @@ import numpy as np
 from astropy import units as u
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.dates import to_mjd
 from epsfastrom._utils.ephemeris import body_place
 from epsfastrom._utils.polynomial import apply_2x2, invert_2x2
 from epsfastrom._utils.tangent import TangentPlane, local_axes
 from epsfastrom.exposure.observer import FAR_FROM_EARTH, NEAR_EARTH
 from epsfastrom.motions.catalogs import epsf_meta
-from epsfastrom.motions.epochs import to_mjd
 from epsfastrom.motions.tracks import Lines, fit_lines
 from epsfastrom.results.columns import column
 from epsfastrom.results.times import stated_places

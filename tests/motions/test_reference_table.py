@@ -7,8 +7,8 @@ from astropy.coordinates import Angle, SkyCoord
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
 
+from epsfastrom._utils.reference_table import ReferenceTable
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.motions.reference_table import ReferenceTable
 
 RNG = np.random.default_rng(0)
 SPEED = u.mas / u.yr

@@ -110,7 +110,8 @@ def _find_heading(
     """A title may mention x and y too, but only the heading has numbers under them."""
     candidates = []
     for index, line in enumerate(lines[:_LINES_SEARCHED]):
-        if "x" not in line.lower():
+        # This spares most lines the splitting, since every position's name has one of these.
+        if "x" not in line.lower() and "ra" not in line.lower():
             continue
         for delimiter in _DELIMITERS:
             _, heading = next(split_rows([_uncommented(line), ""], 0, delimiter), (0, []))

@@ -31,10 +31,14 @@ _FIRST_MJD, _FIRST_JD = 1e4, 2e6
 
 
 class Columns:
-    """Look-up that is blind to letter case. Values are NaN where they are masked or absent."""
+    """Look-up that is blind to letter case. Values are NaN where they are masked or absent.
 
-    def __init__(self, source: Any) -> None:
-        self._table = _plain_table(source)
+    ``title`` stands for the table in messages.
+    """
+
+    def __init__(self, source: Any, title: str) -> None:
+        self._title = title
+        self._table = _plain_table(source, title)
         self._names = {name.lower(): name for name in self._table.colnames}
 
     def pair(self, choices: tuple[tuple[str, str], ...], *, required: bool) -> tuple[str, ...]:
@@ -47,7 +51,7 @@ class Columns:
             return ()
         missing = next(name for name in (halves or choices)[0] if name not in self._names)
         raise InputError(
-            f"the reference table has no column {missing!r}; its columns are "
+            f"{self._title} has no column {missing!r}; its columns are "
             f"{', '.join(self._table.colnames) or 'none'}"
         )
 
@@ -94,7 +98,7 @@ class Columns:
                 raise ValueError
         except (TypeError, ValueError):
             raise InputError(
-                f"{name!r} of the reference table must hold years, such as 2016.0, or dates"
+                f"{name!r} of {self._title} must hold years, such as 2016.0, or dates"
             ) from None
         return years
 
@@ -116,8 +120,16 @@ class Columns:
         except (TypeError, ValueError, AttributeError) as error:
             wanted = "numbers" if unit is None else f"numbers in {unit}"
             raise InputError(
-                f"column {self._names[name]!r} of the reference table must hold {wanted}"
+                f"column {self._names[name]!r} of {self._title} must hold {wanted}"
             ) from error
+
+
+def has_sky_positions(table: Table) -> bool:
+    """Tell whether a table holds astropy's coordinates, or at least half of a pair of columns."""
+    names = {name.lower() for name in table.colnames}
+    if "representation_type" in table.meta or any(names.intersection(pair) for pair in POSITIONS):
+        return True
+    return any(hasattr(column, "transform_to") for column in table.itercols())
 
 
 def _filled(column: Any) -> Floats:
@@ -171,7 +183,7 @@ def _years(dates: Any) -> Floats:
     return years
 
 
-def _plain_table(source: Any) -> Table:
+def _plain_table(source: Any, title: str) -> Table:
     """The table, with any of astropy's coordinates in it as ICRS columns."""
     from astropy.coordinates import SkyCoord
 
@@ -179,7 +191,7 @@ def _plain_table(source: Any) -> Table:
         source = Table({"position": source.reshape(-1)})
     if not isinstance(source, Table):
         raise InputError(
-            f"the reference table must be an astropy Table, not {type(source).__name__}: "
+            f"{title} must be an astropy Table, not {type(source).__name__}: "
             "read a file with Table.read"
         )
     try:
@@ -189,7 +201,7 @@ def _plain_table(source: Any) -> Table:
         icrs = position.icrs
         icrs.representation_type, icrs.differential_type = "spherical", "sphericalcoslat"
     except Exception as error:  # astropy's ConvertError has no narrower base.
-        raise InputError(f"the reference table cannot be put in the ICRS: {error}") from error
+        raise InputError(f"{title} cannot be put in the ICRS: {error}") from error
     table = Table(source, copy=False)
     table["ra"], table["dec"] = icrs.ra, icrs.dec
     if "s" in position.data.differentials:

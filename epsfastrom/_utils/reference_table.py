@@ -8,11 +8,12 @@ import numpy as np
 from astropy import units as u
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
+from epsfastrom._utils.reference_columns import MOTIONS, POSITIONS, Columns
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom._utils.tangent import local_axes, to_angles
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.motions.reference_columns import MOTIONS, POSITIONS, Columns
 
+_TITLE = "the reference table"
 _GAIA_DR3_EPOCH = 2016.0
 _UNKNOWN_MOTION = 10.0
 """mas/yr: the least error given to a star that lacks the proper motion which others have."""
@@ -35,17 +36,17 @@ class ReferenceTable:
     """Whether the table gives the epoch."""
 
     @classmethod
-    def from_table(cls, table: Any) -> "ReferenceTable":
-        """Check and convert the user's table."""
-        columns = Columns(table)
+    def from_table(cls, table: Any, title: str = _TITLE) -> "ReferenceTable":
+        """Check and convert the user's table, which messages call by its ``title``."""
+        columns = Columns(table, title)
         position = columns.pair(POSITIONS, required=True)
         moving = columns.pair(MOTIONS, required=False)
         sky = columns.read(position, u.deg)
         rows = np.flatnonzero(np.isfinite(sky).all(axis=0))
         if rows.size == 0:
-            raise InputError("the reference table has no rows with a position")
+            raise InputError(f"{title} has no rows with a position")
         if np.abs(sky[1, rows]).max() > 90:
-            raise InputError("the reference table has a dec beyond 90 degrees")
+            raise InputError(f"{title} has a dec beyond 90 degrees")
 
         doubts = []
         motion = columns.read(moving, _MAS_PER_YEAR)
@@ -69,8 +70,9 @@ class ReferenceTable:
             motion_error[:, ~moves] = max(_UNKNOWN_MOTION, robust_rms(motion[:, moves] - typical))
             motion[:, ~moves] = typical
         epoch, is_dated = _epochs(columns, position[0], moves, doubts)
+        subject = title.capitalize() if title == _TITLE else title
         for doubt in doubts:
-            warnings.warn(f"The reference table {doubt}.", EPSFWarning, stacklevel=3)
+            warnings.warn(f"{subject} {doubt}.", EPSFWarning, stacklevel=4)
         return cls(
             rows,
             sky[:, rows],
