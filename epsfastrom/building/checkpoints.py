@@ -15,6 +15,7 @@ from epsfastrom.building.identification import Start
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.exceptions import InputError
 from epsfastrom.model import EPSFGrid
+from epsfastrom.model.tables import Tables
 from epsfastrom.results.columns import provenance
 from epsfastrom.scene.scene import Scene
 
@@ -31,9 +32,10 @@ class Checkpoint:
         given: list[Any] = [start, start.plan]
         given += [exposure.read for exposure in first.exposures.values()]
         if prior is not None:
-            given += [prior, prior._wings]
+            given += [prior, prior._wings, prior._terms]
         special: Any = {
             EPSFGrid: (Grid.from_epsf, lambda *parts: Grid(*parts).to_epsf()),
+            Tables: (lambda tables: (tables.data, *tables.spline[1:]), Tables),
             csr_array: (lambda m: ((m.data, m.indices, m.indptr), m.shape), _sparse_matrix),
         }
         self.codec = Codec(given, special)
@@ -54,7 +56,8 @@ class Checkpoint:
         yield first.observations, first.stars, [each.unlisted for each in first.exposures.values()]
         yield [transform and transform.to_arrays() for transform in first.frames.transforms]
         if (prior := start.options.prior) is not None:
-            yield Grid.from_epsf(prior), prior._wings, repr(prior.meta)
+            yield Grid.from_epsf(prior), prior._wings, prior._terms, repr(prior.meta)
+        yield [each.color for each in start.inputs.lists]
         for exposure in first.exposures.values():
             image = exposure.image()
             yield image.data, image.mask, image.variance, image.base_variance, image.poisson

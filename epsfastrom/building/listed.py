@@ -6,8 +6,10 @@ import numpy as np
 from astropy.table import MaskedColumn
 
 from epsfastrom._utils.arrays import Ints
+from epsfastrom.building.identification import Start
 from epsfastrom.building.inputs import Inputs, UserList
 from epsfastrom.frames import same_star_radius
+from epsfastrom.model.terms import WIDTH
 from epsfastrom.scene.colors import with_filter_colors
 from epsfastrom.scene.neighbors import close_pairs, separations
 from epsfastrom.scene.scene import Scene
@@ -26,15 +28,21 @@ def input_ids(inputs: Inputs, scene: Scene) -> MaskedColumn | None:
     return MaskedColumn(ids[index], mask=index < 0)
 
 
-def with_color_indices(inputs: Inputs, scene: Scene) -> Scene:
-    """Give the stars the colours of the user's lists or, failing those, of the build's filters."""
+def with_color_indices(start: Start, scene: Scene) -> Scene:
+    """Give the stars the colours of the user's lists or, failing those, of the build's filters.
+
+    The term of a prior is for the colours of another build, which only the user can give.
+    """
+    inputs = start.inputs
+    prior = start.options.prior
+    required = "" if prior is None or prior._terms is None else prior._terms.color_name
     lists = {k: each for k, each in _placed(inputs, scene).items() if each.color is not None}
     stars = scene.stars
-    if lists:
+    if lists and required != WIDTH:
         colors = np.concatenate([*(entries.color for entries in lists.values()), [np.nan]])
         color = colors[_nearest_entries(lists, scene)]
         stars = replace(stars, color_index=color, color_err=0 * color, color_name=LISTED)
-    elif len(inputs.filters) > 1:
+    elif len(inputs.filters) > 1 and not required:
         stars = with_filter_colors(stars, inputs.filters)
     return scene if stars is scene.stars else replace(scene, stars=stars)
 

@@ -181,7 +181,7 @@ def _with_terms(build: Build, scene: Scene) -> Scene:
     """Fit those terms. The trial of whether there are any needs only a part of the stars."""
     if not _fits_terms(build):
         return scene
-    scene = with_color_indices(build.start.inputs, scene)
+    scene = with_color_indices(build.start, scene)
     stars = build.epsf_stars if build.n_term_fits else some_stars(scene, build.epsf_stars)
     build.n_term_fits += 1
     return fit_terms(scene, stars, build.start.plan)
@@ -228,5 +228,5 @@ def _remeasure(build: Build, scene: Scene) -> None:
     """Run stages 2 and 3, and choose the ePSF's stars anew."""
     scene = flag_poor_fits(calibrate_noise(measure_stars(scene, QUICK)))
     scene = estimate_gain(vet(average(scene), NO_LIGHT))
-    build.scene = with_color_indices(build.start.inputs, scene)
+    build.scene = with_color_indices(build.start, scene)
     build.selected = select_stars(build.scene, build.method.conventions.coverage)

@@ -34,6 +34,9 @@ _PAPER_ERROR = 0.002
 # as much.
 _EVEN_LIGHT = 0.02
 
+# Pipelines correct the response of a pixel to about this fraction.
+_LINEAR = 0.005
+
 # A smaller change of the throughput would be printed as 0.0 %.
 _LEAST_TOLD = 5e-4
 
@@ -50,6 +53,7 @@ def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
     yield from _about_phases(build, options)
     yield from _about_thick_cloud(build)
     yield from _about_dates(build)
+    yield from _about_nonlinearity(build)
     n_stars = len(build.selected)
     history = build.history
     if options.method != FIXED:
@@ -273,6 +277,7 @@ def build_notes(build: Build) -> Iterator[str]:
             yield f"Of the distortion that was given: {note}"
     yield from _about_saturation(build)
     yield from _about_throughput(build)
+    yield from _about_color_shifts(build)
     ny, nx = build.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
         chips = build.start.inputs.chips
@@ -284,6 +289,30 @@ def build_notes(build: Build) -> Iterator[str]:
         )
         yield f"each exposure has its own correction to the ePSF, {reason}"
         yield from _differing(build, "which its correction allows for")
+
+
+def _about_nonlinearity(build: Build) -> Iterator[str]:
+    if not build.start.plan.learns_terms:
+        return
+    loss = max(
+        (terms.nonlinearity for terms in build.scene.psfs.terms.values()), key=abs, default=0
+    )
+    if abs(loss) > _LINEAR:
+        yield (
+            f"the detector shows non-linearity: its fullest pixels report {100 * abs(loss):.1f} % "
+            f"too {'little' if loss > 0 else 'much'}. The ePSF allows for that, but correcting the "
+            "images first is safer, above all for saturated stars"
+        )
+
+
+def _about_color_shifts(build: Build) -> Iterator[str]:
+    shifts = [each.color_shift for each in build.scene.exposures.values() if each.color_shift]
+    if shifts:
+        largest = max(np.hypot(*np.abs(each.coefficients).sum(axis=1)) for each in shifts)
+        yield (
+            f"the stars move with their colour, by up to {largest:.2g} px for each unit between "
+            "the exposures, which is allowed for; a shift that they all share cannot be seen"
+        )
 
 
 def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:

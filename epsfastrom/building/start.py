@@ -20,7 +20,7 @@ from epsfastrom.scene.apertures import PAPER_APERTURE
 from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.observations import Observations
-from epsfastrom.scene.psf import PSF, PSFModel
+from epsfastrom.scene.psf import PSF, PSFModel, terms_of
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stamps import Stamps, good_pixels
 from epsfastrom.scene.stars import Reason, Stars
@@ -84,7 +84,8 @@ def _first_psfs(start: Start) -> PSFModel:
         )
         epsf = Grid(table[None, None], np.zeros(1), np.zeros(1), sizes.oversampling).to_epsf()
         aperture = options.aperture or PAPER_APERTURE
-    return PSFModel([epsf] * (kinds.max() + 1), kinds, aperture, sizes.sky_annulus)
+    epsfs = [epsf] * (kinds.max() + 1)
+    return PSFModel(epsfs, kinds, aperture, sizes.sky_annulus, terms=terms_of(epsfs))
 
 
 def _centroids(start: Start, scene: Scene, k: int) -> Observations:

@@ -145,9 +145,10 @@ def simulate_exposures(
         n_stars = check_integer("n_stars", n_stars, low=0, high=area)
         n_faint = n_stars if n_faint is None else n_faint
         n_faint = check_integer("n_faint", n_faint, low=0, high=area)
-        stars = random_stars(n_stars, n_faint, shape, star_rng)
+        field = random_stars(n_stars, n_faint, shape, star_rng)
         if has_colors:
-            stars["color"] = star_rng.uniform(-1, 1, len(stars))
+            field["color"] = star_rng.uniform(-1, 1, len(field))
+        stars = field
     elif n_stars is not None or n_faint is not None:
         raise InputError("give either stars, or n_stars and n_faint, not both")
     star_tables = _star_tables(stars, len(pointings), ("x", "y", "flux", *["color"] * has_colors))

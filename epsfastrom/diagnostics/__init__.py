@@ -1,5 +1,6 @@
 """Plots and a report that show how far a build can be trusted."""
 
+from epsfastrom.diagnostics.class_plots import plot_star_classes
 from epsfastrom.diagnostics.completeness_plot import plot_completeness
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
@@ -23,6 +24,7 @@ __all__ = [
     "plot_residuals",
     "plot_samplings",
     "plot_stability",
+    "plot_star_classes",
     "plot_variability",
     "write_report",
 ]

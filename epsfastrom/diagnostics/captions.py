@@ -47,6 +47,13 @@ ERRORS = (
     "blends, galaxies and cosmic rays lie above it. The magnitude is -2.5 log(flux), in the "
     "images' units. At most 8000 measurements are drawn."
 )
+STAR_CLASSES = (
+    "The top row is for colour, or for the stars' own widths where those stand in for it, and the "
+    "bottom row is for brightness. On the left is a slice through the change of the ePSF at the "
+    "low (blue) and the high (orange) end of the range that its term covers. The other panels show "
+    "the mean residuals of the quarter of the well-exposed stars at each end. Opposite waves mean "
+    "that a bias with pixel phase is left, which the mean over all the stars would hide."
+)
 STABILITY = (
     "Top, for each exposure: how much sharper its stars are than the ePSF (differences within the "
     "band are negligible), the amplitude of the trend in its residuals, and its plate scale. "

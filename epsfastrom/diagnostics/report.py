@@ -14,6 +14,7 @@ from epsfastrom._utils.files import PathLike, atomic_path
 from epsfastrom._utils.optional import require
 from epsfastrom.diagnostics import captions
 from epsfastrom.diagnostics.canvas import to_png
+from epsfastrom.diagnostics.class_plots import plot_star_classes
 from epsfastrom.diagnostics.dither_plot import plot_dithers
 from epsfastrom.diagnostics.exposure_plots import plot_errors, plot_stability
 from epsfastrom.diagnostics.frame_plots import plot_distortion
@@ -141,6 +142,8 @@ def _figures(result: "BuildResult", images: Any, chip: int | None) -> Iterator[s
         plot = partial(plot_residuals, image=originals(result, images, chip)(k), exposure=k)
         caption = captions.IMAGES.format(name=result.exposures["name"][k])
         sections.insert(1, ("Data, model and residuals", plot, caption))
+    if result._star_classes or "terms" in result.epsf.meta:
+        sections.append(("Colour and brightness", plot_star_classes, captions.STAR_CLASSES))
     if len(result._images_of()) > 1:
         sections.append(("Stability", plot_stability, captions.STABILITY))
         sections.append(("Dithers", plot_dithers, captions.DITHERS))

@@ -91,9 +91,10 @@ class _Problem:
         self.charge = self.blank.charges(s.flux * peaks, traits, 1)
 
         self.modelled = np.zeros(s.light.shape)
-        for term, weight in psf.terms.weighted(s.flux * peaks, traits, 1) if psf.terms else ():
+        present = psf.terms or self.blank
+        for term, weight in present.weighted(s.flux * peaks, traits, 1):
             light = weight[:, None, None] * self._drawn(term.tables)
-            if psf.terms.color_name == WIDTH and term is psf.terms.color:
+            if present.color_name == WIDTH and term is present.color:
                 # The widths stay in the scatter between the stars, or a few bright stars that are
                 # wide by chance would pass for a term in the charge.
                 self.stars = stars._replace(residual=stars.residual + light)
@@ -158,7 +159,7 @@ class _Problem:
         return terms if tables else None
 
     def _centered(self, values: Floats) -> Floats:
-        """Take off each exposure's mean, which its throughput and its own ePSF may have absorbed."""
+        """Take off each exposure's mean, which its throughput or its own ePSF may have taken."""
         weight = self.samplings.flux * self.stars.weight.sum(axis=(1, 2)) ** 0.5 + 1e-300
         total = np.bincount(self.row_exposure, weight)
         return values - (np.bincount(self.row_exposure, weight * values) / total)[self.row_exposure]
@@ -179,7 +180,7 @@ def _convincing_amplitudes(
     allowed = np.any([members for members, *_ in groups], axis=0)
     prior = Prior.from_terms([*groups, (~allowed, -60, 0.01), (depth / 10, 0, 2)])
 
-    candidates = [each for each in ("color", "charge") if each in names]
+    candidates: list[str] = [each for each in ("color", "charge") if each in names]
     sigma = prior.sigma(prior.expected)
     dispersion = max([1.0, *(_dispersion(equations, sigma, name == each) for each in candidates)])
     matrix = equations.matrix / dispersion

@@ -26,7 +26,7 @@ _N_STEPS = 30
 
 def widths_can_help(scene: Scene) -> bool:
     """Tell whether the stars are undersampled, and are seen in several exposures."""
-    return scene.typical_psf.fwhm < _WELL_SAMPLED and np.median(scene.stars.n_used) > 2
+    return scene.typical_psf.fwhm < _WELL_SAMPLED and bool(np.median(scene.stars.n_used) > 2)
 
 
 def measure_widths(
@@ -40,8 +40,8 @@ def measure_widths(
     parts = [_pulls(*probe) for probe in probes]
     star = np.concatenate([probe[0].samplings.star for probe in probes])
     pull, information = np.hstack(parts)
-    whole_pull = np.bincount(star, pull, len(stars))
-    whole_information = np.bincount(star, information, len(stars))
+    whole_pull = np.bincount(star, pull, len(stars)).astype(float)
+    whole_information = np.bincount(star, information, len(stars)).astype(float)
     seen = whole_information > 0
     variance = _variance(whole_pull[seen], whole_information[seen])
 

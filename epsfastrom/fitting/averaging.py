@@ -30,7 +30,8 @@ def average(scene: Scene) -> Scene:
     scene = fit_color_shifts(scene, np.hypot(*errors[:2]) / np.sqrt(2), clean)
     shading = scene.throughputs / scene.by_row(lambda exposure: exposure.throughput)
     forced = rows.has(StarFlag.FORCED) | dim_rows(scene)
-    values = *scene.achromatic_places, rows.flux, errors[0], errors[1], errors[2]
+    x, y = scene.achromatic_places
+    values = x, y, rows.flux, errors[0], errors[1], errors[2]
     confusion = stars.sky_err[rows.star, 2 + scene.by_row(lambda exposure: exposure.band)]
     varies = stars.has(StarFlag.VARIABLE)[rows.star]
     table = Measurements(rows.image, rows.star, *values, usable, forced, shading, confusion, varies)

@@ -24,11 +24,13 @@ def fit_color_shifts(scene: Scene, errors: Floats, usable: Bools) -> Scene:
     ``errors`` are those of their positions.
     """
     stars = scene.stars
+    if stars.color_name in ("", WIDTH) or scene.frames.held:
+        return scene
     rows = scene.observations
     color = stars.color_index[rows.star]
     usable = usable & np.isfinite(color + rows.x + errors) & (stars.n_used[rows.star] > 1)
     usable &= ~rows.has(StarFlag.FORCED)
-    if stars.color_name == WIDTH or not usable.any() or np.ptp(color[usable]) == 0:
+    if not usable.any() or np.ptp(color[usable]) == 0:
         return scene
     errors = scene.frames.position_error(errors, rows.image)
     typical = float(np.average(color[usable], weights=errors[usable] ** -2))

@@ -226,7 +226,7 @@ class _Fit:
         return stale
 
     def _term_share(self) -> Floats | float:
-        """Give the share of each star's peak that is in its terms, which stay put during a round."""
+        """Give the share of each star's peak that its terms hold. They stay put in a round."""
         view = self.views[0]
         if view.psf.terms is None:
             return 0.0

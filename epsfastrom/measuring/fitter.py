@@ -15,9 +15,10 @@ from epsfastrom.exposure import ChipImage, check_noise_settings
 from epsfastrom.finding.detection import Finder, check_finder, find_peaks, run_finder
 from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.measuring.one_image import final_rows, fit_image, fit_notes, search_image
-from epsfastrom.measuring.starts import constrained, read_starts, unused_constraints
+from epsfastrom.measuring.starts import constrained, read_starts, table_colors, unused_constraints
 from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
+from epsfastrom.model.terms import color_column, star_traits
 from epsfastrom.reading import is_path, load_image
 from epsfastrom.results.aperture_correction import StandardAperture, calibration_record
 from epsfastrom.results.columns import (
@@ -144,7 +145,8 @@ class StarFitter:
             Starting positions, good to about a pixel, under any of photutils' column names or,
             if the image has a WCS, as :ref:`sky positions <sky-lists>`.
             Without them the stars are found first. ``id`` is kept, ``local_bkg`` serves as the sky,
-            and a flux is used only if the model's is fixed.
+            and a flux is used only if the model's is fixed. An ePSF that :doc:`depends on colour
+            </color>` takes the column ``color``.
         chip : int, optional
             Which chip of a file to read.
         mask : array of bool, optional
@@ -206,6 +208,10 @@ class StarFitter:
             "image_ny": pixels.data.shape[0],
             **({} if pixels.meta.get("mjd") is None else {"mjd": float(pixels.meta["mjd"])}),
         }
+        if psf.terms is not None and starts.color is not None:
+            columns[color_column(psf.terms.color_name)] = starts.color
+        if psf.terms is not None and pixels.poisson > 0:
+            meta["gain"] = 1 / pixels.poisson
         if (wings := scene.psfs[0].wings) is not None:
             meta["total_flux"] = epsf.meta["total_flux"]
             if wings is not psf.wings:
@@ -247,7 +253,12 @@ class StarFitter:
             note = "the wings that were learnt from the image are not saved with a table"
             warnings.warn(f"{note}, so the model has none", EPSFWarning, stacklevel=2)
         offset = stars.meta.get("detector_offset", (0, 0))
-        model = model_image(psf, x[good], y[good], flux[good], offset, shape)
+        color = table_colors(stars, self.epsf)
+        color = np.full(len(x), np.nan) if color is None else color
+        # A FITS file returns the key in capitals.
+        gain = stars.meta.get("gain", stars.meta.get("GAIN", np.inf))
+        traits = star_traits(color[good], 1 / gain)
+        model = model_image(psf, x[good], y[good], flux[good], offset, shape, traits)
         return with_unit(model, stars["flux_fit"].unit)
 
     def make_residual_image(

@@ -30,7 +30,7 @@ from epsfastrom.scene.exposure import ExposureModel
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.observations import Observations
-from epsfastrom.scene.psf import PSF, PSFModel
+from epsfastrom.scene.psf import PSF, PSFModel, terms_of
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stars import Reason, Stars
 
@@ -48,7 +48,10 @@ def fit_image(image: ChipImage, psf: PSF, starts: Starts, listed: bool, n_thread
     exposure = ExposureModel(image.name, lambda: image, frame, noise=NoiseModel.stated_by(image))
     flux, x, y = starts.value.T
     stars = replace(Stars.new(x, y, flux[:, None]), listed=np.full(len(x), listed))
-    psfs = PSFModel([psf.epsf], np.zeros(1, int), psf.aperture, psf.sky_annulus)
+    if starts.color is not None:
+        stars = replace(stars, color_index=starts.color)
+    terms = terms_of([psf.epsf])
+    psfs = PSFModel([psf.epsf], np.zeros(1, int), psf.aperture, psf.sky_annulus, terms=terms)
     frames = FrameSolution.start([frame])
     scene = Scene({0: exposure}, psfs, stars, Observations.blank(0), frames, n_threads)
     scene = _measure(scene, starts)

@@ -1,6 +1,7 @@
 """The ePSF model."""
 
 import copy
+import warnings
 from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from epsfastrom._kernels import Spline, evaluate
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.checks import check_number
-from epsfastrom.exceptions import InputError
+from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.model.connect import EPSFGridRead, EPSFGridWrite
 from epsfastrom.model.conventions import sample_table
 from epsfastrom.model.group_cache import apparent_class
@@ -69,6 +70,7 @@ class EPSFGrid(Fittable2DModel):
     The ePSF [1]_ already includes the pixel's response, so it is evaluated, never integrated. A
     built one may also carry wings, out to ``meta["wings_radius"]``. They are saved with it, and
     this package's fits and model images draw them, but calling the model gives only the tables.
+    The same holds for its terms in colour and brightness, which `for_star` adds to the tables.
 
     References
     ----------
@@ -200,13 +202,62 @@ class EPSFGrid(Fittable2DModel):
         return copy.deepcopy(self, {id(self._wings): self._wings})
 
     def _set_terms(self, terms: Terms | None) -> None:
+        if self._terms is not None:
+            self.meta.pop("terms", None)
+            self.meta.pop("color", None)
         self._terms = terms
-        self.meta.pop("terms", None)
-        self.meta.pop("color", None)
         if terms is not None:
             self.meta["terms"] = terms.names
             if terms.color is not None:
                 self.meta["color"] = terms.color_name
+
+    def for_star(self, *, color: float | None = None, electrons: float | None = None) -> Self:
+        """The plain ePSF of a star of one colour and one brightness.
+
+        A built ePSF may have terms in either, which ``meta["terms"]`` lists. Calling the model
+        leaves them out, and so gives the ePSF of a faint star of the typical colour. See
+        :doc:`/color`.
+
+        Parameters
+        ----------
+        color : float, optional
+            A value of the kind that the build's catalogue has in its column ``color`` or
+            ``width``. By default the typical one.
+        electrons : float, optional
+            The star's flux in electrons or, if the build knew no gain, in the unit of its data.
+            By default the star is faint.
+
+        Returns
+        -------
+        `EPSFGrid`
+            It has no terms. Its unit of flux is the same as this ePSF's, so the sum of its central
+            pixels need not be 1.
+
+        Warns
+        -----
+        EPSFWarning
+            If a value lies beyond the range that its term covers. The end of that range is used.
+
+        Examples
+        --------
+        >>> from epsfastrom import IterativeEPSFBuilder
+        >>> from epsfastrom.datasets import simulate_exposures
+        >>> sim = simulate_exposures(n_stars=200, shape=(300, 300), dithers=4, brighter_fatter=2e-6)
+        >>> epsf = IterativeEPSFBuilder(gain=sim.gain, read_noise=sim.read_noise)(sim.images).epsf
+        >>> epsf.meta["terms"]
+        ['brightness']
+        >>> bool(epsf.for_star(electrons=40_000).data.max() < epsf.data.max())
+        True
+        """
+        if color is not None:
+            color = check_number("color", color, low=-np.inf)
+        if electrons is not None:
+            electrons = check_number("electrons", electrons, allow_low=True)
+        plain = self.copy()
+        plain._set_terms(None)
+        if self._terms is not None:
+            plain._tables = self._terms.applied(self._tables, color, electrons)
+        return plain
 
     def local_table(self, x: float, y: float) -> Floats:
         """The table at a place on the chip.
@@ -316,6 +367,11 @@ class EPSFGrid(Fittable2DModel):
         `~photutils.psf.GriddedPSFModel` or `~photutils.psf.ImagePSF`
             The second if there is only one table.
 
+        Warns
+        -----
+        EPSFWarning
+            If the ePSF has terms in colour or brightness, which are lost; see `for_star`.
+
         Examples
         --------
         >>> import numpy as np
@@ -325,6 +381,9 @@ class EPSFGrid(Fittable2DModel):
         >>> type(model).__name__, EPSFGrid.from_photutils(model).normalization
         ('ImagePSF', '5x5')
         """
+        if self._terms is not None:
+            warnings.warn(self._terms.loss("photutils' model"), EPSFWarning, stacklevel=2)
+            return self.for_star().to_photutils()
         meta = copy.deepcopy(dict(self.meta)) | {"normalization": self.normalization}
         return _with_parameters_of(self, make_photutils_model(self._tables, meta))
 

@@ -3,14 +3,17 @@
 ePSF of a star = tables + (colour - typical colour) * colour table + charge * charge table
 """
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom.exceptions import EPSFWarning
+from epsfastrom.model.conventions import sample_table, table_offsets
 from epsfastrom.model.tables import Tables
 
 
@@ -89,9 +92,30 @@ class Terms:
         gain = 1 if self.gain is None else np.nan_to_num(traits[:, 1], nan=self.gain)
         return np.abs(flux) * gain * peak
 
-    def without_color(self) -> "Terms | None":
-        """Keep only the term in the charge."""
-        return self.charge and replace(self, color=None, color_name="", color_spread=0.0)
+    def applied(self, base: Tables, color: float | None, electrons: float | None) -> Tables:
+        """Add the terms of one star to an ePSF's tables, and warn if one does not cover it."""
+        _, x, y, oversampling = base.spline
+        data = base.data.copy()
+        charge = None if electrons is None else electrons * data.mean(axis=(0, 1)).max()
+        offsets = table_offsets(data.shape, oversampling)
+        for name, term, value in (("color", self.color, color), ("electrons", self.charge, charge)):
+            if term is None or value is None:
+                continue
+            if not term.low <= value <= term.high:
+                note = f"{name} lies beyond the range of the ePSF's term, so its end is used"
+                warnings.warn(note, EPSFWarning, stacklevel=3)
+            for j, i in np.ndindex(data.shape[:2]):
+                table = term.tables.blend(float(x[i]), float(y[j]))
+                change = sample_table(table, term.tables.spline.oversampling, *offsets)[0]
+                data[j, i] += term.weight(np.array(value)) * change
+        return Tables(data, x, y, oversampling)
+
+    def loss(self, holder: str) -> str:
+        """Say that something cannot hold the terms."""
+        return (
+            f"{holder} cannot hold the ePSF's terms in {' and '.join(self.names)}, so it is that "
+            "of a faint star of the typical colour; epsf.for_star() gives that of any one star"
+        )
 
 
 WIDTH = "width"

@@ -12,6 +12,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
 from epsfastrom.frames.matching.pairing import EFFORTS, link_patterns
 from epsfastrom.frames.matching.patterns import Cloud, StarList, StarPattern, to_complex
+from epsfastrom.results.columns import column
 
 if TYPE_CHECKING:
     from epsfastrom.results.result import BuildResult
@@ -33,6 +34,7 @@ class EpochStars:
     shape: tuple[int, int]
     sky: TangentPlane | None
     """The projection of ``points``, if known."""
+    color: Floats | None = None
 
     @classmethod
     def from_result(cls, result: "BuildResult", name: str) -> "EpochStars":
@@ -43,7 +45,7 @@ class EpochStars:
                 "build one from the exposures, or read one with BuildResult.read"
             )
         names = ("x", "y", "x_err", "y_err", "flux")
-        table = np.array([np.asarray(result.catalog[column], dtype=float) for column in names])
+        table = np.array([np.asarray(result.catalog[name], dtype=float) for name in names])
         rows = np.flatnonzero(np.isfinite(table[:4]).all(axis=0))
         if rows.size == 0:
             raise InputError(f"the catalogue of {name} has no measured stars")
@@ -56,7 +58,10 @@ class EpochStars:
             sky = replace(sky, pixel=sky.pixel - origin)
         flags = np.asarray(result.catalog["flags"], dtype=int)[rows]
         variance = np.maximum(errors, 1e-6) ** 2
-        return cls(rows, points - origin[:, None], variance, flux, flags, origin, shape, sky)
+        color = (
+            column(result.catalog, "color")[rows] if "color" in result.catalog.colnames else None
+        )
+        return cls(rows, points - origin[:, None], variance, flux, flags, origin, shape, sky, color)
 
     def field(self, sigma: float) -> StarPattern:
         """The stars prepared for matching to within ``sigma`` pixels."""

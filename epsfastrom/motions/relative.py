@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from epsfastrom.motions.parallax import (
 from epsfastrom.motions.population import Population, describe_population, find_population
 from epsfastrom.motions.reframing import with_distortion
 from epsfastrom.motions.tracks import MIN_COMMON, Lines, carried_variance, fit_lines, follow_stars
+from epsfastrom.motions.trends import fit_trend
 from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:
@@ -50,6 +52,7 @@ def proper_motions(
     max_displacement: float = 10.0,
     parallax: bool | None = None,
     distortion: Distortion | None = None,
+    detrend: bool = True,
 ) -> QTable:
     """Measure the motions of stars between two or more epochs.
 
@@ -78,6 +81,10 @@ def proper_motions(
         seasons. The telescope must be near Earth.
     distortion : `~epsfastrom.Distortion`, optional
         It corrects the results that have none of their own, such as those of close dithers.
+    detrend : bool, optional
+        Whether to remove a clear trend of the reference stars' shifts with brightness, or with a
+        catalogue's ``color``. ``meta["trends"]`` names those that were removed. Turn it off if the
+        reference stars really move by their colour or brightness, as nearby field stars do.
 
     Returns
     -------
@@ -119,6 +126,8 @@ def proper_motions(
     if parallax not in (None, True, False):
         raise InputError(f"parallax must be True, False or None, not {parallax!r}")
     check_distortion(distortion)
+    if not isinstance(detrend, bool | np.bool_):
+        raise InputError(f"detrend must be True or False, not {detrend!r}")
     catalogs = [EpochStars.from_result(result, f"result {k}") for k, result in enumerate(results)]
     for k, result in enumerate(results):
         if distortion is not None and result.distortion is None:
@@ -153,8 +162,8 @@ def proper_motions(
         if members is not None and np.mean(members != population.members) < 0.002:
             break
         members = population.members
-        lines, parallaxes, sizes = _measure(
-            catalogs, times, factors, index, population, n_neighbors
+        lines, parallaxes, sizes, trends = _measure(
+            catalogs, times, factors, index, population, n_neighbors, detrend
         )
     assert members is not None
     if members.sum() < _FEW_REFERENCE_STARS:
@@ -175,6 +184,7 @@ def proper_motions(
         disp=population.dispersion,
         disp_err=population.dispersion_err,
         n_local=sizes,
+        trends=trends,
     )
     return table
 
@@ -253,7 +263,8 @@ def _measure(
     index: Ints,
     population: Population,
     n_neighbors: int | None,
-) -> tuple[Lines, Parallaxes, list[int]]:
+    detrend: bool,
+) -> tuple[Lines, Parallaxes, list[int], list[str]]:
     """Carry every epoch into the first by local transformations, and fit the motions.
 
     A transformation errs by a weighted mean of three things in its reference stars: their
@@ -268,6 +279,7 @@ def _measure(
         values[0] = np.where(index[0] >= 0, known[:, index[0]], np.nan)
 
     sizes = []
+    trends: set[str] = set()
     dilution, first_variance = np.zeros(index.shape), np.zeros(index.shape)
     for k, stars in enumerate(catalogs[1:], start=1):
         seen = np.flatnonzero(index[k] >= 0)
@@ -278,12 +290,20 @@ def _measure(
         magnification = np.var(targets, axis=1).sum() / np.var(source[:, references], axis=1).sum()
         then = variance[0][:, anchors].mean(axis=0)
         now = magnification * stars.variance[:, own[references]].mean(axis=0)
-        placed = transform_locally(
-            source, stars.shape, references, targets, then + now, n_neighbors
-        )
+        carry = partial(transform_locally, source, stars.shape, references)
+        placed = carry(targets, then + now, n_neighbors)
+        traits = _traits(catalogs, index[:, seen], k) if detrend else {}
+        misses = placed.points[:, references] - targets
+        trend = fit_trend(source, traits, references, misses, placed.weight)
+        if trend.names:
+            # Without the trend in them, the reference stars give a better transformation.
+            placed = carry(targets + trend.shift[:, references], then + now, n_neighbors)
+            misses = placed.points[:, references] - targets
+            trend = fit_trend(source, traits, references, misses, placed.weight)
+            trends.update(trend.names)
 
-        points[k][:, seen] = placed.points
-        variance[k][:, seen] = carried_variance(placed.polynomial, stars)[:, own]
+        points[k][:, seen] = placed.points - trend.shift
+        variance[k][:, seen] = carried_variance(placed.polynomial, stars)[:, own] + trend.variance
         variance[k][:, seen] += placed.dilution * np.average(now, weights=placed.weight)
         first_variance[k, seen] = placed.dilution * np.average(then, weights=placed.weight)
         dilution[k, seen] = placed.dilution
@@ -297,7 +317,17 @@ def _measure(
         depth = describe_population(np.array([value[near]] * 2), error2[near]).dispersion
         error2 = error2 + depth**2 * share
     lines = lines._replace(variance=lines.variance + population.dispersion**2 * share)
-    return lines, Parallaxes(value, error2), sizes
+    return lines, Parallaxes(value, error2), sizes, sorted(trends)
+
+
+def _traits(catalogs: list[EpochStars], index: Ints, k: int) -> dict[str, Floats]:
+    """Give the stars of epoch k their log flux there, and the colours of the first that has any."""
+    flux = catalogs[k].flux[index[k]]
+    traits = {"brightness": np.log(np.where(flux > 0, flux, np.nan))}
+    for stars, own in zip(catalogs, index, strict=True):
+        if stars.color is not None:
+            return traits | {"color": np.where(own >= 0, stars.color[own], np.nan)}
+    return traits
 
 
 def _tabulate(

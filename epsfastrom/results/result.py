@@ -1,6 +1,7 @@
 """What a build gives."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from astropy.table import QTable
@@ -12,6 +13,7 @@ from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.connect import read_registered, write_registered
 from epsfastrom.pixel_phase.error import PixelPhaseError
+from epsfastrom.results.classes import StarClass, star_classes
 from epsfastrom.results.columns import with_unit
 from epsfastrom.results.from_tables import matches_tables, scene_from_tables
 from epsfastrom.results.light_curves import light_curves
@@ -207,6 +209,10 @@ class BuildResult:
         exposure = row_of(self, image, exposure, chip)
         pixels = checked_original(self, exposure, image, chip, mask)
         return less_model(pixels, scene_image(self._catalog_scene(exposure), exposure, pixels))
+
+    @cached_property
+    def _star_classes(self) -> list[StarClass]:
+        return star_classes(self)
 
     def _keep(self, scene: Scene) -> None:
         """Keep a scene, whose first stars are the catalogue's, without its pixels."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epsfastrom.pixel_phase.error import PixelPhaseError
+from epsfastrom.results.classes import StarClass
 from epsfastrom.scene.flags import StarFlag
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ TELLING_SNR = 10.0
 MOST_NAMES = 5
 
 _FEWEST_PER_REGION = 8
+
+_TRAIT_WORDS = {"color": "colour", "width": "width", "flux": "brightness"}
 
 
 def verdict_text(result: "BuildResult") -> str:
@@ -70,6 +73,9 @@ def headline(result: "BuildResult") -> str:
         )
     else:
         doubts.append(_bias(error))
+    if (worst := _worst_class(result)) is not None and _stands_out(worst.error, error):
+        amplitude = worst.error.field_amplitude
+        doubts.append(f"The positions of {worst.label} are biased by {amplitude:#.2g} px")
     if result.warnings:
         doubts.append(f"See the warning{'s' * (len(result.warnings) > 1)} below")
     return ". ".join(doubts) + "."
@@ -95,6 +101,29 @@ def _bias(error: PixelPhaseError) -> str:
     return f"No significant pixel-phase error is seen: it is probably below {limit}"
 
 
+def _worst_class(result: "BuildResult") -> StarClass | None:
+    """Find the class whose bias is surely the largest. Noise gives faint stars high estimates."""
+    return max(result._star_classes, key=lambda each: _at_least(each.error), default=None)
+
+
+def _at_least(error: PixelPhaseError) -> float:
+    return error.field_amplitude - DETECTION * error.field_uncertainty
+
+
+def _stands_out(own: PixelPhaseError, error: PixelPhaseError) -> bool:
+    """Tell whether a class has a bias that matters, and that the figure for all stars hides."""
+    return _at_least(own) > error.field_amplitude and own.field_amplitude > SMALL * own.scatter
+
+
+def _classes(result: "BuildResult") -> str:
+    if (worst := _worst_class(result)) is None:
+        return ""
+    amplitude = with_uncertainty(worst.error.field_amplitude, worst.error.field_uncertainty)
+    traits = {each.trait for each in result._star_classes}
+    words = [word for trait, word in _TRAIT_WORDS.items() if trait in traits]
+    return f"{amplitude} px for {worst.label}, the worst quarter by {' and '.join(words)}"
+
+
 def _poorly_fitted(result: "BuildResult") -> float:
     """Return the share of poor fits among unsaturated measurements bright enough to show one."""
     rows = result.measurements
@@ -111,6 +140,7 @@ def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
         ("ePSF", _model(result)),
         ("Scatter", _scatter(error)),
         ("Pixel-phase error", _amplitudes(error) + _worst_chip(result)),
+        ("Classes", _classes(result)),
         ("Reserved stars", _reserved(error, result.reserved_pixel_phase)),
         ("Dithers", _dithers(error)),
         ("Frame", _frame(result)),
@@ -167,6 +197,11 @@ def _model(result: "BuildResult") -> str:
         parts.append("separate for each chip")
     if result.filter_epsfs:
         parts.append(f"separate for {', '.join(map(str, result.filter_epsfs))}")
+    epsfs = (result.chip_epsfs or result.filter_epsfs or {"": epsf}).values()
+    terms = {name for each in epsfs for name in each.meta.get("terms", ())}
+    if terms:
+        words = sorted(_TRAIT_WORDS.get(name, name) for name in terms)
+        parts.append(f"with terms in {' and '.join(words)}")
     if result.exposure_epsfs:
         parts.append(f"corrected for {_count(len(result.exposure_epsfs), 'exposure')}")
     method = settings.get("method")

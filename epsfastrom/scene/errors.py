@@ -8,6 +8,7 @@ own model       The error of the ePSF at the star itself                     No
 neighbours      The error of the ePSF in the neighbours' light               No
 sky             Hidden stars and structure in the sky                        No
 pixel phase     The bias that is left without dithers                        No
+colour          The error of a star's colour, if the ePSF depends on it      No
 cloud           The part of a patchy cloud that all exposures share          In the catalogue only
 ==============  ===========================================================  ==================
 
@@ -74,11 +75,25 @@ def _own_model_errors(scene: Scene) -> Floats:
 
 
 def _constant_errors(scene: Scene) -> Floats:
-    """Give the terms for the sky and the pixel phase, with shape (stars, 2 + filters)."""
+    """Give the terms for the sky, the phase and the colour, with shape (stars, 2 + filters)."""
     stars = scene.stars
-    x_bias, y_bias, flux_bias = scene.phase_error
+    x_bias, y_bias, phase_bias = scene.phase_error
     position_bias = np.tile([x_bias, y_bias], (len(stars), 1))
+    flux_bias = np.hypot(phase_bias, _color_errors(scene))
     return np.hypot(stars.sky_err, np.hstack([position_bias, flux_bias * stars.flux]))
+
+
+def _color_errors(scene: Scene) -> Floats:
+    """Give the fraction by which each flux may be wrong for want of the star's true colour."""
+    stars = scene.stars
+    errors = np.zeros_like(stars.flux)
+    for kind, terms in scene.psfs.terms.items():
+        band = kind % len(stars.colors)
+        known = np.isfinite(stars.color_index)
+        doubt = np.where(known, np.nan_to_num(stars.color_err), terms.color_spread)
+        own = abs(scene.psfs.shared[kind].color_response) * doubt
+        errors[:, band] = np.maximum(errors[:, band], own)
+    return errors
 
 
 class Comparison(NamedTuple):

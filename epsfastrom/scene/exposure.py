@@ -122,5 +122,5 @@ class ExposureModel:
         x, y = self.frame.inverse(x, y, flux=flux)
         jacobian = invert_2x2(self.frame.jacobian(x, y).transpose(1, 2, 0))
         if self.color_shift is not None and color is not None:
-            x, y = (x, y) + self.shift_at(x, y, color)
+            x, y = np.array([x, y]) + self.shift_at(x, y, color)
         return x, y, np.ascontiguousarray(jacobian.transpose(2, 0, 1))

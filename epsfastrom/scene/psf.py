@@ -205,6 +205,20 @@ class PSF:
         distance = np.hypot(self.radii[:, None] + dx[inside], dy[inside])
         return np.pi * self.aperture**2 * np.interp(distance, self.radii, self.profile).mean(axis=1)
 
+    @cached_property
+    def color_response(self) -> float:
+        """The fraction by which a bright star's fitted flux is wrong for each unit of colour."""
+        if self.terms is None or self.terms.color is None:
+            return 0.0
+        tables = self.terms.color.tables
+        offsets = np.array(table_offsets(self.table.shape, self.epsf.oversampling))
+        change = sample_table(tables.data.mean(axis=(0, 1)), tables.spline.oversampling, *offsets)[
+            0
+        ]
+        # A bright star's own photons weigh its pixels so that the fit is a sum over the aperture.
+        inside = np.hypot(*offsets) <= self.aperture
+        return float(change[inside].sum() / self.table[inside].sum())
+
     def weighted_terms(self, flux: Floats, traits: Floats | None) -> list[tuple[Term, Floats]]:
         """List each term with its weights, for stars of these fluxes and `star_traits`."""
         if self.terms is None or traits is None:

@@ -19,11 +19,15 @@ from epsfastrom.building.loop import measure_finally
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.finding.columns import as_table, starting_positions
 from epsfastrom.finding.search import deepen
+from epsfastrom.fitting.averaging import average
+from epsfastrom.fitting.exposure_fit import measure_stars
+from epsfastrom.fitting.joint_fit import QUICK
 from epsfastrom.results.columns import QUALITY_COLUMNS, package_version, with_unit
 from epsfastrom.results.from_tables import flux_names, scene_from_tables
 from epsfastrom.results.originals import originals
 from epsfastrom.results.result import BuildResult
 from epsfastrom.results.summary import as_reported, summarize
+from epsfastrom.scene.colors import filter_pairs, flux_colors, with_filter_colors
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stars import Stars
@@ -107,12 +111,15 @@ def measure_completeness(
             _check_covered(scene, places)
             rounds = placing.deal(scene, places, room)
         added = Stars.new(places[0], places[1], flux)
+        filters = list(result.filter_epsfs)
+        if pair := filter_pairs(filters).get(scene.stars.color_name):
+            added = replace(added, color_index=flux_colors(added, *pair))
         found = Stars.new(np.nan * added.x, np.nan * added.y, np.nan * flux)
         cuts: dict[str, Any] = {"flags": found.flags}
         cuts |= {name: np.full(len(added), np.nan) for name in QUALITY_COLUMNS}
         for number in np.unique(rounds).tolist():
             members = np.flatnonzero(rounds == number)
-            after, quality = _search(with_stars(scene, added[members], (seed, number)))
+            after, quality = _search(with_stars(scene, added[members], (seed, number)), filters)
             rows = recovered_rows(added[members], _radii(scene, added[members]), before, after)
             members = members[rows >= 0]
             rows = rows[rows >= 0]
@@ -193,9 +200,15 @@ def _check_covered(scene: Scene, places: Floats) -> None:
         )
 
 
-def _search(scene: Scene) -> tuple[Stars, dict[str, Any]]:
+def _search(scene: Scene, filters: list[str]) -> tuple[Stars, dict[str, Any]]:
     """Run the last steps of a build, and return the stars and their quality columns."""
-    scene, count = as_reported(measure_finally(deepen(scene)))
+    scene = deepen(scene)
+    follows_color = any(terms.color for terms in scene.psfs.terms.values())
+    follows_color |= any(each.color_shift for each in scene.exposures.values())
+    if follows_color and scene.stars.color_name in filter_pairs(filters):
+        scene = average(measure_stars(scene, QUICK))
+        scene = replace(scene, stars=with_filter_colors(scene.stars, filters))
+    scene, count = as_reported(measure_finally(scene))
     scene = replace(scene, stars=scene.stars[:count])
     summary = summarize(scene)
     return scene.stars, {"flags": summary.flags, **summary.quality}

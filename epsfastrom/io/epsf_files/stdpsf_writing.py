@@ -60,6 +60,7 @@ def write_stdpsf(
     EPSFWarning
         If more than 0.1 % of the flux lies beyond the 12.5 pixels that the format holds,
         or if its grid and sampling move a star by over 0.001 pixel or change its flux by 0.1 %.
+        Also if the ePSF has terms in colour or brightness, which the format lacks.
 
     Examples
     --------
@@ -87,6 +88,8 @@ def write_stdpsf(
     library = _stack_chips(epsf, cards) if isinstance(epsf, Mapping) else _single_chip(epsf, cards)
     if losses := _describe_losses(epsfs, library.loss):
         warnings.warn(losses, EPSFWarning, stacklevel=2)
+    if terms := next((each._terms for each in epsfs if each._terms), None):
+        warnings.warn(terms.loss("an STDPSF file"), EPSFWarning, stacklevel=2)
     content = _header(library.x, library.y, cards) + library.tables.astype(">f4").tobytes()
     content += bytes(-len(content) % _BLOCK)
     with atomic_path(path, overwrite=overwrite) as draft:
