@@ -213,8 +213,7 @@ class LeastSquares(FixedEPSF):
         if plan.per_exposure is False or self.amplitudes is None or not has_series:
             return scene
         corners = place_fiducials(scene.lit_area(on_chip=True), (2, 2))
-        centering = self.conventions.centering
-        trial = Perturbations(scene, plan.width, centering, corners, tapered=plan.prior is not None)
+        trial = Perturbations(scene, plan.width, corners, tapered=plan.prior is not None)
         samplings = take_samplings(scene, some_stars(scene, training), plan.stamp_half)
         perturbed = trial.step(scene, samplings)
         if not (plan.per_exposure or scene.unmodelled):

@@ -21,6 +21,10 @@ from epsfastrom.scene.stars import Stars
 # would only take up the light of hidden neighbours.
 _WELL_SAMPLED = 2.0
 
+# Widths that scatter by less than this fraction move no star by a thousandth of a pixel. A long
+# series shows such a scatter in any field, from hidden neighbours and the ePSF's own error.
+_HARMLESS = 0.005
+
 _N_STEPS = 30
 
 
@@ -45,6 +49,10 @@ def measure_widths(
     seen = whole_information > 0
     variance = _variance(whole_pull[seen], whole_information[seen])
 
+    splits = np.cumsum([part.shape[1] for part in parts])[:-1]
+    if variance < _HARMLESS**2:
+        return stars.without_color_indices(), np.split(np.full(len(star), np.nan), splits)
+
     others = (whole_pull[star] - pull) / (whole_information[star] - information + 1 / variance)
     precision = whole_information + 1 / variance
     measured = replace(
@@ -53,7 +61,7 @@ def measure_widths(
         color_err=np.where(seen, precision**-0.5, np.nan),
         color_name=WIDTH,
     )
-    return measured, np.split(others, np.cumsum([part.shape[1] for part in parts])[:-1])
+    return measured, np.split(others, splits)
 
 
 def _pulls(stars: Linearized, light: Floats, dilation: Floats) -> Floats:

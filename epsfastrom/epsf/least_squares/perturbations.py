@@ -19,7 +19,6 @@ from epsfastrom.epsf.least_squares.basis import (
 )
 from epsfastrom.epsf.samplings import Samplings, splines_of
 from epsfastrom.model.conventions import (
-    convention_values,
     sample_table,
     table_offsets,
     table_radius,
@@ -35,6 +34,9 @@ _ODD_WIDTH = 2.5
 # So many shapes follow a ring or a trail to about this share of its peak.
 _ODD_MISFIT = 0.05
 
+# The centre of light is taken in a Gaussian window whose sigma is so many FWHM.
+_CENTERING_WINDOW = 1.0
+
 # Perturbations are adopted when they improve the reserved stars by this many standard errors.
 _CONVINCING = 3.0
 
@@ -46,7 +48,6 @@ class Perturbations:
         self,
         scene: Scene,
         width: int,
-        centering: Floats,
         corners: tuple[Floats, Floats],
         *,
         tapered: bool,
@@ -68,12 +69,15 @@ class Perturbations:
             wide = sample_table(table, oversampling, *offsets)[0]
             shapes += mode_basis(wide, oversampling, tapered=tapered, most=_N_MODES)
         # Take from each shape the light and the shift that it implies. Seeing changes neither.
+        # The centre is that of the light. The paper's, where the core is level, is anywhere along
+        # a trail, and the exposure would swing between the ends at every step.
         movers = gauge.tables * taper
+        dx, dy = table_offsets(table.shape, oversampling)
+        window = np.exp(-0.5 * (dx**2 + dy**2) / (_CENTERING_WINDOW * scene.typical_psf.fwhm) ** 2)
+        moments = np.array([np.ones_like(table), window * dx, window * dy])
 
         def conserved(tables: Floats) -> Floats:
-            values = convention_values(tables, oversampling, centering)
-            values[:, 0] = tables.sum(axis=(1, 2))
-            return values
+            return np.tensordot(tables, moments, ((1, 2), (1, 2)))
 
         implied = conserved(shapes.tables) @ np.linalg.inv(conserved(movers))
         tables = shapes.tables - np.tensordot(implied, movers, 1)
