@@ -89,6 +89,7 @@ class History:
         self.rows: list[dict[str, Any]] = []
         self.change = np.nan
         self.natural_tolerance = _LEAST_TOLERANCE
+        self.at_test: dict[str, float] = {}
         self._keys: Ints = np.empty(0, int)
         self._positions: Floats = np.empty((2, 0))
         self.record(scene, selected)
@@ -125,6 +126,12 @@ class History:
         }
         chips = self.start.inputs.chips
         self.rows.append(row | ({"chip": chips[chip]} if chips else {}))
+
+    def note_test(self) -> None:
+        """Keep the present error, which is the one to compare with that of the reserved stars."""
+        names = "amplitude", "uncertainty", "field_amplitude", "field_uncertainty"
+        values = {name: getattr(self.pixel_phase, name) for name in names}
+        self.at_test = values if np.isfinite([*values.values()]).all() else {}
 
     def _natural_tolerance(self, typical_error: float) -> float:
         uncertainty = np.nan_to_num(self.pixel_phase.uncertainty)
@@ -168,7 +175,7 @@ class History:
 
     def table(self) -> QTable:
         """A row per iteration."""
-        return QTable(self.rows)
+        return QTable(self.rows, meta={"at_test": self.at_test})
 
 
 def phase_errors(history: History, method: FixedEPSF) -> tuple[float, float, float]:

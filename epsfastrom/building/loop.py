@@ -125,6 +125,7 @@ def _test(build: Build) -> str:
     """Test the ePSF on the reserved stars, and let them decide on an ePSF for each exposure."""
     training = build.epsf_stars
     build.validation = validate(build.scene, build.selected, build.reserved, build.start)
+    build.history.note_test()
     if build.history.may_continue:
         tested = build.scene.stars.among(build.validation.reserved)
         build.scene = build.method.perturb(check_gain(build.scene), training, tested)

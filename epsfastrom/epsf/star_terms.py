@@ -22,6 +22,9 @@ from epsfastrom.model.tables import Tables
 from epsfastrom.model.terms import WIDTH, Term, Terms
 from epsfastrom.scene.scene import Scene
 
+# A term that is used anyway is put down to a cause at this log evidence, odds of 150 to 1.
+_TELLING = 5.0
+
 # The scatter between the stars is the yardstick of a term, and fewer stars cannot measure it.
 _FEWEST_STARS = 30
 
@@ -141,7 +144,7 @@ class _Problem:
             self.basis,
             self.grid.oversampling,
         )
-        amplitudes, is_nonlinear = _convincing_amplitudes(equations, [*factors], self.basis)
+        amplitudes = _convincing_amplitudes(equations, [*factors], self.basis)
         tables = {name: self._tables(each / units[name]) for name, each in amplitudes.items()}
 
         terms = self.blank
@@ -155,7 +158,7 @@ class _Problem:
             fullest = float(self.charge.max())
             term = Term(tables["charge"], 0, 0, _EXTRAPOLATION * fullest)
             (loss,) = amplitudes["charge"][self.basis.kind == Cause.NONLINEARITY] / units["charge"]
-            terms = replace(terms, charge=term, nonlinearity=float(is_nonlinear * loss * fullest))
+            terms = replace(terms, charge=term, nonlinearity=float(loss * fullest))
         return terms if tables else None
 
     def _centered(self, values: Floats) -> Floats:
@@ -167,8 +170,8 @@ class _Problem:
 
 def _convincing_amplitudes(
     equations: TermEquations, names: list[str], basis: Basis
-) -> tuple[dict[str, Floats], bool]:
-    """Give the amplitudes of the terms that earn their place, and tell if non-linearity does."""
+) -> dict[str, Floats]:
+    """Give the amplitudes of the terms that earn their place."""
     name = np.repeat(names, len(basis))
     cause = np.tile(basis.kind, len(names))
     depth = np.tile(basis.depth, len(names))
@@ -188,15 +191,15 @@ def _convincing_amplitudes(
     sigma = prior.sigma(maximize_evidence([(matrix, side)], prior, prior.expected)[0])
     posterior = Posterior(matrix, sigma)
 
-    def is_convincing(members: Bools) -> bool:
+    def gain(members: Bools) -> float:
         without = Posterior(matrix, np.where(members, 0, sigma))
-        return posterior.log_evidence(side) - without.log_evidence(side) > CONVINCING
+        return posterior.log_evidence(side) - without.log_evidence(side)
 
-    solution = posterior.solve(side)
-    amplitudes = {
-        each: solution[name == each] for each in candidates if is_convincing(name == each)
-    }
-    return amplitudes, is_convincing((name == "charge") & (cause == Cause.NONLINEARITY))
+    wanted = [each for each in candidates if gain(name == each) > CONVINCING]
+    # Non-linearity alone changes the fluxes, so its noise is kept out unless it clearly shows.
+    nonlinear = (name == "charge") & (cause == Cause.NONLINEARITY)
+    solution = Posterior(matrix, sigma * (~nonlinear | (gain(nonlinear) > _TELLING))).solve(side)
+    return {each: solution[name == each] for each in wanted}
 
 
 def _dispersion(equations: TermEquations, sigma: Floats, members: Bools) -> float:

@@ -44,6 +44,7 @@ class DitherRegression:
     def __init__(self, residuals: Residuals, regions: Ints, harmonics: Bools) -> None:
         root = np.sqrt(residuals.weights)
         self._root = root.ravel()
+        self._star = np.tile(residuals.star_index, 2)
         values = residuals.waves * _blur(residuals)
         values *= root[..., None] * harmonics[:, None, HARMONICS - 1]
         self._design = _block_rows(values, 2 * regions + np.arange(2)[:, None])
@@ -101,8 +102,27 @@ class DitherRegression:
         variance = inflation * np.average(clipped**2, weights=weights)
         variance /= np.average(np.abs(misfit) < limit, weights=weights) ** 2
         variance = max(variance, least**2)
+        if n_fitted and clipped.any():
+            variance *= self._clustering(self._project(clipped))
         score = modes @ (modes.T @ (self._design.T @ cleaned))
         return Evidence(normal / variance, score / variance)
+
+    def _clustering(self, misfit: Floats) -> float:
+        """Give the factor by which a star's errors at equal phases add up beyond independent ones.
+
+        A hidden neighbour gives one star a bias of its own, which each further exposure repeats.
+        So a long series tells no more about the other stars than a short one does.
+        """
+        stars = self._bases[0]
+        design = self._design - stars @ (stars.T @ self._design)
+        pulls = design.multiply(misfit[:, None]).tocsr()
+        by_star = sparse.csr_array((np.ones(len(misfit)), (self._star, np.arange(len(misfit)))))
+        together = (by_star @ pulls).power(2).sum(axis=0)
+        apart = pulls.power(2).sum(axis=0)
+        # A star's mean has taken up one of its rows, and a region's coefficients one of its stars.
+        n_stars = by_star.shape[0]
+        freedom = (1 - 2 * n_stars / len(misfit)) * n_stars / max(n_stars - N_REGIONS, 1)
+        return max(1.0, freedom * float(np.mean(together[apart > 0] / apart[apart > 0])))
 
     def _project(self, vector: Floats) -> Floats:
         for basis in self._bases:

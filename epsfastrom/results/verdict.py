@@ -1,6 +1,7 @@
 """The verdict on a build, in plain words."""
 
 import math
+from dataclasses import replace
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -65,7 +66,7 @@ def headline(result: "BuildResult") -> str:
         )
     if not result.converged:
         doubts.append("The solution did not converge")
-    if reserved is not None and _contradicts(reserved, error):
+    if reserved is not None and _contradicts(reserved, _at_test(result)):
         amplitude = _telling(reserved, reserved)[0]
         doubts.append(
             f"The reserved stars show a pixel-phase error of {amplitude:#.2g} px, "
@@ -141,7 +142,7 @@ def findings_of(result: "BuildResult") -> list[tuple[str, str]]:
         ("Scatter", _scatter(error)),
         ("Pixel-phase error", _amplitudes(error) + _worst_chip(result)),
         ("Classes", _classes(result)),
-        ("Reserved stars", _reserved(error, result.reserved_pixel_phase)),
+        ("Reserved stars", _reserved(_at_test(result), result.reserved_pixel_phase)),
         ("Dithers", _dithers(error)),
         ("Frame", _frame(result)),
         ("Stability", _stability(result)),
@@ -225,6 +226,14 @@ def _amplitudes(error: PixelPhaseError) -> str:
 
 def _worst_chip(result: "BuildResult") -> str:
     return f" of chip {result.history['chip'][-1]}, the worst" if result.chip_epsfs else ""
+
+
+def _at_test(result: "BuildResult") -> PixelPhaseError:
+    """Give the error of the other stars when the reserved ones were tested.
+
+    The ePSF has improved since, so beside the final error the reserved stars would seem biased.
+    """
+    return replace(result.pixel_phase, **result.history.meta.get("at_test", {}))
 
 
 def _reserved(error: PixelPhaseError, reserved: PixelPhaseError | None) -> str:

@@ -397,3 +397,12 @@ def test_doubtful_and_faulty_stpsf_grids(tmp_path):
     for value, message in (("(1, 2)", "rectangular"), ("middle", "DET_YX1 must be a position")):
         with pytest.raises(InputError, match=message):
             EPSFGrid.read(write_stpsf(tmp_path / message, make_grid(), DET_YX1=value))
+
+
+def test_version_3_holds_the_terms_in_color_and_charge():
+    """The file is of stars whose wavelength grows by 5 % a unit, with the brighter-fatter effect."""
+    epsf = EPSFGrid.read(Path(__file__).parents[1] / "data" / "epsf_v3.fits")
+    assert epsf.meta["terms"] == ["color", "brightness"]
+    peaks = [epsf.for_star(color=color).data.max() for color in (-0.9, 0, 0.9)]
+    assert peaks[0] > peaks[1] > peaks[2]
+    assert epsf.for_star(electrons=1e5).data.max() < 0.99 * epsf.data.max()
