@@ -19,7 +19,7 @@ from epsfastrom.epsf.plan import EPSFPlan
 from epsfastrom.epsf.samplings import splines_of, take_samplings
 from epsfastrom.epsf.widths import measure_widths, widths_can_help
 from epsfastrom.model.tables import Tables
-from epsfastrom.model.terms import WIDTH, Term, Terms
+from epsfastrom.model.terms import WIDTH, StarTerm, Terms
 from epsfastrom.scene.scene import Scene
 
 # A term that is used anyway is put down to a cause at this log evidence, odds of 150 to 1.
@@ -52,7 +52,7 @@ def fit_terms(scene: Scene, stars: Bools, plan: EPSFPlan) -> Scene:
         own = samplings[samplings.kind == kind]
         if own.n_stars >= _FEWEST_STARS:
             model = own.render({k: splines[k] for k in np.unique(own.exposure).tolist()})
-            problems[kind] = _Problem(scene, kind, Linearized.about(own, model, plan.radius), plan)
+            problems[kind] = _TermFit(scene, kind, Linearized.about(own, model, plan.radius), plan)
     if not problems:
         return scene
 
@@ -69,7 +69,7 @@ def fit_terms(scene: Scene, stars: Bools, plan: EPSFPlan) -> Scene:
     return replace(scene, stars=catalog, psfs=replace(scene.psfs, terms=terms))
 
 
-class _Problem:
+class _TermFit:
     """The samplings of one shared ePSF, and the shapes that its terms may have."""
 
     def __init__(self, scene: Scene, kind: int, stars: Linearized, plan: EPSFPlan) -> None:
@@ -150,13 +150,13 @@ class _Problem:
         terms = self.blank
         if "color" in tables:
             limits = float(known.min()), float(known.max())
-            term = Term(tables["color"], typical, *limits)
+            term = StarTerm(tables["color"], typical, *limits)
             terms = replace(
                 terms, color=term, color_name=color_name, color_spread=float(known.std())
             )
         if "charge" in tables:
             fullest = float(self.charge.max())
-            term = Term(tables["charge"], 0, 0, _EXTRAPOLATION * fullest)
+            term = StarTerm(tables["charge"], 0, 0, _EXTRAPOLATION * fullest)
             (loss,) = amplitudes["charge"][self.basis.kind == Cause.NONLINEARITY] / units["charge"]
             terms = replace(terms, charge=term, nonlinearity=float(loss * fullest))
         return terms if tables else None

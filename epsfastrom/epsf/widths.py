@@ -67,13 +67,15 @@ def measure_widths(
 def _pulls(stars: Linearized, light: Floats, dilation: Floats) -> Floats:
     """Give each sampling's width times its inverse variance, and that inverse variance.
 
-    What goes with the brightness of a star is left to the other terms.
+    What goes with the brightness of a star, or smoothly with its place, is left to other terms.
     """
     shape = stars.unabsorbed(dilation)
     pull = np.sum(stars.weight * shape * stars.unabsorbed(light), axis=(1, 2))
     information = np.sum(stars.weight * shape**2, axis=(1, 2))
-    flux = stars.samplings.flux / np.median(stars.samplings.flux)
-    trends = np.column_stack([np.ones(len(flux)), flux, 1 / flux])
+    s = stars.samplings
+    flux = s.flux / np.median(s.flux)
+    u, v = ((each - each.mean()) / max(each.std(), 1) for each in (s.x, s.y))
+    trends = np.column_stack([np.ones(len(s)), u, v, u * u, u * v, v * v, flux, 1 / flux])
     amplitudes = np.linalg.lstsq(trends.T @ (trends * information[:, None]), trends.T @ pull)[0]
     return np.array([pull - information * (trends @ amplitudes), information])
 

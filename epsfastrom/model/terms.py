@@ -18,7 +18,7 @@ from epsfastrom.model.tables import Tables
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class StarTerm:
     """The change of an ePSF for each unit of a star's property.
 
     Attributes
@@ -52,7 +52,7 @@ class Terms:
 
     Attributes
     ----------
-    color, charge : `Term` or None
+    color, charge : `StarTerm` or None
         The charge of a star is what the pixel under it would hold if the star were centred.
     color_name : str
         What the colours are. It is `WIDTH` if the stars' own widths stand in for them.
@@ -64,8 +64,8 @@ class Terms:
         The share of its charge that the fullest pixel failed to report; 0 if none was seen.
     """
 
-    color: Term | None = None
-    charge: Term | None = None
+    color: StarTerm | None = None
+    charge: StarTerm | None = None
     color_name: str = ""
     color_spread: float = 0.0
     gain: float | None = None
@@ -80,7 +80,9 @@ class Terms:
         color = [color_column(self.color_name)] if self.color else []
         return color + (["brightness"] if self.charge else [])
 
-    def weighted(self, flux: Floats, traits: Floats, peak: float) -> Iterator[tuple[Term, Floats]]:
+    def weighted(
+        self, flux: Floats, traits: Floats, peak: float
+    ) -> Iterator[tuple[StarTerm, Floats]]:
         """Yield each term with its weights, for stars of these fluxes and `star_traits`."""
         if self.color is not None:
             yield self.color, self.color.weight(traits[:, 0])

@@ -12,7 +12,7 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom.exceptions import InputError
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import core_axes, sample_table, table_offsets
-from epsfastrom.model.terms import Term, Terms
+from epsfastrom.model.terms import StarTerm, Terms
 from epsfastrom.model.wings import Wings
 from epsfastrom.scene.apertures import (
     TAPER,
@@ -219,7 +219,7 @@ class PSF:
         inside = np.hypot(*offsets) <= self.aperture
         return float(change[inside].sum() / self.table[inside].sum())
 
-    def weighted_terms(self, flux: Floats, traits: Floats | None) -> list[tuple[Term, Floats]]:
+    def weighted_terms(self, flux: Floats, traits: Floats | None) -> list[tuple[StarTerm, Floats]]:
         """List each term with its weights, for stars of these fluxes and `star_traits`."""
         if self.terms is None or traits is None:
             return []

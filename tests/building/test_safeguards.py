@@ -112,7 +112,7 @@ def test_what_the_exposures_share_does_not_pile_up_in_their_corrections(contrast
     scene, shared = contrasts.scene, []
     samplings = take_samplings(scene, contrasts.kind == 0, 3)
     wrong = replace(samplings, light=samplings.light + 0.1 * np.roll(samplings.light, 1, axis=1))
-    corrections = Perturbations(scene, 21, np.eye(2) / 2, (np.array([0, 200]),) * 2, tapered=True)
+    corrections = Perturbations(scene, 21, (np.array([0, 200]),) * 2, tapered=True)
     for _ in range(2):
         corrections.step(scene, wrong)
         shared.append(np.mean(list(corrections.amplitudes.values()), axis=0))

@@ -84,7 +84,11 @@ def test_the_normal_equations_equal_the_dense_schur_complement(x_nodes, y_nodes)
     answers = np.linalg.solve(full[n:, n:] + np.eye(28), full[n:, :n])
 
     assert_allclose(curvature.matrix, full[:n, :n] - full[:n, n:] @ answers, atol=1e-8)
-    assert_allclose(gradient, side[:n] - answers.T @ side[n:], atol=1e-8)
+    assert_allclose(gradient[:n], side[:n] - answers.T @ side[n:], atol=1e-8)
+    # The next entry is for a shift in x of the first filter's ePSF, which its frames would follow.
+    shift = (model[:, 1] * (s.kind == 0)[:, None, None]).ravel() * weight
+    absorbed = np.linalg.solve(full[n:, n:] + np.eye(28), side[n:]) @ design[n:]
+    assert gradient[n] == pytest.approx(shift @ (residual - absorbed))
     assert_allclose(problem.gradient(), gradient)
     first = s.first_rows
     moves = -s.jacobian[first] @ answers.reshape(7, 4, n)[:, :2, 0, None] * 1e-6

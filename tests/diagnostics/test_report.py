@@ -35,7 +35,7 @@ def report_of(result, folder):
     return Page((folder / "report.html").read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize(("name", "n_figures"), [("dithered", 10), ("undithered", 6)])
+@pytest.mark.parametrize(("name", "n_figures"), [("dithered", 11), ("undithered", 6)])
 def test_report_opens_with_the_verdict_and_holds_its_plots(request, tmp_path, name, n_figures):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     result, open_figures = request.getfixturevalue(name), pyplot.get_fignums()

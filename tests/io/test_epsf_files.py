@@ -400,7 +400,7 @@ def test_doubtful_and_faulty_stpsf_grids(tmp_path):
 
 
 def test_version_3_holds_the_terms_in_color_and_charge():
-    """The file is of stars whose wavelength grows by 5 % a unit, with the brighter-fatter effect."""
+    """Its stars had 5 % more wavelength for a unit of colour, and the brighter-fatter effect."""
     epsf = EPSFGrid.read(Path(__file__).parents[1] / "data" / "epsf_v3.fits")
     assert epsf.meta["terms"] == ["color", "brightness"]
     peaks = [epsf.for_star(color=color).data.max() for color in (-0.9, 0, 0.9)]

@@ -14,7 +14,7 @@ from epsfastrom.io.container import Container, opened_container, write_container
 from epsfastrom.io.stacking import is_chip
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.tables import Tables, check_oversampling, check_shape
-from epsfastrom.model.terms import Term, Terms
+from epsfastrom.model.terms import StarTerm, Terms
 from epsfastrom.model.wings import Wings
 
 
@@ -120,5 +120,5 @@ def _unpack_terms(entry: dict[str, Any], file: Container) -> Terms:
         if (saved := entry[name]) is not None:
             check_shape(file.shape(saved["hdu"]))
             tables = Tables(file.data(saved["hdu"]), *saved["layout"])
-            parts[name] = Term(tables, *map(float, saved["limits"]))
+            parts[name] = StarTerm(tables, *map(float, saved["limits"]))
     return Terms(**parts)
