@@ -5,14 +5,15 @@ that shares no code with the package. Install it with ``pip install galsim``.
 """
 
 import time
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Table, vstack
 from reporting import make_parser, print_row, run_figures
 from scipy.spatial import KDTree
 
-from epsfastrom import IterativeEPSFBuilder, proper_motions
+from epsfastrom import IterativeEPSFBuilder, StarFitter, proper_motions
 from epsfastrom.datasets import simulate_exposures
 
 SIGMA_PER_MEDIAN = 1.4826
@@ -99,12 +100,28 @@ def robust_fit(design, values, weights):
     return solution
 
 
-def errors_of(result, field):
+def refitted(result, field):
+    """The fits of a field's images with a result's ePSFs and colours, as one table."""
+    catalog = result.catalog
+    tree = KDTree(np.column_stack([catalog["x"], catalog["y"]]))
+    distance, row = tree.query(field.places[0].T)
+    names = {"color", "width"} & set(catalog.colnames)
+    colors = {name: np.where(distance < 0.5, catalog[name][row], np.nan) for name in names}
+    tables = []
+    for k, (image, (x, y)) in enumerate(zip(field.images, field.places, strict=True)):
+        epsf = result.filter_epsfs[field.filters[k]]
+        fitter = StarFitter(epsf, gain=GAIN, read_noise=READ_NOISE)
+        with warnings.catch_warnings(action="ignore"):  # It sees that the images have no noise.
+            tables.append(fitter(image, Table({"x": x, "y": y, **colors})))
+        tables[-1]["exposure"] = k
+    return vstack(tables, metadata_conflicts="silent")
+
+
+def errors_of(measurements, field):
     """A table of the unflagged measurements, with their errors against the truth."""
     parts = []
     for k, (places, fluxes) in enumerate(zip(field.places, field.fluxes, strict=True)):
-        rows = result.measurements
-        rows = rows[(rows["exposure"] == k) & (rows["flags"] == 0)]
+        rows = measurements[(measurements["exposure"] == k) & (measurements["flags"] == 0)]
         fitted = np.array([rows["x_fit"], rows["y_fit"]])
         distance, star = KDTree(places.T).query(fitted.T, k=2)
         alone = (distance[:, 0] < 0.3) & (distance[:, 1] > 4)
@@ -128,11 +145,12 @@ def errors_of(result, field):
 
 
 def classes_of(rows):
-    """The bluest and the reddest quarter of the stars, the brightest quarter, and the faintest."""
-    for name in ("color", "flux"):
-        low, high = np.quantile(rows[name], [0.25, 0.75])
-        yield rows[rows[name] < low]
-        yield rows[rows[name] > high]
+    """The bluest, the reddest, the faintest and the brightest quarter in each filter."""
+    for own in rows.group_by("filter").groups:
+        for name in ("color", "flux"):
+            low, high = np.quantile(own[name], [0.25, 0.75])
+            yield own[own[name] < low]
+            yield own[own[name] > high]
 
 
 def bias_and_shift(rows):
@@ -162,18 +180,23 @@ def catalog_pull(result, field):
     return SIGMA_PER_MEDIAN * np.median(np.abs(pulls))
 
 
-def print_scores(label, field):
+def print_scores(label, field, noiseless=None):
+    """The noise of a class's own stars is in its bias, but not in that of ``noiseless`` images."""
     start = time.process_time()
     result = build(field)
     seconds = time.process_time() - start
-    rows = errors_of(result, field)
-    classes = [c for own in rows.group_by("filter").groups for c in classes_of(own)]
+    rows = errors_of(result.measurements, field)
+    classes = list(classes_of(rows))
+    pure = np.nan
+    if noiseless is not None:
+        again = errors_of(refitted(result, noiseless), noiseless)
+        pure = max(bias_and_shift(each)[0] for each in classes_of(again))
     bias, shift = np.max([bias_and_shift(each) for each in classes], axis=0)
     flux_bias = max(abs(np.median(each["excess"])) for each in classes)
     bright = rows[rows["flux"] > np.quantile(rows["flux"], 0.75)]
     print_row(
         label,
-        f"{bias:.4f}",
+        f"{bias:.4f} / {pure:.4f}",
         f"{shift:.4f}",
         f"{SIGMA_PER_MEDIAN * np.median(np.abs(bright['offset'])):.5f}",
         f"{100 * flux_bias:.2f}",
@@ -203,7 +226,11 @@ def simulator(options):
     for label, effects in cases.items():
         for seed in (0, 1):
             stars = random_stars(options.size, seed)
-            print_scores(f"{label}, seed {seed}", simulated(stars, options.size, seed, **effects))
+            fields = [
+                simulated(stars, options.size, seed, noise=noise, **effects)
+                for noise in (True, False)
+            ]
+            print_scores(f"{label}, seed {seed}", *fields)
 
 
 def galsim_truth(options):

@@ -15,27 +15,55 @@ from epsfastrom._utils.limits import MAX_THREADS
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-
 _blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
+_process_limits: list[Any] = []
+"""What each block that is running found when it began, the first one's at the bottom."""
+
+
+class _ThreadLimits(threading.local):
+    """The same for the blocks of one thread, and the libraries that its workers must limit."""
+
+    def __init__(self) -> None:
+        self.found: list[Any] = []
+        self.libraries: Any = None
+
+
+_own = _ThreadLimits()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Keep linear algebra on the calling thread, whose small matrices BLAS's own only slow down.
 
-    The setting holds for the whole process, so the last block to end restores it.
+    The limit of MKL and of OpenMP holds for one thread, and each block restores its own. That of
+    the usual OpenBLAS holds for the process, and the last block to end restores it.
     """
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
+    libraries = ThreadpoolController().select(user_api="blas")
     with _blas_lock:
-        _blas_limits.append(threadpool_limits(1, "blas"))
+        _process_limits.append(libraries.limit(limits=1))
+        _own.found.append(_process_limits[-1])
+    _own.libraries = libraries
     try:
         yield
     finally:
         with _blas_lock:
-            _blas_limits.pop().restore_original_limits()
+            _own.found.pop().restore_original_limits()
+            # A passing thread can set only the limits that hold for the whole process.
+            passing = threading.Thread(target=_process_limits.pop().restore_original_limits)
+            passing.start()
+            passing.join()
+        if not _own.found:
+            _own.libraries = None
+
+
+def _limit_worker(libraries: Any) -> None:
+    """Give a new thread the limit of the thread that it works for."""
+    if libraries is not None:
+        libraries.limit(limits=1)
+        _own.libraries = libraries
 
 
 def unlocked_property(compute: Callable[[Any], Outcome]) -> "cached_property[Outcome]":
@@ -67,7 +95,7 @@ def thread_map(
     if n_threads == 1 or len(items) < 2:
         yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(n_threads)
+    pool = ThreadPoolExecutor(n_threads, initializer=_limit_worker, initargs=(_own.libraries,))
     pending: deque[Future[Outcome]] = deque()
     try:
         for item in items:

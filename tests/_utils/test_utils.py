@@ -1,4 +1,8 @@
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -51,6 +55,36 @@ def test_blas_threads_return_when_the_last_of_overlapping_blocks_ends():
         assert counts() == {1}
         second.__exit__(None, None, None)
         assert counts() == {2}
+
+
+@pytest.mark.parametrize("scope", [threading.local, SimpleNamespace])
+def test_blas_is_limited_in_workers_and_restored_after_two_builds(monkeypatch, scope):
+    """MKL and OpenMP keep a limit for each thread, and OpenBLAS keeps one for the process."""
+    state = scope()
+
+    def count(_=None):
+        return getattr(state, "count", 8)
+
+    class Library:
+        def select(self, user_api):
+            return self
+
+        def limit(self, limits):
+            restore = partial(setattr, state, "count", count())
+            state.count = limits
+            return SimpleNamespace(restore_original_limits=restore)
+
+    monkeypatch.setattr("threadpoolctl.ThreadpoolController", Library)
+    first, second = single_threaded_blas(), single_threaded_blas()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        assert set(thread_map(count, range(6), 3)) == {1}
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        assert other.submit(count).result() == 1
+        other.submit(second.__exit__, None, None, None).result()
+        assert count() == other.submit(count).result() == 8
+    assert set(thread_map(count, range(6), 3)) == {8}
 
 
 def test_a_file_that_is_too_large_to_write_is_named(tmp_path):
