@@ -47,7 +47,7 @@ def m2(options):
     result, seconds = timed(partial(builder, filters=["r", "i"]), paths)
     report("r and i", result.catalog, "flux", f"{seconds:.1f}")
     if find_spec("crowdsource"):
-        stars, seconds = timed(_run_crowdsource, paths[0])
+        stars, seconds = timed(run_crowdsource, paths[0])
         report("crowdsource, given the SDSS PSF", stars, "flux", f"{seconds:.1f}")
     else:
         print("  crowdsource skipped: needs the package crowdsourcephoto")
@@ -92,7 +92,7 @@ def _in_middle(points):
     return (np.abs(points[:, :2] - _MIDDLE) < _HALF_SIDE).all(axis=1)
 
 
-def _run_crowdsource(path):
+def run_crowdsource(path):
     from crowdsource.crowdsource_base import fit_im
     from crowdsource.psf import SimplePSF
 

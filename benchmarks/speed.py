@@ -1,20 +1,25 @@
-"""Measure the speed and memory of epsfastrom, beside photutils on the same input.
+"""Measure the speed and memory of epsfastrom, beside other programs on the same input.
 
     python benchmarks/speed.py
     python benchmarks/speed.py --figure fitting threads
 
 Times are the processor's, on one thread, except in `threads`, `cluster_threads` and `command`,
-which need an idle machine. `scaling`, `area` and `large` take many minutes, and up to 4 GB.
+which need an idle machine. `night`, `scaling`, `area` and `large` take many minutes,
+and up to 4 GB.
 """
+
+from pathlib import Path
 
 from reporting import make_parser, run_figures
 from speed_building import building, scaling, series
 from speed_crowding import area, cluster, cluster_threads, crowdsource, large, tiling
 from speed_fitting import command, fitting, frame, model, threads
+from speed_real import bulge, m2, night, omega_cen
 
 FIGURES = {
     run.__name__: run
     for group in (
+        (bulge, night, m2, omega_cen),
         (fitting, threads, model, command, frame),
         (building, series, scaling),
         (cluster, crowdsource, cluster_threads, area, large, tiling),
@@ -30,6 +35,12 @@ def main():
         type=int,
         default=5,
         help="short measurements take the best of this many runs (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--release",
+        type=Path,
+        metavar="FOLDER",
+        help="where an earlier release is installed, to time it on the real frames too",
     )
     run_figures(FIGURES, parser.parse_args())
 

@@ -87,7 +87,20 @@ def _repulsions(table: Floats, oversampling: int) -> Floats:
         potential *= table.max() / potential.max()
         along_x = _inflow(table.T, potential.T, oversampling).T
         shapes.append(_inflow(table, potential, oversampling) + along_x)
-    return np.array(shapes)
+    return np.array([*shapes, _returned_loss(table, oversampling)])
+
+
+def _returned_loss(table: Floats, oversampling: int) -> Floats:
+    """Give the change of a pixel that is not linear, if the lost charge went back into the star.
+
+    A field of long range does much the same. With this rival, non-linearity must show itself by
+    fluxes that change with the pixel phase or the exposure time, and not by its shape alone.
+    """
+    phase = np.arange(len(table)) % oversampling
+    phase = phase[:, None] * oversampling + phase
+    lost = np.bincount(phase.ravel(), table.ravel() ** 2)
+    light = np.bincount(phase.ravel(), table.ravel())
+    return table * (lost / light)[phase] - table**2
 
 
 def _inflow(table: Floats, potential: Floats, step: int) -> Floats:
