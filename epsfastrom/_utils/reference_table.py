@@ -64,6 +64,11 @@ class ReferenceTable:
                 "called pmra and pmdec, with the factor cos(dec)"
             )
         moves = np.isfinite(np.sum(motion + sky, axis=0))
+        if np.isfinite(motion).any() and not moves.any():
+            doubts.append(
+                f"has no row with both {' and '.join(moving)}, so its proper motions are not used"
+            )
+            motion[:] = 0
         if moves.any():
             # The stars of a field share much of their motion.
             typical = np.median(motion[:, moves], axis=1, keepdims=True)

@@ -186,7 +186,7 @@ class IterativeEPSFBuilder(Options):
         chips : sequence of int, optional
             The chips to use; by default all. The first gives the frame its axes.
         catalogs : dict, optional
-            For each chip, the stars of each exposure.
+            For each chip, the stars of each exposure, or one list of sky positions for them all.
         filters : sequence of str, optional
             A label for each exposure.
 

@@ -118,3 +118,9 @@ def test_an_epoch_that_is_no_date():
     with pytest.raises(InputError, match=r"'ref_epoch' .* must hold years"):
         ReferenceTable.from_table(stars)
     assert not ReferenceTable.from_table(stars["ra", "dec", "ref_epoch"]).is_dated
+
+
+def test_half_of_every_proper_motion_is_not_used_and_is_named():
+    table = Table({"ra": [10.0], "dec": [20.0], "pmra": [5.0], "pmdec": [np.nan]})
+    with pytest.warns(EPSFWarning, match="no row with both pmra and pmdec"):
+        assert not ReferenceTable.from_table(table).motion.any()
