@@ -24,7 +24,11 @@ _MIDDLE = 149.5
 _HALF_SIDE = 47
 _FAINTEST = 21.8
 
-_IRAC_FIELDS = "irac_rich", "irac_sparse"
+_IRAC_BUILDS = (
+    ("irac_rich", "least_squares"),
+    ("irac_rich", "anderson_king"),
+    ("irac_sparse", "least_squares"),
+)
 
 
 def m2(options):
@@ -110,16 +114,16 @@ def _run_crowdsource(path):
 def irac(options):
     """IRAC against Gaia: the rms of the pixel-phase bias (under 0.005 px), and MOVING rows."""
     print_row("", "rows", "MOVING", "Gaia stars", "scatter", "phase bias", "its noise")
-    for name in _IRAC_FIELDS:
+    for name, method in _IRAC_BUILDS:
         paths = real_files(options, f"{name}/*.fits")
         if not paths:
             continue
-        result = build_files(paths)[0]
+        result = timed(IterativeEPSFBuilder(method=method, progress_bar=False), paths)[0]
         gaia = Table.read(next(paths[0].parent.glob("gaia*.csv")))
         moving = np.mean(result.catalog["flags"] & StarFlag.MOVING != 0)
         n_stars, *sizes = against_gaia(result, paths, gaia)
         sizes = (f"{size:.4f}" for size in sizes)
-        print_row(name, len(result.catalog), f"{moving:.1%}", n_stars, *sizes)
+        print_row(f"{name}, {method}", len(result.catalog), f"{moving:.1%}", n_stars, *sizes)
 
 
 def against_gaia(result, paths, gaia):

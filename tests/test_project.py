@@ -2,10 +2,12 @@
 
 import configparser
 import importlib
+import os
 import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tomllib
 from collections import Counter
 from pathlib import Path
@@ -83,3 +85,16 @@ def test_no_two_classes_share_a_name():
     )
     assert names["StarFitter"] == 1
     assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["irac", "m2", "omega_cen"])
+def test_the_tutorials_on_real_data_run(page, real_data, tmp_path, monkeypatch):
+    """The bulge's tutorial is left to the benchmark, since it takes five minutes."""
+    pytest.importorskip("matplotlib")
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
+    script = ROOT / "benchmarks" / "tutorials.py"
+    options = ["--page", page, "--data", real_data, "--pictures", tmp_path]
+    subprocess.run([sys.executable, script, *options], check=True)
+    made = {path.name for path in tmp_path.iterdir()}
+    assert made == {path.name for path in (ROOT / "docs").glob(f"{page}*.png")}
