@@ -21,9 +21,8 @@ _ERROR_FRACTION, _UNCERTAINTY_FRACTION, _LEAST_TOLERANCE = 0.02, 0.15, 1e-4
 # Within this many default tolerances of the end, stars move by under half their errors.
 _SETTLED = 20
 
-# Iterations that gain nothing may end with moves of this many tolerances: a fifth of an error,
-# which adds 2 % to it.
-_STALLED = 10
+# Iterations that gain nothing may end with moves of this many tolerances: a tenth of an error.
+_STALLED = 5
 
 # Least squares settles in four iterations and the paper's method in six.
 _MOST_EXPLORING = 8

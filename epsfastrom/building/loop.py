@@ -163,29 +163,38 @@ def _converge(build: Build) -> str:
         scene = calibrate_noise(
             fit_sky(learn_halos(scene)) if searches else fit_sky_gradients(scene)
         )
-    scene = _with_terms(build, scene)
+    _iterate_once(build, scene)
+    return _after_iterating(build)
+
+
+def _fit_terms(build: Build) -> str:
+    """Fit the terms in colour and charge, which the error of a rough ePSF would have hidden."""
+    scene = with_color_indices(build.start, build.scene)
+    # A part of the stars can show whether there is any term.
+    stars = build.epsf_stars if build.n_term_fits else some_stars(scene, build.epsf_stars)
+    scene = fit_terms(scene, stars, build.start.plan)
+    build.n_term_fits += 1
+    if not (scene.psfs.terms or build.scene.psfs.terms):
+        return "finish"
+    _iterate_once(build, scene)
+    if scene.psfs.terms and build.n_term_fits < _TERM_FITS and build.history.may_continue:
+        return "terms"
+    return _after_iterating(build)
+
+
+def _iterate_once(build: Build, scene: Scene) -> None:
+    """Run the three stages on the same stars."""
     scene = measure_stars(build.method.solve(scene, build.epsf_stars), QUICK)
     build.scene = vet(average(flag_poor_fits(scene)), NO_LIGHT)
     build.history.record(build.scene, build.selected, build.method)
-    has_more = _fits_terms(build) or build.method.needs_finer_grid(build.scene, build.epsf_stars)
-    return "finish" if build.history.converged and not has_more else _converge_or_finish(build)
 
 
-def _fits_terms(build: Build) -> bool:
-    """Tell whether the terms in colour and charge are still to be tried, or to be improved."""
-    if not build.start.plan.learns_terms:
-        return False
-    return build.n_term_fits < (_TERM_FITS if build.scene.psfs.terms else 1)
-
-
-def _with_terms(build: Build, scene: Scene) -> Scene:
-    """Fit those terms. The trial of whether there are any needs only a part of the stars."""
-    if not _fits_terms(build):
-        return scene
-    scene = with_color_indices(build.start, scene)
-    stars = build.epsf_stars if build.n_term_fits else some_stars(scene, build.epsf_stars)
-    build.n_term_fits += 1
-    return fit_terms(scene, stars, build.start.plan)
+def _after_iterating(build: Build) -> str:
+    history = build.history
+    if not history.converged or build.method.needs_finer_grid(build.scene, build.epsf_stars):
+        return _converge_or_finish(build)
+    is_untried = build.start.plan.learns_terms and not build.n_term_fits
+    return "terms" if is_untried and history.remaining > _TERM_FITS else "finish"
 
 
 def _finish(build: Build) -> str:
@@ -202,6 +211,7 @@ STAGES: dict[str, tuple[Callable[[Build], str], str]] = {
     "wings": (_fit_halos_and_sky, "fitting the halos and the sky"),
     "search": (_search, "iteration {}"),
     "converge": (_converge, "iteration {}"),
+    "terms": (_fit_terms, "colour and brightness"),
     "finish": (_finish, "the final measurement"),
 }
 

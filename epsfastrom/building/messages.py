@@ -278,6 +278,7 @@ def build_notes(build: Build) -> Iterator[str]:
     yield from _about_saturation(build)
     yield from _about_throughput(build)
     yield from _about_color_shifts(build)
+    yield from _about_charge(build)
     ny, nx = build.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
         chips = build.start.inputs.chips
@@ -302,6 +303,17 @@ def _about_nonlinearity(build: Build) -> Iterator[str]:
             f"the detector shows non-linearity: its fullest pixels report {100 * abs(loss):.1f} % "
             f"too {'little' if loss > 0 else 'much'}. The ePSF allows for that, but correcting the "
             "images first is safer, above all for saturated stars"
+        )
+
+
+def _about_charge(build: Build) -> Iterator[str]:
+    terms = build.scene.psfs.terms.values()
+    is_learnt = build.start.plan.learns_terms and any(each.charge for each in terms)
+    if is_learnt and not any(each.nonlinearity for each in terms):
+        yield (
+            "the ePSF changes with a star's charge, which is taken to cost no light, as with the "
+            "brighter-fatter effect; non-linearity, which would make bright stars too faint, looks "
+            "the same unless many bright stars are undersampled"
         )
 
 

@@ -188,17 +188,25 @@ def _convincing_amplitudes(
     dispersion = max([1.0, *(_dispersion(equations, sigma, name == each) for each in candidates)])
     matrix = equations.matrix / dispersion
     side = equations.side / dispersion
-    sigma = prior.sigma(maximize_evidence([(matrix, side)], prior, prior.expected)[0])
-    posterior = Posterior(matrix, sigma)
+    hyperparameters = maximize_evidence([(matrix, side)], prior, prior.expected)[0]
+    sigma = prior.sigma(hyperparameters)
 
-    def gain(members: Bools) -> float:
-        without = Posterior(matrix, np.where(members, 0, sigma))
-        return posterior.log_evidence(side) - without.log_evidence(side)
+    def evidence(widths: Floats) -> float:
+        return Posterior(matrix, widths).log_evidence(side)
 
-    wanted = [each for each in candidates if gain(name == each) > CONVINCING]
-    # Non-linearity alone changes the fluxes, so its noise is kept out unless it clearly shows.
+    whole = evidence(sigma)
+    wanted = [each for each in candidates if whole - evidence(sigma * (name != each)) > CONVINCING]
+    # Non-linearity alone changes the fluxes, so it must show beside its rivals. If it does, they
+    # must show in their turn, or they would take a part of it.
     nonlinear = (name == "charge") & (cause == Cause.NONLINEARITY)
-    solution = Posterior(matrix, sigma * (~nonlinear | (gain(nonlinear) > _TELLING))).solve(side)
+    if whole - evidence(sigma * ~nonlinear) < _TELLING:
+        sigma = sigma * ~nonlinear
+    else:
+        kept = (name != "charge") | (cause != Cause.REPULSION)
+        system = matrix * np.outer(kept, kept), side * kept
+        alone = prior.sigma(maximize_evidence([system], prior, hyperparameters)[0]) * kept
+        sigma = alone if whole - evidence(alone) < _TELLING else sigma
+    solution = Posterior(matrix, sigma).solve(side)
     return {each: solution[name == each] for each in wanted}
 
 

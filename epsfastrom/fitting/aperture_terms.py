@@ -31,8 +31,13 @@ _SNR_STEP = 3
 _PIXELS_AT_ONCE = 2**20
 
 
-def aperture_terms(scene: Scene, k: int, fitted: Placement, index: Ints, snr: Floats) -> Floats:
-    """Give the d_j of some ``fitted`` stars, with shape (rows, radii) and NaN for faint ones."""
+def aperture_terms(
+    scene: Scene, k: int, fitted: Placement, index: Ints, snr: Floats, sky: Floats
+) -> Floats:
+    """Give the d_j of some ``fitted`` stars, with shape (rows, radii) and NaN for faint ones.
+
+    ``sky`` is what their fits took for the sky, which an annulus may have added to the exposure's.
+    """
     terms = np.full((len(index), len(_RADII)), np.nan, np.float32)
     bright = np.flatnonzero(snr > _LOWEST_SNR)
     if not bright.size:
@@ -41,10 +46,9 @@ def aperture_terms(scene: Scene, k: int, fitted: Placement, index: Ints, snr: Fl
     residual = residuals(scene, k, stars=fitted)
     light = good_pixels(exposure.clean_image())
     exposure.sky.subtract_from(light)
-    # A cosmic ray or a hot pixel beside the star is no error of the ePSF.
-    is_good = robust_weight(residual.light**2 * residual.weight()) * np.isfinite(light)
     left = residual.light * residual.unit
-    planes = np.array([left, np.nan_to_num(light) - left], np.float32) * is_good
+    weight = residual.weight() / residual.unit**2 * np.isfinite(light)
+    planes = np.array([left, np.nan_to_num(light) - left, weight], np.float32)
 
     radii = _RADII * max(scene.psfs[k].fwhm, 1.5)
     half = int(np.ceil(radii[-1]))
@@ -58,6 +62,9 @@ def aperture_terms(scene: Scene, k: int, fitted: Placement, index: Ints, snr: Fl
         dy = offsets + (nearest_pixel(y) - y)[:, None].astype(np.float32)
         distance = np.sqrt(dx[:, None, :] ** 2 + dy[:, :, None] ** 2)
         pixels = stamps[:, nearest_pixel(y) + 1, nearest_pixel(x) + 1]
+        pixels[0] -= (sky[bright[part]] - exposure.sky.at(x, y))[:, None, None]
+        # A cosmic ray or a hot pixel beside the star is no error of the ePSF.
+        pixels = pixels[:2] * robust_weight(pixels[0] ** 2 * pixels[2]) * (pixels[2] > 0)
         for column, radius in enumerate(radii.tolist()):
             inside = np.clip(radius + 0.5 - distance, 0, 1)
             excess, model = np.einsum("pnji,nji->pn", pixels, inside)

@@ -95,4 +95,4 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
     choice = np.arange(len(free)) + len(free) * (is_new & failed)
     rows = Observations.stack([refitted, forced])[choice]
     snr = np.where(is_new & ~rows.has(StarFlag.SATURATED), rows.flux / rows.flux_err, 0)
-    return rows, aperture_terms(scene, k, fitted, index, snr)
+    return rows, aperture_terms(scene, k, fitted, index, snr, forced.sky)

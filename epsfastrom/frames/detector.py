@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats, Ints
@@ -35,18 +35,34 @@ class ChipShifts:
     def terms(self, points: Floats, flux: Floats, chosen: Ints) -> Floats:
         """Some of the basis functions (terms, n), in rising order, at points (2, n)."""
         charge = self._charge_terms(points, flux)[chosen[chosen < N_CHARGE_TERMS]]
-        x, y = self._cosines(points)
-        row, column = np.divmod(chosen[len(charge) :] - N_CHARGE_TERMS, len(x))
-        return np.vstack([charge, y[row] * x[column]])
+        values = np.empty((len(chosen), points.shape[1]))
+        values[: len(charge)] = charge
+        row, column = np.divmod(chosen[len(charge) :] - N_CHARGE_TERMS, self._side)
+        x, y = self._cosines(points, max(row.max(initial=0), column.max(initial=0)) + 1)
+        for wave, j, i in zip(values[len(charge) :], row, column, strict=True):
+            np.multiply(y[j], x[i], out=wave)
+        return values
 
     def __call__(self, points: Floats, flux: Floats) -> Floats:
         """The shifts (2, n). Where the flux is NaN or infinite, no charge is lost."""
-        charge, waves = np.split(self.coefficients, [N_CHARGE_TERMS], axis=1)
-        shifts = charge @ self._charge_terms(points, flux)
-        if waves.any():
-            x, y = self._cosines(points)
-            shifts += np.sum(waves.reshape(2, len(y), len(x)) @ x * y, axis=1)
+        shifts = np.zeros(points.shape)
+        if (charge := self.coefficients[:, :N_CHARGE_TERMS]).any():
+            shifts += charge @ self._charge_terms(points, flux)
+        if n := self._waves.shape[1]:
+            x, y = self._cosines(points, n)
+            shifts += np.einsum("ajp,jp->ap", self._waves @ x, y)
         return shifts
+
+    @property
+    def _side(self) -> int:
+        return round((self.coefficients.shape[1] - N_CHARGE_TERMS) ** 0.5)
+
+    @cached_property
+    def _waves(self) -> Floats:
+        """The cosines' coefficients (2, n, n), cut to the orders that are in use."""
+        waves = self.coefficients[:, N_CHARGE_TERMS:].reshape(2, self._side, self._side)
+        n = np.argwhere(waves.any(axis=0)).max(initial=-1) + 1
+        return np.ascontiguousarray(waves[:, :n, :n])
 
     def undo(self, shifted: Floats, flux: Floats) -> Floats:
         """The points that end up at ``shifted``."""
@@ -64,10 +80,16 @@ class ChipShifts:
         x, y = self._unit(points)
         return np.vstack([powers * factor for factor in (np.ones_like(x), x, y)])
 
-    def _cosines(self, points: Floats) -> Floats:
-        n = round((self.coefficients.shape[1] - N_CHARGE_TERMS) ** 0.5)
-        angle = np.pi / 2 * (self._unit(points) / _MARGIN + 1)
-        return chebvander(np.cos(angle), n - 1).transpose(0, 2, 1)
+    def _cosines(self, points: Floats, n: int) -> Floats:
+        """Give the first n cosines along x and y by their recurrence: shape (2, n, points)."""
+        cosines = np.empty((max(n, 2), *points.shape))
+        cosines[0] = 1
+        cosines[1] = -np.sin(np.pi / 2 / _MARGIN * self._unit(points))
+        twice = 2 * cosines[1]
+        for order in range(2, n):
+            np.multiply(twice, cosines[order - 1], out=cosines[order])
+            cosines[order] -= cosines[order - 2]
+        return cosines[:n].swapaxes(0, 1)
 
     def to_arrays(self) -> dict[str, Floats]:
         """Named arrays that `from_arrays` takes."""

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from epsfastrom import StarFlag
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.datasets import simulate_exposures
 
 from ..measuring.gaussians import NOISE, READ_NOISE, SKY, light, spread_out
 
@@ -97,3 +98,16 @@ def test_what_is_no_star_is_listed_with_its_reason(build):
     distance, row = KDTree(np.c_[rejected["x"], rejected["y"]]).query([(66.5, 85.5), (47, 123)])
     assert distance.max() < 0.5
     assert list(rejected["reason"][row]) == ["transient", "hot pixel"]
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_short_and_long_exposures_keep_their_ratio(build, listed):
+    """With a star list the sky is each star's annulus, which the apertures must subtract too."""
+    settings = {"shape": (200, 200), "psf": 2.5, "sky": 30, "gain": 2, "read_noise": 10}
+    stars = simulate_exposures(n_stars=80, n_faint=0, dithers=1, **settings).stars
+    stars["flux"] *= 20
+    short = stars.copy()
+    short["flux"] /= 10
+    sim = simulate_exposures(stars=[stars, short] * 2, dithers=4, **settings)
+    result = build(sim, catalogs=stars if listed else None, gain=2, read_noise=10)
+    assert np.allclose(result.exposures["flux_scale"], [1, 0.1] * 2, rtol=0.01)

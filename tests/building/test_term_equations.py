@@ -72,6 +72,12 @@ def test_a_longer_wavelength_moves_no_star_whose_table_is_off_centre():
     assert np.allclose(centered, wider, rtol=0, atol=0.01 * np.abs(wider).max())
 
 
+def test_a_repulsion_keeps_the_light_at_every_pixel_phase():
+    basis = physical_basis(gaussian(sigma=0.45), 1, 4, tapered=False)
+    for shape in basis.tables[basis.kind == Cause.REPULSION]:
+        assert max(abs(shape[j::4, i::4].sum()) for j in range(4) for i in range(4)) < 1e-12
+
+
 def test_the_nearest_repulsion_is_the_simulators():
     basis = physical_basis(gaussian(), 1, 4, tapered=False)
     change = basis.tables[basis.kind == Cause.REPULSION][:2].sum(axis=0)

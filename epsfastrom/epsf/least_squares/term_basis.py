@@ -94,7 +94,7 @@ def _returned_loss(table: Floats, oversampling: int) -> Floats:
     """Give the change of a pixel that is not linear, if the lost charge went back into the star.
 
     A field of long range does much the same. With this rival, non-linearity must show itself by
-    fluxes that change with the pixel phase or the exposure time, and not by its shape alone.
+    fluxes that change from one exposure to another, and not by its shape alone.
     """
     phase = np.arange(len(table)) % oversampling
     phase = phase[:, None] * oversampling + phase
