@@ -40,6 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fit parallaxes (default: if the epochs allow)",
     )
     add(
+        "--detrend",
+        action=argparse.BooleanOptionalAction,
+        help="remove a clear trend with colour or brightness (default: yes)",
+    )
+    add(
         "--distortion",
         type=options.path,
         metavar="FILE",
@@ -50,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Measure the motions, and write their table and their vector-point diagram."""
     results = [BuildResult.read(result_file(path, args.chip)) for path in expand(args.results)]
-    keywords = "epochs", "max_displacement", "n_neighbors", "parallax"
+    keywords = "epochs", "max_displacement", "n_neighbors", "parallax", "detrend"
     given = {name: value for name in keywords if (value := getattr(args, name)) is not None}
     names = [f"motions.{args.format}"]
     with staged(args.output, [*names, _FIGURE], overwrite=args.overwrite) as drafts:
@@ -67,5 +72,10 @@ def run(args: argparse.Namespace) -> int:
         f"{np.count_nonzero(motions['reference'])} reference stars have a dispersion of "
         f"{motions.meta['disp']:.4f} +/- {motions.meta['disp_err']:.4f} px/yr."
     )
+    if motions.meta["trends"]:
+        console.say(
+            f"Their trend with {' and '.join(motions.meta['trends'])} was removed from all the "
+            "motions. If it may be real, as it is among field stars, use --no-detrend."
+        )
     console.say(f"Wrote in {args.output}: {', '.join(names)}")
     return 0

@@ -11,7 +11,7 @@ from astropy.table import QTable, Table
 from astropy.wcs import WCS
 from scipy.spatial import KDTree
 
-from epsfastrom import IterativeEPSFBuilder
+from epsfastrom import BuildResult, IterativeEPSFBuilder
 from epsfastrom.datasets import simulate_exposures
 
 CAMERA = {"shape": (200, 200), "dithers": "2x2"}
@@ -105,6 +105,20 @@ def test_motions_are_the_simulated_ones(command, builds, field):
     command("motions", *builds, "-o", "out", "--overwrite", "--epochs", 2000, 2004)
     slower = QTable.read("out/motions.ecsv")
     assert slower["pm_x"].value.max() == pytest.approx(motions["pm_x"].value.max() / 2, rel=0.01)
+
+
+def test_motions_says_which_trend_it_removes(command, builds):
+    later = BuildResult.read(builds[1] / "result.fits")
+    color = np.random.default_rng(0).uniform(-1, 1, len(later.catalog))
+    later.catalog["color"] = color
+    later.catalog["y"] += 0.02 * color
+    later.write("later.fits")
+    removed = command("motions", builds[0], "later.fits", "-o", "removed")
+    kept = command("motions", builds[0], "later.fits", "-o", "kept", "--no-detrend")
+    assert "trend with color was removed" in removed.out
+    assert "trend" not in kept.out
+    scatter = [np.std(QTable.read(f"{name}/motions.ecsv")["pm_y"]) for name in ("removed", "kept")]
+    assert scatter[0] < scatter[1]
 
 
 def test_motions_refuses_what_gives_none(command, builds):

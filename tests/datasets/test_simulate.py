@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+from scipy.ndimage import center_of_mass
 
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.exceptions import InputError
@@ -108,6 +109,33 @@ def test_files_are_not_replaced_unasked(tmp_path):
     assert sim.write(tmp_path, overwrite=True) == paths
 
 
+def one_star(color=0.0, **settings):
+    """The noiseless image of one star without sky, in electrons."""
+    star = Table(ONE_STAR)
+    star["color"] = color
+    quiet = {"noise": False, "sky": 0, "gain": 1}
+    return simulate_exposures(stars=star, **SMALL | quiet | settings).images[0]
+
+
+def test_refraction_moves_the_light_by_the_color():
+    centers = [center_of_mass(one_star(c, psf=3.0, refraction=(0.1, -0.05))) for c in (0, 2)]
+    assert np.diff(centers, axis=0)[0] == pytest.approx([-0.1, 0.2], abs=0.002)
+
+
+def test_a_red_star_is_wider_and_has_the_same_light():
+    blue, red = (one_star(color, psf="f110w", chromatic=0.1) for color in (-1, 1))
+    assert red.max() < 0.95 * blue.max()
+    assert red.sum() == pytest.approx(blue.sum(), rel=0.003)
+
+
+def test_repulsion_keeps_the_charge_and_nonlinearity_loses_it():
+    plain = one_star()
+    fatter = one_star(brighter_fatter=1e-4)
+    assert fatter.max() < plain.max()
+    assert fatter.sum() == pytest.approx(plain.sum(), rel=1e-12)
+    np.testing.assert_allclose(one_star(nonlinearity=1e-4), plain - 1e-4 * plain**2, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -128,6 +156,12 @@ def test_files_are_not_replaced_unasked(tmp_path):
         {"scales": 0},
         {"gain": 0},
         {"distortion": 1000},
+        {"chromatic": 0.5},
+        {"chromatic": -0.1},
+        {"refraction": [0.1, 0.2, 0.3]},
+        {"refraction": [np.nan, 0]},
+        {"brighter_fatter": -1e-6},
+        {"nonlinearity": 0.03},
         {"seed": None},
     ],
     ids=str,
