@@ -300,6 +300,7 @@ def _measure(
             placed = carry(targets + trend.shift[:, references], then + now, n_neighbors)
             misses = placed.points[:, references] - targets
             trend = fit_trend(source, traits, references, misses, placed.weight)
+            placed = carry(targets + trend.shift[:, references], then + now, n_neighbors)
             trends.update(trend.names)
 
         points[k][:, seen] = placed.points - trend.shift

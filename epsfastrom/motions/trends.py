@@ -30,19 +30,17 @@ def fit_trend(
 ) -> Trend:
     """Fit the ``misses`` (2, references) by each trait times a plane over the field.
 
-    A trait is used if the evidence asks for it. A star beyond the reference stars' range of a
-    trait gets the shift at the end of that range.
+    A trait is used if the evidence asks for it.
     """
     trend = Trend(np.zeros(points.shape), np.zeros(points.shape), [])
     offsets = points - points[:, references].mean(axis=1, keepdims=True)
     plane = np.column_stack([np.ones(points.shape[1]), *offsets / offsets[:, references].std()])
     scaled = {
-        name: _standardized(values, references)
+        name: _standardized(values, references, extrapolate=name == "color")
         for name, values in traits.items()
         if len(np.unique(values[references][np.isfinite(values[references])])) >= _FEWEST_STARS
     }
-    noise = robust_rms(misses * np.sqrt(weight))
-    if not scaled or not noise > 0:
+    if not scaled or not robust_rms(misses) > 0:
         return trend
     # The shift of lost charge is far from straight in the magnitude.
     factors = list(scaled.items())
@@ -50,15 +48,20 @@ def fit_trend(
     design = np.hstack([np.nan_to_num(values)[:, None] * plane for _, values in factors])
     owner = np.repeat([name for name, _ in factors], 3)
 
-    weight = weight / noise**2
-    weight = weight * robust_weight(np.mean(misses**2, axis=0) * weight)
     root = np.sqrt(weight)[:, None]
     # The transformation between the epochs takes up any plane.
     centered = (
         design - plane @ np.linalg.lstsq(plane[references] * root, design[references] * root)[0]
     )
-    weighted = centered[references].T * weight
-    solution = _convincing(weighted @ centered[references], misses @ weighted.T, weight, owner)
+    known = centered[references]
+    solution = np.zeros((2, len(owner)))
+    # A strong trend would pass for noise, so the weights are taken again from the residuals.
+    for _ in range(2):
+        pulls = (misses - solution @ known.T) * root.T
+        noise = robust_rms(pulls)
+        kept = weight / noise**2 * robust_weight(np.mean(pulls**2, axis=0) / noise**2)
+        weighted = known.T * kept
+        solution = _convincing(weighted @ known, misses @ weighted.T, kept, owner)
 
     for name, values in scaled.items():
         if solution[:, owner == name].any():
@@ -68,9 +71,18 @@ def fit_trend(
     return trend._replace(shift=solution @ centered.T)
 
 
-def _standardized(values: Floats, references: Ints) -> Floats:
+def _standardized(values: Floats, references: Ints, *, extrapolate: bool) -> Floats:
+    """Scale a trait, and hold it within the reference stars' range unless it may be extrapolated.
+
+    Refraction is straight in the colour. It also spreads the clump of motions, so that the first
+    reference stars have only a narrow range of colours.
+    """
     known = values[references][np.isfinite(values[references])]
-    return (np.clip(values, known.min(), known.max()) - known.mean()) / known.std()
+    if extrapolate:
+        known_range = np.append(known, np.nanquantile(values, [0.01, 0.99]))
+    else:
+        known_range = known
+    return (np.clip(values, known_range.min(), known_range.max()) - known.mean()) / known.std()
 
 
 def _convincing(matrix: Floats, sides: Floats, weight: Floats, owner: np.ndarray) -> Floats:

@@ -35,6 +35,20 @@ def test_refraction_leaves_no_trend_with_color(make_cluster):
     assert kept.meta["trends"] == []
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_trend_far_larger_than_the_errors_is_removed_at_every_color(make_cluster, seed):
+    # The first clump of motions then holds only a narrow range of colours.
+    cluster = make_cluster(1000, dispersion=0, field=0, seed=seed)
+    cluster.flux *= 30
+    color = cluster.rng.uniform(-1, 1, 1000)
+    motions = proper_motions(epochs(cluster, 0.05 * color, color))
+    assert np.mean(motions["reference"]) > 0.95
+    own = color[motions["id"]]
+    for pulls in cluster.pulls(motions):
+        for stars in (own < -0.6, own > 0.6):
+            assert abs(np.mean(pulls[stars])) < 4 / np.sqrt(np.count_nonzero(stars))
+
+
 def test_a_star_of_unknown_color_has_the_trend_in_its_error(make_cluster):
     cluster = make_cluster(1500)
     color = cluster.rng.normal(1, 0.5, 1500)
