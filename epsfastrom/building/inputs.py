@@ -15,7 +15,8 @@ from epsfastrom._utils.reference_columns import has_sky_positions
 from epsfastrom.building.options import Options
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
-from epsfastrom.finding.columns import listed_colors, position_columns, starting_positions
+from epsfastrom.finding.columns import position_columns, starting_positions
+from epsfastrom.finding.listed_colors import ListedColors, listed_colors
 from epsfastrom.fitting.images import (
     absolute_path,
     as_list,
@@ -39,7 +40,7 @@ class UserList(NamedTuple):
     x: Floats
     y: Floats
     ids: np.ndarray | None
-    color: Floats | None = None
+    color: ListedColors | None = None
     sky: SkyList | None = None
     """Their sky positions, from which x and y follow once the image has been read."""
 
@@ -117,7 +118,7 @@ def gather_inputs(
     elif catalogs is not None:
         tables = {f"catalogs[{k}]": t for k, t in enumerate(one_each("catalogs", catalogs, count))}
     tables = {name: star_table(table, name) for name, table in tables.items()}
-    lists = [_user_list(table, name) for name, table in tables.items()]
+    lists = [_user_list(table, name, options.required_colors) for name, table in tables.items()]
     if len(lists) == 1 and lists[0].sky is not None:
         lists *= count  # Each image's own WCS places the stars.
 
@@ -128,6 +129,7 @@ def gather_inputs(
         constraints = unused_constraints(options.prior, ("fixed", "bounds", "tied"))
         unused += [f"the model's constraint {name}" for name in constraints]
     warnings = [f"{name} is not used in a build; StarFitter honours it" for name in unused]
+    warnings += dict.fromkeys(text for each in lists if each.color for text in each.color.doubts())
     if chip is not None and not any(paths) and options.distortion is None:
         warnings.append(f"chip={chip} is not used, since only a file has chips to choose from")
     layout = np.arange(count), np.zeros(count, int)
@@ -202,10 +204,11 @@ def _chips(index: int, exposure: Any, wanted: list[Any] | None) -> list[tuple[in
     return [(n, exposure[n - 1], None) for n in wanted or range(1, len(exposure) + 1)]
 
 
-def _user_list(table: Table, name: str) -> UserList:
+def _user_list(table: Table, name: str, required_colors: str) -> UserList:
+    colors = listed_colors(table, required_colors)
     if (sky := SkyList.from_table(table, name)) is None:
-        return UserList(*starting_positions(table, name), listed_colors(table))
-    return UserList(np.empty(0), np.empty(0), sky.ids, listed_colors(table), sky)
+        return UserList(*starting_positions(table, name), colors)
+    return UserList(np.empty(0), np.empty(0), sky.ids, colors, sky)
 
 
 def _chip_lists(given: Any, name: str, count: int) -> list[Any]:

@@ -8,14 +8,12 @@ from astropy.table import MaskedColumn
 from epsfastrom._utils.arrays import Ints
 from epsfastrom.building.identification import Start
 from epsfastrom.building.inputs import Inputs, UserList
+from epsfastrom.epsf.star_terms import FEWEST_STARS
+from epsfastrom.finding.listed_colors import ListedColors
 from epsfastrom.frames import same_star_radius
-from epsfastrom.model.terms import WIDTH
 from epsfastrom.scene.colors import with_filter_colors
 from epsfastrom.scene.neighbors import close_pairs, separations
 from epsfastrom.scene.scene import Scene
-
-LISTED = "listed"
-"""The name of colours that the user gave."""
 
 
 def input_ids(inputs: Inputs, scene: Scene) -> MaskedColumn | None:
@@ -34,17 +32,28 @@ def with_color_indices(start: Start, scene: Scene) -> Scene:
     The term of a prior is for the colours of another build, which only the user can give.
     """
     inputs = start.inputs
-    prior = start.options.prior
-    required = "" if prior is None or prior._terms is None else prior._terms.color_name
-    lists = {k: each for k, each in _placed(inputs, scene).items() if each.color is not None}
-    stars = scene.stars
-    if lists and required != WIDTH:
-        colors = np.concatenate([*(entries.color for entries in lists.values()), [np.nan]])
-        color = colors[_nearest_entries(lists, scene)]
-        stars = replace(stars, color_index=color, color_err=0 * color, color_name=LISTED)
-    elif len(inputs.filters) > 1 and not required:
-        stars = with_filter_colors(stars, inputs.filters)
-    return scene if stars is scene.stars else replace(scene, stars=stars)
+    required = start.options.required_colors
+    has_filters = len(inputs.filters) > 1 and not required
+    lists = _placed(inputs, scene)
+    listed = {k: each.color for k, each in lists.items() if each.color is not None}
+    if listed and (required or any(_suffice(each, has_filters) for each in listed.values())):
+        name = max(listed.values(), key=lambda each: each.n_distinct).name
+        known = {k: np.isfinite(each.values) for k, each in listed.items() if each.name == name}
+        entries = {k: UserList(lists[k].x[own], lists[k].y[own], None) for k, own in known.items()}
+        values = np.concatenate([*(listed[k].values[own] for k, own in known.items()), [np.nan]])
+        color = values[_nearest_entries(entries, scene)]
+        stars = replace(scene.stars, color_index=color, color_err=0 * color, color_name=name)
+        return replace(scene, stars=stars)
+    if has_filters:
+        return replace(scene, stars=with_filter_colors(scene.stars, inputs.filters))
+    return scene
+
+
+def _suffice(colors: ListedColors, has_filters: bool) -> bool:
+    """Tell whether a term could be fitted to these colours, and to no more stars by the filters."""
+    is_sparse = has_filters and np.mean(np.isfinite(colors.values)) < 0.5
+    n_known = np.count_nonzero(np.isfinite(colors.values))
+    return colors.n_distinct > 1 and n_known >= FEWEST_STARS and not is_sparse
 
 
 def _placed(inputs: Inputs, scene: Scene) -> dict[int, UserList]:

@@ -20,6 +20,7 @@ from epsfastrom.fitting.calibration import gain_note
 from epsfastrom.measuring.suitability import mismatches
 from epsfastrom.model import EPSFGrid
 from epsfastrom.model.conventions import convention_values
+from epsfastrom.model.terms import color_column
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.throughput import ThroughputMap
 
@@ -54,6 +55,7 @@ def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
     yield from _about_thick_cloud(build)
     yield from _about_dates(build)
     yield from _about_nonlinearity(build)
+    yield from _about_held_terms(build)
     n_stars = len(build.selected)
     history = build.history
     if options.method != FIXED:
@@ -279,6 +281,7 @@ def build_notes(build: Build) -> Iterator[str]:
     yield from _about_throughput(build)
     yield from _about_color_shifts(build)
     yield from _about_charge(build)
+    yield from _about_unused_terms(build)
     ny, nx = build.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
         chips = build.start.inputs.chips
@@ -304,6 +307,25 @@ def _about_nonlinearity(build: Build) -> Iterator[str]:
             f"too {'little' if loss > 0 else 'much'}. The ePSF allows for that, but correcting the "
             "images first is safer, above all for saturated stars"
         )
+
+
+def _about_held_terms(build: Build) -> Iterator[str]:
+    prior = build.start.options.prior
+    if prior is not None and prior._terms is not None:
+        has_gain = all(each.noise.poisson > 0 for each in build.scene.exposures.values())
+        yield from prior._terms.doubts(build.scene.stars.color_index, has_gain=has_gain)
+
+
+def _about_unused_terms(build: Build) -> Iterator[str]:
+    required = build.start.options.required_colors
+    if required and not np.isfinite(build.scene.stars.color_index).any():
+        name = color_column(required)
+        yield (
+            f"the ePSF has a term in {name}, but no star list has a column {name}, so every star "
+            "gets the typical ePSF; a build with epsf.for_star() as its prior would seek new terms"
+        )
+    if build.start.plan.learns_terms and build.history.converged and not build.n_term_fits:
+        yield "maxiters left too few iterations to try terms in colour and brightness"
 
 
 def _about_charge(build: Build) -> Iterator[str]:

@@ -80,6 +80,12 @@ class Options:
             raise InputError('prior and per_exposure need method="least_squares"')
         self._check_table()
 
+    @property
+    def required_colors(self) -> str:
+        """The name of the colours that the prior's term takes, or "" if it has no such term."""
+        terms = None if self.prior is None else self.prior._terms
+        return "" if terms is None else terms.color_name
+
     def _check_table(self) -> None:
         if self.oversampling is not None:
             self.oversampling = check_oversampling(self.oversampling)

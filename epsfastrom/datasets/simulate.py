@@ -27,6 +27,9 @@ _TWO_BY_TWO = ((0.0, 0.0), (2.5, 1.0), (1.0, 3.5), (3.5, 4.5))
 _ROTATION_JITTER = 0.01  # Degrees.
 _SCALE_JITTER = 1e-4
 
+# Beyond this fraction, an effect that is simulated to first order makes pixels negative.
+_STRONGEST_EFFECT = 0.25
+
 
 def simulate_exposures(
     *,
@@ -157,6 +160,8 @@ def simulate_exposures(
 
     sim = Simulation([], gain, read_noise, sky, truth, star_tables, pointings, stretches)
     if chromatic:
+        reddest = max(np.abs(table["color"]).max(initial=0) for table in star_tables)
+        _check_weak("chromatic", chromatic * reddest, "the farthest color")
         blue, red = (true_psf(psf, shape, 1 + c * chromatic) for c in (-1, 1))
         sim = replace(sim, _color_psfs=(blue.trailed(*trail), red.trailed(*trail)))
     if refraction is not None:
@@ -165,6 +170,8 @@ def simulate_exposures(
     for k in range(len(pointings)):
         image = sim._starlight(k) + sky
         image[hot] += dark_signal
+        for name, strength in ("brighter_fatter", brighter_fatter), ("nonlinearity", nonlinearity):
+            _check_weak(name, strength * gain * image.max(), "the fullest pixel's electrons")
         if brighter_fatter:
             image = with_repulsion(image * gain, brighter_fatter) / gain
         if noise:
@@ -224,6 +231,14 @@ def _per_exposure(name: str, values: Any, n: int, low: float, high: float) -> Fl
     return np.broadcast_to(array, n)
 
 
+def _check_weak(name: str, effect: float, factor: str) -> None:
+    if effect > _STRONGEST_EFFECT:
+        raise InputError(
+            f"{name} times {factor} is {effect:.2g}, but the effect is simulated to first order, "
+            f"which holds only up to {_STRONGEST_EFFECT}"
+        )
+
+
 def _check_refraction(refraction: Any, n: int) -> Floats:
     shifts = _finite_array(refraction)
     if shifts is None or shifts.shape not in ((2,), (n, 2)):
@@ -245,6 +260,8 @@ def _star_tables(stars: Any, n: int, names: tuple[str, ...]) -> list[Table]:
 def _star_table(stars: Any, names: tuple[str, ...]) -> Table:
     try:
         columns = _finite_array([stars[name] for name in names])
+        if any(np.ma.is_masked(stars[name]) for name in names):
+            columns = None
     except (KeyError, IndexError, TypeError, ValueError):
         columns = None
     if columns is None or columns.ndim != 2:

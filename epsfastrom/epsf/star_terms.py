@@ -26,7 +26,7 @@ from epsfastrom.scene.scene import Scene
 _TELLING = 5.0
 
 # The scatter between the stars is the yardstick of a term, and fewer stars cannot measure it.
-_FEWEST_STARS = 30
+FEWEST_STARS = 30
 
 # A star that is too bright or too crowded to show the ePSF may have this many times the charge of
 # those that do. The physics is linear well beyond that.
@@ -50,7 +50,7 @@ def fit_terms(scene: Scene, stars: Bools, plan: EPSFPlan) -> Scene:
     problems = {}
     for kind in np.unique(samplings.kind).tolist():
         own = samplings[samplings.kind == kind]
-        if own.n_stars >= _FEWEST_STARS:
+        if own.n_stars >= FEWEST_STARS:
             model = own.render({k: splines[k] for k in np.unique(own.exposure).tolist()})
             problems[kind] = _TermFit(scene, kind, Linearized.about(own, model, plan.radius), plan)
     if not problems:
@@ -131,7 +131,7 @@ class _TermFit:
         known = color[np.isfinite(color)]
         values = {"charge": self.charge, "faintness": 1 / s.flux}
         typical = float(known.mean()) if known.size else 0.0
-        if len(np.unique(s.star[np.isfinite(color)])) >= _FEWEST_STARS and np.ptp(known) > 0:
+        if len(np.unique(s.star[np.isfinite(color)])) >= FEWEST_STARS and np.ptp(known) > 0:
             values["color"] = np.nan_to_num(color, nan=typical)
         factors = {name: self._centered(each) for name, each in values.items()}
         units = {name: float(each.std()) for name, each in factors.items()}

@@ -15,7 +15,6 @@ POSITION_SUFFIXES = (
     *("_init", "init", "", "_0", "0", "centroid", "_centroid", "_peak"),
     *("cen", "_cen", "pos", "_pos", "_fit", "fit", "center", "_center"),
 )
-_COLOR_NAMES = ("color", "colour", "bp_rp")
 _PIXEL_UNITS = ("pix", "pixel", "pixels", "px")
 
 
@@ -53,19 +52,6 @@ def starting_positions(table: Any, name: str) -> tuple[Floats, Floats, np.ndarra
         raise InputError(f"column {key} of {name} must have one value in every row")
     ids = np.array(table[key])
     return x, y, ids if ids.dtype.isnative else ids.astype(ids.dtype.newbyteorder("="))
-
-
-def listed_colors(table: Table, names: Iterable[str] = _COLOR_NAMES) -> Floats | None:
-    """Copy a table's colours, with NaN where they are unknown; None if it has none.
-
-    A column of words, such as those of a region file, holds no colours of stars.
-    """
-    for name in names:
-        if name in table.colnames and np.ndim(table[name]) == 1 and table[name].dtype.kind in "fiu":
-            values = np.array(getattr(table[name], "unmasked", table[name]), float)
-            unknown = getattr(table[name], "mask", False) | ~np.isfinite(values)
-            return None if unknown.all() else np.where(unknown, np.nan, values)
-    return None
 
 
 def pixel_values(column: Any, name: str) -> Floats:

@@ -178,6 +178,8 @@ class StarFitter:
         elif not chosen:
             rows = rows[are_stars]
         notes = [*pixels.notes, *mismatches(self.epsf, pixels.meta), *fit_notes(scene, starts)]
+        if psf.terms is not None:
+            notes += psf.terms.doubts(starts.color, has_gain=pixels.poisson > 0)
         if init_params is None and not len(rows):
             notes.append("no stars were found")
         known = pixels.meta.get("chip", chip if self.distortion else None)
@@ -253,8 +255,8 @@ class StarFitter:
             note = "the wings that were learnt from the image are not saved with a table"
             warnings.warn(f"{note}, so the model has none", EPSFWarning, stacklevel=2)
         offset = stars.meta.get("detector_offset", (0, 0))
-        color = table_colors(stars, self.epsf)
-        color = np.full(len(x), np.nan) if color is None else color
+        colors = table_colors(stars, self.epsf)
+        color = colors.values if colors else np.full(len(x), np.nan)
         # A FITS file returns the key in capitals.
         gain = stars.meta.get("gain", stars.meta.get("GAIN", np.inf))
         traits = star_traits(color[good], 1 / gain)

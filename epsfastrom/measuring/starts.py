@@ -9,10 +9,10 @@ import numpy as np
 from epsfastrom._utils.arrays import Floats
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure import ChipImage
-from epsfastrom.finding.columns import listed_colors, position_columns, starting_positions
+from epsfastrom.finding.columns import position_columns, starting_positions
+from epsfastrom.finding.listed_colors import ListedColors, listed_colors
 from epsfastrom.measuring.sky_lists import SkyList, star_table
 from epsfastrom.model import EPSFGrid
-from epsfastrom.model.terms import WIDTH
 from epsfastrom.scene.stamps import on_image
 
 # These are the names of a flux column, in photutils' order of precedence.
@@ -94,17 +94,18 @@ def read_starts(table: Any, epsf: EPSFGrid, image: ChipImage, fwhm: float) -> St
     sky = None
     if gives_sky(table):
         sky = _numbers(table["local_bkg"], unit, "column local_bkg of init_params")
-    color = table_colors(table, epsf)
+    colors = table_colors(table, epsf)
+    for doubt in colors.doubts() if colors else ():
+        warnings.warn(f"init_params: {doubt}", EPSFWarning, stacklevel=3)
+    color = colors.values if colors else None
     return constrained(epsf, x, y, unit, flux)._replace(sky=sky, ids=ids, color=color)
 
 
-def table_colors(table: Any, epsf: EPSFGrid) -> Floats | None:
+def table_colors(table: Any, epsf: EPSFGrid) -> ListedColors | None:
     """Read the colours that the ePSF's term takes, if it has such a term and the table has them."""
     if epsf._terms is None or epsf._terms.color is None:
         return None
-    return (
-        listed_colors(table, [WIDTH]) if epsf._terms.color_name == WIDTH else listed_colors(table)
-    )
+    return listed_colors(table, epsf._terms.color_name)
 
 
 def gives_sky(table: Any) -> bool:

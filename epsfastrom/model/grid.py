@@ -257,6 +257,8 @@ class EPSFGrid(Fittable2DModel):
         plain._set_terms(None)
         if self._terms is not None:
             plain._tables = self._terms.applied(self._tables, color, electrons)
+            if "total_flux" in plain.meta:
+                plain.meta["total_flux"] = float(plain._total_fluxes().mean())
         return plain
 
     def local_table(self, x: float, y: float) -> Floats:

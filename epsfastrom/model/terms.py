@@ -112,6 +112,21 @@ class Terms:
                 data[j, i] += term.weight(np.array(value)) * change
         return Tables(data, x, y, oversampling)
 
+    def doubts(self, color: Floats | None, *, has_gain: bool) -> Iterator[str]:
+        """Say why the terms may not suit stars of these colours, or an image without a gain."""
+        known = np.empty(0) if color is None else color[np.isfinite(color)]
+        if self.color and known.size and not self.color.low <= np.median(known) <= self.color.high:
+            yield (
+                f"most values of {color_column(self.color_name)} lie beyond the range of the "
+                f"ePSF's term, {self.color.low:.3g} to {self.color.high:.3g}, so its ends are "
+                "used; they must be on the scale of the catalogue that came with the ePSF"
+            )
+        if self.charge and self.gain is not None and not has_gain:
+            yield (
+                "the ePSF's term in brightness counts electrons, and for want of a gain it assumes "
+                f"that of its own build, {self.gain:.3g}"
+            )
+
     def loss(self, holder: str) -> str:
         """Say that something cannot hold the terms."""
         return (

@@ -10,9 +10,9 @@ from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.finding.listed_colors import listed_colors
 from epsfastrom.frames.matching.pairing import EFFORTS, link_patterns
 from epsfastrom.frames.matching.patterns import Cloud, StarList, StarPattern, to_complex
-from epsfastrom.results.columns import column
 
 if TYPE_CHECKING:
     from epsfastrom.results.result import BuildResult
@@ -58,9 +58,8 @@ class EpochStars:
             sky = replace(sky, pixel=sky.pixel - origin)
         flags = np.asarray(result.catalog["flags"], dtype=int)[rows]
         variance = np.maximum(errors, 1e-6) ** 2
-        color = (
-            column(result.catalog, "color")[rows] if "color" in result.catalog.colnames else None
-        )
+        colors = listed_colors(result.catalog)
+        color = colors.values[rows] if colors else None
         return cls(rows, points - origin[:, None], variance, flux, flags, origin, shape, sky, color)
 
     def field(self, sigma: float) -> StarPattern:

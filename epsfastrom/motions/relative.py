@@ -322,12 +322,16 @@ def _measure(
 
 
 def _traits(catalogs: list[EpochStars], index: Ints, k: int) -> dict[str, Floats]:
-    """Give the stars of epoch k their log flux there, and the colours of the first that has any."""
+    """Give the stars of epoch k their log flux there, and the fullest set of colours."""
     flux = catalogs[k].flux[index[k]]
     traits = {"brightness": np.log(np.where(flux > 0, flux, np.nan))}
-    for stars, own in zip(catalogs, index, strict=True):
-        if stars.color is not None:
-            return traits | {"color": np.where(own >= 0, stars.color[own], np.nan)}
+    colors = [
+        np.where(own >= 0, stars.color[own], np.nan)
+        for stars, own in zip(catalogs, index, strict=True)
+        if stars.color is not None
+    ]
+    if colors:
+        traits["color"] = max(colors, key=lambda each: np.unique(each).size)
     return traits
 
 

@@ -78,11 +78,8 @@ def _standardized(values: Floats, references: Ints, *, extrapolate: bool) -> Flo
     reference stars have only a narrow range of colours.
     """
     known = values[references][np.isfinite(values[references])]
-    if extrapolate:
-        known_range = np.append(known, np.nanquantile(values, [0.01, 0.99]))
-    else:
-        known_range = known
-    return (np.clip(values, known_range.min(), known_range.max()) - known.mean()) / known.std()
+    allowed = np.append(known, np.nanquantile(values, [0.01, 0.99])) if extrapolate else known
+    return (np.clip(values, allowed.min(), allowed.max()) - known.mean()) / known.std()
 
 
 def _convincing(matrix: Floats, sides: Floats, weight: Floats, owner: np.ndarray) -> Floats:

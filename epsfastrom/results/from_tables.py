@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from epsfastrom._utils.arrays import Floats
 from epsfastrom.frames import FrameSolution
 from epsfastrom.model.terms import color_column
 from epsfastrom.results.columns import column
@@ -65,12 +66,20 @@ def matches_tables(scene: Scene, result: Any) -> bool:
     stars = scene.stars[: len(table)]
     flux = np.nan_to_num([column(table, name) for name in flux_names(result)]).T
     pairs = (
+        (_color_indices(table), stars.color_index),
         (column(table, "x"), stars.x),
         (column(table, "y"), stars.y),
         (flux, stars.flux),
         (np.asarray(table["flags"]) & OF_THE_STAR, stars.flags & OF_THE_STAR),
     )
-    return all(np.array_equal(*pair) for pair in pairs)
+    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+
+
+def _color_indices(table: Any) -> Floats:
+    color_name = table.meta.get("color", "")
+    if color_name and color_column(color_name) in table.colnames:
+        return column(table, color_column(color_name)).copy()
+    return np.full(len(table), np.nan)
 
 
 def _stars(result: Any) -> Stars:
@@ -86,10 +95,8 @@ def _stars(result: Any) -> Stars:
         searched=np.ones(len(table), bool),
         flags=np.asarray(table["flags"], np.int32) & OF_THE_STAR,
     )
-    color_name = table.meta.get("color", "")
-    if color_name and color_column(color_name) in table.colnames:
-        color = column(table, color_column(color_name)).copy()
-        stars = replace(stars, color_index=color, color_name=color_name)
+    if np.isfinite(color := _color_indices(table)).any():
+        stars = replace(stars, color_index=color, color_name=table.meta["color"])
     forced = rows["id"][np.asarray(rows["flags"]) & StarFlag.FORCED != 0]
     return stars.flagged(StarFlag.FORCED, np.isin(table["id"], forced)).with_colors()
 

@@ -232,12 +232,20 @@ class BuildResult:
             return None
         return scene
 
+    def _edited_scene(self) -> Scene:
+        """Give the scene of the tables, with the build's shifts by colour, which no table holds."""
+        scene = scene_from_tables(self)
+        if "_kept" not in vars(self):
+            return scene
+        built = vars(self)["_kept"][0].exposures
+        return scene.with_each(color_shift={k: built[k].color_shift for k in scene.exposures})
+
     def _catalog_scene(self, exposure: int) -> Scene:
         """Give the scene of the catalogue's stars, for an exposure that the user has named."""
         k = check_integer("exposure", exposure, low=0, high=len(self.transforms) - 1)
         if self.transforms[k] is None:
             raise InputError(f"exposure {k} was left out of the build, so it has no model")
-        scene = self._kept_scene() or scene_from_tables(self)
+        scene = self._kept_scene() or self._edited_scene()
         return replace(scene, stars=scene.stars[: len(self.catalog)])
 
     def _images_of(self, chip: int | None = None) -> dict[int, FrameTransform]:

@@ -150,12 +150,19 @@ def test_two_filters_give_the_colors(build):
 
 def test_widths_stand_in_for_unknown_colors(build, colored):
     sim, _ = colored
-    result = build(sim, catalogs=star_list(sim), **NOISE)
+    useless = star_list(sim)
+    useless["color"] = 0.5
+    result = build(sim, catalogs=useless, **NOISE)
     assert result.epsf.meta["terms"] == ["width"]
     known = result.catalog[np.isfinite(result.catalog["width"])]
     color = np.asarray(sim.stars["color"])
     assert np.corrcoef(known["width"], color[truth_of(known, sim)])[0, 1] ** 2 > 0.5
     assert bias_with(color, result.measurements, sim) < 0.0015
+    widths = result.catalog["x", "y", "width"]
+    again = measure_exposures(result.epsf, sim.images, catalogs=widths, **NOISE)
+    assert bias_with(color, again.measurements, sim) < 0.0015
+    blind = measure_exposures(result.epsf, sim.images, catalogs=star_list(sim), **NOISE)
+    assert any("no star list has a column width" in note for note in blind.notes)
 
 
 def test_the_brighter_fatter_effect_is_no_loss_of_light(fatter):
@@ -272,6 +279,46 @@ def test_a_prior_keeps_its_terms(build, colored):
         assert abs(flux_slope(color, again.catalog, sim)) < 0.003
 
 
+def test_placeholders_and_gaps_in_the_lists_cost_no_term(build, colored):
+    sim, _ = colored
+    lists = [star_list(sim, "color", exposure=k) for k in range(5)]
+    lists[0]["color"][10:] = np.nan
+    for table in lists[1:]:
+        table["color"][20] = 99.99
+    result = build(sim, catalogs=lists, **NOISE)
+    assert "1 listed colour(s), such as 99.99, count as unknown" in result.warnings
+    assert np.count_nonzero(np.isnan(result.catalog["color"])) == 1
+    assert abs(flux_slope(np.asarray(sim.stars["color"]), result.catalog, sim)) < 0.003
+
+
+def test_colors_on_another_scale_are_not_taken_in_silence(colored):
+    sim, result = colored
+    fitter = StarFitter(result.epsf, **NOISE)
+    starts = star_list(sim)
+    starts["bp_rp"] = sim.stars["color"] + 1.5
+    assert "color" not in fitter(sim.images[0], starts).colnames
+    starts.rename_column("bp_rp", "color")
+    with pytest.warns(EPSFWarning, match="most values of color lie beyond"):
+        fitter(sim.images[0], starts)
+    with pytest.warns(EPSFWarning, match="most values of color lie beyond"):
+        measure_exposures(result.epsf, sim.images, catalogs=starts, **NOISE)
+
+
+def test_a_charge_without_a_gain_gets_a_warning(fatter):
+    sim, result = fatter
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        StarFitter(result.epsf)(sim.images[0], star_list(sim))
+    assert any("assumes that of its own build, 2" in str(each.message) for each in caught)
+
+
+def test_a_build_says_that_it_had_no_room_for_the_terms(build, colored):
+    sim, result = colored
+    short = build(sim, catalogs=star_list(sim, "color"), maxiters=len(result.history) - 3, **NOISE)
+    assert short.converged
+    assert "terms" not in short.epsf.meta
+    assert any("too few iterations to try terms" in note for note in short.notes)
+
+
 def test_a_build_with_terms_resumes(build, colored, tmp_path):
     sim, result = colored
     settings = {"catalogs": star_list(sim, "color"), "checkpoint": tmp_path, **NOISE}
@@ -297,6 +344,11 @@ def test_refraction_that_changes_between_exposures_is_fitted(build, tmp_path):
     result.write(tmp_path / "result.fits")
     saved = BuildResult.read(tmp_path / "result.fits")
     assert np.allclose(saved.make_model_image(4), result.make_model_image(4), atol=0.01)
+    saved.catalog["flux"][0] *= 1 + 1e-9
+    assert np.allclose(saved.make_model_image(4), result.make_model_image(4), atol=0.01)
+    saved = BuildResult.read(tmp_path / "result.fits")
+    saved.catalog["color"] *= -1
+    assert not np.allclose(saved.make_model_image(4), result.make_model_image(4), atol=10)
 
 
 def test_a_doubled_exposure_lets_the_build_converge(build):

@@ -49,6 +49,17 @@ def test_a_trend_far_larger_than_the_errors_is_removed_at_every_color(make_clust
             assert abs(np.mean(pulls[stars])) < 4 / np.sqrt(np.count_nonzero(stars))
 
 
+@pytest.mark.parametrize("first", ["red", 99.99, np.nan])
+def test_odd_colors_leave_the_trend_to_the_good_ones(make_cluster, first):
+    cluster = make_cluster(1500)
+    color = cluster.rng.normal(1, 0.5, 1500)
+    results = epochs(cluster, 0.05 * color, np.where(np.arange(1500) % 50, color, -999))
+    results[0].catalog["color"] = first
+    if first != "red":
+        results[0].catalog["color"][:10] = color[results[0].catalog["id"][:10]]
+    assert trend(proper_motions(results), color) < 0.003
+
+
 def test_a_star_of_unknown_color_has_the_trend_in_its_error(make_cluster):
     cluster = make_cluster(1500)
     color = cluster.rng.normal(1, 0.5, 1500)

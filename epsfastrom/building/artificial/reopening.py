@@ -19,7 +19,6 @@ from epsfastrom.fitting.calibration import (
 from epsfastrom.fitting.exposure_fit import measure_stars
 from epsfastrom.fitting.joint_fit import QUICK
 from epsfastrom.fitting.sky_fit import fit_sky
-from epsfastrom.results.from_tables import scene_from_tables
 from epsfastrom.results.originals import mismatch
 from epsfastrom.results.result import BuildResult
 from epsfastrom.scene.noise import NoiseModel
@@ -29,7 +28,7 @@ from epsfastrom.scene.scene import Scene
 def with_images(result: BuildResult, read: Callable[[int], ChipImage], n_threads: int) -> Scene:
     """Give the result's scene its pixels, and measure its stars on them."""
     kept = result._kept_scene()
-    scene = replace(kept or scene_from_tables(result), n_threads=n_threads)
+    scene = replace(kept or result._edited_scene(), n_threads=n_threads)
     shelf: Shelf[Any] = Shelf()
     images = {k: StoredImage(partial(read, k), shelf) for k in scene.exposures}
     for k, image in images.items():
