@@ -11,9 +11,10 @@ from epsfastrom._utils.progress import announce, reporting
 from epsfastrom._utils.threads import single_threaded_blas
 from epsfastrom.building import tables
 from epsfastrom.building.checkpoints import prepare_folder
+from epsfastrom.building.flux_messages import light_notes
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.loop import Build, iterate
-from epsfastrom.building.messages import build_notes, build_warnings, light_notes
+from epsfastrom.building.messages import build_notes, build_warnings
 from epsfastrom.building.options import Options
 from epsfastrom.epsf.plan import FIXED
 from epsfastrom.epsf.samplings import take_samplings

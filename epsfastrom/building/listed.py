@@ -53,7 +53,7 @@ def _suffice(colors: ListedColors, has_filters: bool) -> bool:
     """Tell whether a term could be fitted to these colours, and to no more stars by the filters."""
     is_sparse = has_filters and np.mean(np.isfinite(colors.values)) < 0.5
     n_known = np.count_nonzero(np.isfinite(colors.values))
-    return colors.n_distinct > 1 and n_known >= FEWEST_STARS and not is_sparse
+    return bool(colors.n_distinct > 1 and n_known >= FEWEST_STARS and not is_sparse)
 
 
 def _placed(inputs: Inputs, scene: Scene) -> dict[int, UserList]:

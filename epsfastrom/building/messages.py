@@ -5,10 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from epsfastrom._utils.names import name_exposures
+from epsfastrom._utils.names import name_exposures, span
+from epsfastrom.building.flux_messages import flux_warnings, throughput_notes
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.loop import Build
 from epsfastrom.building.options import Options, default_radius
+from epsfastrom.building.term_messages import term_notes, term_warnings
 from epsfastrom.epsf.anderson_king import region_rows
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.epsf.plan import FIXED
@@ -18,11 +20,7 @@ from epsfastrom.exposure.loading import LEVEL_IS
 from epsfastrom.finding.sources import Detections
 from epsfastrom.fitting.calibration import gain_note
 from epsfastrom.measuring.suitability import mismatches
-from epsfastrom.model import EPSFGrid
-from epsfastrom.model.conventions import convention_values
-from epsfastrom.model.terms import color_column
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.throughput import ThroughputMap
 
 # This is the paper's minimum number of stars for a good ePSF.
 _ENOUGH_STARS = 100
@@ -30,16 +28,6 @@ _ENOUGH_STARS = 100
 # This is the paper's systematic error in pixels. One that is surely several times larger deserves a
 # warning.
 _PAPER_ERROR = 0.002
-
-# The share of light in a flux may vary by this fraction over the chip, since flat fields differ by
-# as much.
-_EVEN_LIGHT = 0.02
-
-# Pipelines correct the response of a pixel to about this fraction.
-_LINEAR = 0.005
-
-# A smaller change of the throughput would be printed as 0.0 %.
-_LEAST_TOLD = 5e-4
 
 
 def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
@@ -52,10 +40,9 @@ def build_warnings(build: Build, samplings: Samplings) -> Iterator[str]:
     yield from _about_exposures(build, options, per_filter=bool(labels))
     yield from _about_kinds(samplings, build.start.inputs)
     yield from _about_phases(build, options)
-    yield from _about_thick_cloud(build)
+    yield from flux_warnings(build)
     yield from _about_dates(build)
-    yield from _about_nonlinearity(build)
-    yield from _about_held_terms(build)
+    yield from term_warnings(build)
     n_stars = len(build.selected)
     history = build.history
     if options.method != FIXED:
@@ -98,7 +85,7 @@ def _about_exposures(build: Build, options: Options, *, per_filter: bool) -> Ite
         stated, shown = np.median(pairs, axis=0)
         named[gain_note(stated, shown)] = [start.found[k] for k in wrong]
     for note, members in named.items():
-        level = LEVEL_IS + _span(levels[note], "g") if note in levels else ""
+        level = LEVEL_IS + span(levels[note], "g") if note in levels else ""
         yield f"{name_exposures(members)}: {note}{level}"
     for index, chip in enumerate(build.scene.chips()):
         own = [start.found[k] for k in chip.exposures]
@@ -235,39 +222,6 @@ def _about_dates(build: Build) -> Iterator[str]:
         )
 
 
-def _throughput_maps(build: Build) -> dict[int, ThroughputMap]:
-    exposures = build.scene.exposures.items()
-    return {k: each.throughput_map for k, each in exposures if each.throughput_map}
-
-
-def _about_thick_cloud(build: Build) -> Iterator[str]:
-    clouds = {k: each.cloud_rms for k, each in _throughput_maps(build).items()}
-    if thick := [k for k, rms in clouds.items() if rms > _EVEN_LIGHT]:
-        yield (
-            f"{name_exposures(build.start.found[k] for k in thick)}: the transparency changes over "
-            f"the image by up to {100 * max(clouds.values()):.0f} % rms (patchy cloud?); the light "
-            "curves are corrected for that, but the mean fluxes keep what all the exposures share"
-        )
-
-
-def _about_throughput(build: Build) -> Iterator[str]:
-    maps = _throughput_maps(build).values()
-    if any(each.has_pixel_area for each in maps):
-        yield "the stars show the pixel areas of the distortion, and the fluxes are free of them"
-    if (flat := max((each.flat_rms for each in maps), default=0)) >= _LEAST_TOLD:
-        yield (
-            f"the stars show an error of the flat field of {100 * flat:.1f} % rms, which the "
-            "fluxes are corrected for; only exposures that are turned can show a tilt of it"
-        )
-    clouds = [each.cloud_rms for each in maps]
-    if max(clouds, default=0) >= _LEAST_TOLD:
-        yield (
-            f"each exposure's throughput changes over its image by "
-            f"{_span([100 * rms for rms in clouds], '.1f')} % rms (from cloud, airmass or focus), "
-            "which the fluxes are corrected for"
-        )
-
-
 def build_notes(build: Build) -> Iterator[str]:
     """Yield notes on the build's choices, which are no reason for doubt."""
     options = build.start.options
@@ -278,10 +232,8 @@ def build_notes(build: Build) -> Iterator[str]:
         for note in options.distortion.notes:
             yield f"Of the distortion that was given: {note}"
     yield from _about_saturation(build)
-    yield from _about_throughput(build)
-    yield from _about_color_shifts(build)
-    yield from _about_charge(build)
-    yield from _about_unused_terms(build)
+    yield from throughput_notes(build)
+    yield from term_notes(build)
     ny, nx = build.scene.psfs.epsfs[0].data.shape[:2]
     if options.grid_shape is None and options.prior is None and ny * nx < 9:
         chips = build.start.inputs.chips
@@ -293,89 +245,3 @@ def build_notes(build: Build) -> Iterator[str]:
         )
         yield f"each exposure has its own correction to the ePSF, {reason}"
         yield from _differing(build, "which its correction allows for")
-
-
-def _about_nonlinearity(build: Build) -> Iterator[str]:
-    if not build.start.plan.learns_terms:
-        return
-    loss = max(
-        (terms.nonlinearity for terms in build.scene.psfs.terms.values()), key=abs, default=0
-    )
-    if abs(loss) > _LINEAR:
-        yield (
-            f"the detector shows non-linearity: its fullest pixels report {100 * abs(loss):.1f} % "
-            f"too {'little' if loss > 0 else 'much'}. The ePSF allows for that, but correcting the "
-            "images first is safer, above all for saturated stars"
-        )
-
-
-def _about_held_terms(build: Build) -> Iterator[str]:
-    prior = build.start.options.prior
-    if prior is not None and prior._terms is not None:
-        has_gain = all(each.noise.poisson > 0 for each in build.scene.exposures.values())
-        yield from prior._terms.doubts(build.scene.stars.color_index, has_gain=has_gain)
-
-
-def _about_unused_terms(build: Build) -> Iterator[str]:
-    required = build.start.options.required_colors
-    if required and not np.isfinite(build.scene.stars.color_index).any():
-        name = color_column(required)
-        yield (
-            f"the ePSF has a term in {name}, but no star list has a column {name}, so every star "
-            "gets the typical ePSF; a build with epsf.for_star() as its prior would seek new terms"
-        )
-    if build.start.plan.learns_terms and build.history.converged and not build.n_term_fits:
-        yield "maxiters left too few iterations to try terms in colour and brightness"
-
-
-def _about_charge(build: Build) -> Iterator[str]:
-    terms = build.scene.psfs.terms.values()
-    is_learnt = build.start.plan.learns_terms and any(each.charge for each in terms)
-    if is_learnt and not any(each.nonlinearity for each in terms):
-        yield (
-            "the ePSF changes with a star's charge, which is taken to cost no light, as with the "
-            "brighter-fatter effect; non-linearity, which would make bright stars too faint, looks "
-            "the same unless many bright stars are undersampled"
-        )
-
-
-def _about_color_shifts(build: Build) -> Iterator[str]:
-    shifts = [each.color_shift for each in build.scene.exposures.values() if each.color_shift]
-    if shifts:
-        largest = max(np.hypot(*np.abs(each.coefficients).sum(axis=1)) for each in shifts)
-        yield (
-            f"the stars move with their colour, by up to {largest:.2g} px for each unit between "
-            "the exposures, which is allowed for; a shift that they all share cannot be seen"
-        )
-
-
-def light_notes(epsfs: Sequence[EPSFGrid]) -> Iterator[str]:
-    """Say how much light the fluxes omit: over the chip, and in all if the wings are known."""
-    sums = [epsf._total_fluxes() for epsf in epsfs if _is_5x5(epsf)]
-    change = max((np.ptp(each) / each.mean() for each in sums), default=0)
-    if change > _EVEN_LIGHT:
-        yield (
-            f"the share of a star's light that its flux holds changes by {100 * change:.0f} % over "
-            "the chip, which is in no error; to compare stars far apart, multiply each flux by "
-            "the ePSF's total_flux(x, y)"
-        )
-    metas = [epsf.meta for epsf in epsfs if {"total_flux", "wings_radius"} <= set(epsf.meta)]
-    if not metas:
-        return
-    totals = [meta["total_flux"] for meta in metas]
-    radii = [meta["wings_radius"] for meta in metas]
-    yield (
-        f"the fluxes hold {_span([100 / total for total in totals], '.1f')} % of the light within "
-        f"{_span(radii, 'g')} px; for all of it multiply them by {_span(totals, '.3f')}, the "
-        'ePSF\'s meta["total_flux"]'
-    )
-
-
-def _is_5x5(epsf: EPSFGrid) -> bool:
-    """Tell from its values whether the 5x5 sum is 1, as any table may have the default label."""
-    sums = convention_values(epsf.data, epsf.oversampling, np.eye(2) / 2)[..., 0]
-    return np.allclose(sums, 1, atol=_EVEN_LIGHT / 4)
-
-
-def _span(values: list[float], style: str) -> str:
-    return " to ".join(dict.fromkeys(format(end(values), style) for end in (min, max)))

@@ -21,7 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
     add = parser.add_argument_group("magnitudes").add_argument
     add("--magnitudes", action="store_true", help="add calibrated magnitudes to the tables")
-    add("--system", choices=("AB", "ST"), help="of the headers' zero points (default: AB)")
+    add(
+        "--system",
+        choices=("AB", "ST"),
+        help="of the headers' zero points (default: AB; for Vega give --zero-point)",
+    )
     add(
         "--zero-point",
         type=_by_filter,
@@ -85,6 +89,15 @@ def calibrated_catalog(result: BuildResult, wanted: Mapping[str, Any]) -> tuple[
             return result.catalog, True
     for warning in caught:
         console.warning(str(warning.message))
+    for key, system in catalog.meta.items():
+        if key.startswith("magnitude_system"):
+            suffix = key.removeprefix("magnitude_system")
+            # A CSV file keeps no meta, so the user may see the calibration nowhere else.
+            console.say(
+                f"Column mag{suffix}: system {system}, zero point "
+                f"{catalog.meta[f'zero_point{suffix}']:.3f} "
+                f"({catalog.meta[f'zero_point_source{suffix}']}), with the aperture correction"
+            )
     return catalog, False
 
 

@@ -9,7 +9,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from epsfastrom import _interrupts
+from epsfastrom.cli import console
 from epsfastrom.exceptions import InputError
+
+_TABLE_SUFFIXES = (".ecsv", ".csv", ".fits")
 
 
 @contextmanager
@@ -44,9 +47,9 @@ def staged(folder: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[P
             with _uninterrupted():
                 if not overwrite:
                     _keep_aside_if_taken(folder, drafts)
-                for draft in sorted(drafts.iterdir()):
-                    draft.replace(folder / draft.name)
+                written = [draft.replace(folder / draft.name) for draft in sorted(drafts.iterdir())]
                 drafts.rmdir()
+            _point_out_older_tables(written)
         except OSError as error:
             if error.filename and Path(error.filename).parent == drafts:
                 error.filename = str(folder / Path(error.filename).name)
@@ -64,6 +67,15 @@ def _keep_aside_if_taken(folder: Path, drafts: Path) -> None:
             f"another run has written {folder / taken[0]} in the meantime, so this run's files "
             f"are in {aside}"
         )
+
+
+def _point_out_older_tables(written: list[Path]) -> None:
+    """Warn of a table that an earlier run wrote in another format, and this run has left."""
+    for path in written:
+        others = (path.with_suffix(suffix) for suffix in _TABLE_SUFFIXES)
+        for other in others if path.suffix in _TABLE_SUFFIXES else ():
+            if other.exists() and other not in written:
+                console.warning(f"{other} is from an earlier run; this one wrote {path.name}")
 
 
 def _make_hidden(drafts: Path) -> None:

@@ -49,7 +49,7 @@ def plot_variability(result: "BuildResult", *, figure: "Canvas | None" = None) -
     halves: Any = figure.subfigures(2, 1, height_ratios=(3.4, 4.6))
     top, bottom = halves
     ((scatter,),) = canvas.panels(top, 1, 1)
-    scatter.set(xlabel="Magnitude", ylabel="Scatter of the flux (%)")
+    scatter.set(xlabel="Instrumental magnitude", ylabel="Scatter of the flux (%)")
     catalog = result.catalog
     if "variability" not in catalog.colnames or not catalog["variability"].any():
         older = "throughput" not in result.measurements.colnames
@@ -127,7 +127,9 @@ def plot_color_magnitude(
 def _draw_stars(ax: "Axes", x: Floats, y: Floats, varies: Any) -> None:
     shown = canvas.thin(len(x), _MOST_DOTS)
     ax.plot(x[shown], y[shown], ".", color=GRAY, ms=3, mew=0)
-    ax.plot(x[varies], y[varies], "o", color=AXIS_COLORS[1], ms=3.5, mew=0)
+    ax.plot(x[varies], y[varies], "o", color=AXIS_COLORS[1], ms=3.5, mew=0, label="Variable")
+    if varies.any():
+        ax.legend(frameon=False)
 
 
 def _draw_scatter(ax: "Axes", result: "BuildResult") -> None:

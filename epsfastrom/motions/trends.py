@@ -54,7 +54,7 @@ def fit_trend(
         design - plane @ np.linalg.lstsq(plane[references] * root, design[references] * root)[0]
     )
     known = centered[references]
-    solution = np.zeros((2, len(owner)))
+    solution: Floats = np.zeros((2, len(owner)))
     # A strong trend would pass for noise, so the weights are taken again from the residuals.
     for _ in range(2):
         pulls = (misses - solution @ known.T) * root.T

@@ -62,7 +62,8 @@ def band_of_fit(stars: Table) -> Band:
     if not (needed <= set(stars.colnames) and isinstance(record, Mapping)):
         raise InputError(
             "the table has no aperture correction; give the BuildResult itself in place of its "
-            "catalogue, or a table from StarFitter with its columns and meta (CSV loses the meta)"
+            "catalogue or its light curves, or a table from StarFitter with its columns and meta "
+            "(CSV loses the meta)"
         )
     inputs = meta.get("inputs")
     if isinstance(inputs, list) and len(inputs) > 1:

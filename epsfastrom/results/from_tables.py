@@ -72,7 +72,7 @@ def matches_tables(scene: Scene, result: Any) -> bool:
         (flux, stars.flux),
         (np.asarray(table["flags"]) & OF_THE_STAR, stars.flags & OF_THE_STAR),
     )
-    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
 def _color_indices(table: Any) -> Floats:

@@ -80,7 +80,7 @@ def variability(scene: Scene, throughputs: Floats, errors: Floats) -> Floats:
 
     Rows at the edge are left out, and a poor fit's residuals join its error. The largest term
     counts only as much as the second largest, so that one cosmic ray makes no star look variable.
-    A star with one measurement gets 0.
+    A star with fewer than two rows left gets 0.
     """
     rows = scene.observations
     poor = rows.has(StarFlag.POOR_FIT | StarFlag.SATURATED)

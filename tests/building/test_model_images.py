@@ -21,7 +21,7 @@ from epsfastrom import (
     measure_exposures,
 )
 from epsfastrom._utils.robust import robust_rms
-from epsfastrom.building.messages import light_notes
+from epsfastrom.building.flux_messages import light_notes
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.io import write_stars
 from epsfastrom.results.originals import row_of

@@ -344,7 +344,11 @@ def test_the_commands_write_magnitudes(tmp_path, capsys):
     assert main([*build, "--magnitudes"]) == 1
     assert "give --zero-point or" in capsys.readouterr().err
     assert main([*build, "--zero-point", "25", "--per-second"]) == 0
-    assert "has no wings" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert "has no wings" in printed.err
     catalog = Table.read(tmp_path / "build/catalog.ecsv")
+    assert f"Column mag: system given, zero point {catalog.meta['zero_point']:.3f}" in printed.out
     true = 25 - 2.5 * np.log10(RATE[truth_of(catalog["x"], catalog["y"])])
     assert abs(offset(catalog, true)) < 0.02
+    assert main([*build, "--overwrite", "--format", "csv"]) == 0
+    assert "catalog.ecsv is from an earlier run" in capsys.readouterr().err
