@@ -46,9 +46,10 @@ def aperture_terms(
     residual = residuals(scene, k, stars=fitted)
     light = good_pixels(exposure.clean_image())
     exposure.sky.subtract_from(light)
-    left = residual.light * residual.unit
-    weight = residual.weight() / residual.unit**2 * np.isfinite(light)
-    planes = np.array([left, np.nan_to_num(light) - left, weight], np.float32)
+    # Single precision needs the residuals' own unit, since the square of the image's may underflow.
+    model = np.nan_to_num(light) / residual.unit - residual.light
+    weight = residual.weight() * np.isfinite(light)
+    planes = np.array([residual.light, model, weight], np.float32)
 
     radii = _RADII * max(scene.psfs[k].fwhm, 1.5)
     half = int(np.ceil(radii[-1]))
@@ -62,14 +63,14 @@ def aperture_terms(
         dy = offsets + (nearest_pixel(y) - y)[:, None].astype(np.float32)
         distance = np.sqrt(dx[:, None, :] ** 2 + dy[:, :, None] ** 2)
         pixels = stamps[:, nearest_pixel(y) + 1, nearest_pixel(x) + 1]
-        pixels[0] -= (sky[bright[part]] - exposure.sky.at(x, y))[:, None, None]
+        pixels[0] -= ((sky[bright[part]] - exposure.sky.at(x, y)) / residual.unit)[:, None, None]
         # A cosmic ray or a hot pixel beside the star is no error of the ePSF.
         pixels = pixels[:2] * robust_weight(pixels[0] ** 2 * pixels[2]) * (pixels[2] > 0)
         for column, radius in enumerate(radii.tolist()):
             inside = np.clip(radius + 0.5 - distance, 0, 1)
-            excess, model = np.einsum("pnji,nji->pn", pixels, inside)
+            excess, modelled = np.einsum("pnji,nji->pn", pixels, inside)
             # Neighbours share the excess in proportion to their light.
-            terms[bright[part], column] = excess / np.where(model > 0, model, np.nan)
+            terms[bright[part], column] = excess / np.where(modelled > 0, modelled, np.nan)
     return terms
 
 

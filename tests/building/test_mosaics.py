@@ -122,9 +122,13 @@ def test_a_mosaic_is_saved_whole(wfpc2, tmp_path):
 
 @pytest.fixture(scope="module")
 def apart():
-    """Two chips between which no star crosses."""
+    """Two chips between which no star crosses, and whose places only the headers give.
+
+    Dithers twice as wide would just reveal the chips' scales, whose noise then moves them.
+    """
     stars = field(400)
-    return stars, [chip(stars, CLOSE[:4]), chip(stars, CLOSE[:4], 160, seed=1)]
+    dithers = CLOSE[:4] / 2
+    return stars, [chip(stars, dithers), chip(stars, dithers, 160, seed=1)]
 
 
 def test_headers_place_the_chips_of_several_filters(apart, tmp_path):

@@ -26,4 +26,5 @@ def test_variable_stars_along_one_row_get_a_warning(build):
     sim = simulate_exposures(stars=[steady] * 4 + [dimmed] * 2, shape=(200, 200), dithers=6)
     result = build(sim, gain=sim.gain, read_noise=sim.read_noise)
     (warning,) = (each for each in result.warnings if "stripe" in each)
-    assert "of the 12 variable stars lie between y = 119 and 121" in warning
+    assert warning.startswith("12 of the ")
+    assert "variable stars lie between y = 119 and 121" in warning

@@ -133,6 +133,7 @@ class Amplitudes:
             self.conditions = np.hstack([self.conditions, harmonics / _FLUX_HARMONIC])
         self.values = np.zeros((len(start), len(self.layout)))
         self.hyperparameters = self._amplitude_prior().expected
+        self.frame_degree = -1
         self.gain = 1.0
         self.last_step: Floats | None = None
         self.kept: tuple[Curvature, Posterior] | None = None
@@ -199,10 +200,14 @@ class Amplitudes:
         """Improve the amplitudes; ``splines`` are the ePSFs that they give each exposure now.
 
         The solution is set by the gradient. The matrix, and the hyperparameters that come from it,
-        take most of the time, and are reused until `renew` is called.
+        take most of the time, and are reused until `renew` is called. So is ``frame_degree``, since
+        the gradient must have the shifts that the matrix has.
         """
+        if self.kept is None:
+            self.frame_degree = frame_degree
+        n_bands = len(self.values)
         problem = Problem(
-            samplings, splines, self.layout, len(self.values), statistic, n_threads, frame_degree
+            samplings, splines, self.layout, n_bands, statistic, n_threads, self.frame_degree
         )
         first = samplings.first_rows
         phases = statistic.values(samplings.x[first], samplings.y[first])
