@@ -5,12 +5,11 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from astropy.io import ascii, fits
 from astropy.table import Table
 
 from epsfastrom.cli import console, options
+from epsfastrom.cli.inputs import read_reference_table
 from epsfastrom.exceptions import EPSFWarning, InputError
-from epsfastrom.io.star_lists.text import read_lines
 from epsfastrom.photometry import magnitudes
 from epsfastrom.results.result import BuildResult
 
@@ -110,14 +109,8 @@ def _by_filter(text: str) -> tuple[str, float]:
 
 
 def _read_table(path: Any) -> Table:
-    """Read a FITS table, or text in whatever layout astropy finds."""
-    path.stat()
-    try:
-        is_fits = fits.connect.is_fits("read", str(path).lower(), None)
-        table = Table.read(path, format="fits") if is_fits else ascii.read(read_lines(path))
-    except Exception as error:  # Each of astropy's readers has its own errors.
-        reason = str(error).strip().partition("\n")[0]
-        raise InputError(f"{path} cannot be read as an ECSV, CSV or FITS table: {reason}") from None
+    """Read the reference stars, with the columns that are known in lower case."""
+    table = read_reference_table(path, may_have_pixels=True)
     for name in table.colnames:
         if name.lower() in _PLAIN_NAMES and name.lower() not in table.colnames:
             table.rename_column(name, name.lower())

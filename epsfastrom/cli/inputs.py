@@ -16,7 +16,7 @@ from epsfastrom.exceptions import InputError
 from epsfastrom.exposure import ChipImage
 from epsfastrom.io.star_lists.chips import ChipChoice, ImageNumbers
 from epsfastrom.io.star_lists.delimited import read_delimited
-from epsfastrom.io.star_lists.names import Positions, find_column
+from epsfastrom.io.star_lists.names import Positions, find_column, find_positions
 from epsfastrom.io.star_lists.reading import is_ecsv, read_chosen_stars, read_with_astropy
 from epsfastrom.io.star_lists.text import MAX_TEXT_BYTES, read_lines
 from epsfastrom.reading import load_image
@@ -123,8 +123,8 @@ def result_file(given: Path, chip: int | None) -> Path:
     raise InputError(f"{given} holds {names}; choose one of these chips with --chip")
 
 
-def read_sky_table(path: Path) -> Table:
-    """Read a table of sky positions from FITS, VOTable, ECSV or delimited text."""
+def read_reference_table(path: Path, *, may_have_pixels: bool = False) -> Table:
+    """Read a table of reference stars from FITS, VOTable, ECSV or delimited text."""
     try:
         start = read_unpacked(path, 100).lstrip(codecs.BOM_UTF8 + b" \r\n")
         if start.startswith((b"SIMPLE  =", b"<")):
@@ -136,9 +136,15 @@ def read_sky_table(path: Path) -> Table:
         lines = read_lines(path)
         if is_ecsv(lines):
             return read_with_astropy(lines, "ecsv")
+        if may_have_pixels:
+            return read_delimited(lines, _find_any_positions, "'ra dec', in degrees, or 'x y'")
         return read_delimited(lines, _find_sky_positions, "'ra dec', in degrees")
     except InputError as error:
-        raise InputError(f"{path} is not a table of sky positions: {error}") from None
+        raise InputError(f"{path} is not a table of reference stars: {error}") from None
+
+
+def _find_any_positions(names: list[str]) -> Positions | None:
+    return _find_sky_positions(names) or find_positions(names)
 
 
 def _find_sky_positions(names: list[str]) -> Positions | None:

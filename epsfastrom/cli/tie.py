@@ -9,7 +9,7 @@ from astropy.io import fits
 from epsfastrom._utils.files import atomic_path
 from epsfastrom.building import BuildResult
 from epsfastrom.cli import console, options
-from epsfastrom.cli.inputs import read_sky_table, result_file
+from epsfastrom.cli.inputs import read_reference_table, result_file
 from epsfastrom.cli.staging import staged
 from epsfastrom.io.star_lists import write_stars
 from epsfastrom.io.star_lists.escapes import printable
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     """Match the stars, and write the catalogue, the matches and each exposure's WCS."""
     file = result_file(args.result, args.chip)
     result = BuildResult.read(file)
-    reference = read_sky_table(args.reference)
+    reference = read_reference_table(args.reference)
     # The chips of one build may then share a folder.
     tag = file.stem.removeprefix("result") if file.stem.startswith("result_chip") else ""
     names = [f"sky_catalog{tag}.{args.format}", f"sky_matches{tag}.{args.format}", f"wcs{tag}.fits"]

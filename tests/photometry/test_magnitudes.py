@@ -338,6 +338,10 @@ def test_the_commands_write_magnitudes(tmp_path, capsys):
     assert main([*fit, "--overwrite", "--reference-magnitudes", str(tmp_path / "known.TXT")]) == 0
     written = Table.read(tmp_path / "fit/a_stars.ecsv")
     assert abs(offset(written, 20 - 2.5 * np.log10(100 * RATE[X < 120]))) < 0.003
+    spreadsheet = "\n".join(["Standards", "x;y;mag", *rows]).replace("\t", ";").replace(".", ",")
+    (tmp_path / "known.csv").write_text(spreadsheet)
+    assert main([*fit, "--overwrite", "--reference-magnitudes", str(tmp_path / "known.csv")]) == 0
+    assert np.array_equal(Table.read(tmp_path / "fit/a_stars.ecsv")["mag"], written["mag"])
 
     fits.delval(image, "PHOTFLAM")
     build = ["build", image, "--stars", listed, "--maxiters", "2", "-o", str(tmp_path / "build")]
