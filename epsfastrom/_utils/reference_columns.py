@@ -115,7 +115,7 @@ class Columns:
         try:
             if unit == u.deg and column.dtype.kind in "SUO":
                 return _degrees(column, in_hours="ra" in name)
-            values, own = _filled(column), _unit(column)
+            values, own = filled(column), _unit(column)
             return values if unit is None or own is None else own.to(unit, values)
         except (TypeError, ValueError, AttributeError) as error:
             wanted = "numbers" if unit is None else f"numbers in {unit}"
@@ -132,7 +132,8 @@ def has_sky_positions(table: Table) -> bool:
     return any(hasattr(column, "transform_to") for column in table.itercols())
 
 
-def _filled(column: Any) -> Floats:
+def filled(column: Any) -> Floats:
+    """Copy a column of numbers as plain floats, with NaN where it is masked."""
     mask = np.broadcast_to(getattr(column, "mask", False), np.shape(column))
     values = np.full(mask.shape, np.nan)
     values[~mask] = np.asarray(getattr(column, "unmasked", column))[~mask]
@@ -169,14 +170,14 @@ def _years(dates: Any) -> Floats:
     from astropy.time import Time
 
     if isinstance(dates, Time):
-        return _filled(dates.jyear)
+        return filled(dates.jyear)
     if np.asarray(dates).dtype.kind in "SUO":
         texts, rows = np.unique(_texts(dates), return_inverse=True)
         is_number = re.compile(r"[\d.]*|nan").fullmatch
         dates = np.array([float(t or "nan") if is_number(t) else Time(t).jyear for t in texts])[
             rows
         ]
-    years = np.atleast_1d(_filled(dates))
+    years = np.atleast_1d(filled(dates))
     for first, name in ((_FIRST_JD, "jd"), (_FIRST_MJD, "mjd")):
         if (days := years > first).any():
             years[days] = Time(years[days], format=name, scale="tt").jyear
@@ -226,7 +227,7 @@ def _coordinates(table: Table) -> Any:
         )
         units = dict.fromkeys(angles, u.deg) | dict.fromkeys(motions, u.mas / u.yr)
         parts = {
-            name: _filled(table[name]) * (_unit(table[name]) or unit)
+            name: filled(table[name]) * (_unit(table[name]) or unit)
             for name, unit in units.items()
             if name in table.colnames
         }

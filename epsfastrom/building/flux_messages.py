@@ -41,10 +41,10 @@ def flux_warnings(build: Build) -> Iterator[str]:
 
 def crowded_band(places: Floats, marked: Bools, width: float) -> Bools:
     """Find the marked stars in the band of this width that holds too many to be a chance."""
+    if not marked.any():
+        return marked
     own = np.sort(places[marked])
     everyone = np.sort(places)
-    if not own.size:
-        return marked
     # Each band starts at a marked star, which therefore does not count.
     n_marked, n_stars = (
         np.searchsorted(each, own + width, "right") - np.searchsorted(each, own) - 1

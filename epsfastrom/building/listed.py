@@ -14,6 +14,7 @@ from epsfastrom.frames import same_star_radius
 from epsfastrom.scene.colors import with_filter_colors
 from epsfastrom.scene.neighbors import close_pairs, separations
 from epsfastrom.scene.scene import Scene
+from epsfastrom.scene.stars import Stars
 
 
 def input_ids(inputs: Inputs, scene: Scene) -> MaskedColumn | None:
@@ -37,22 +38,33 @@ def with_color_indices(start: Start, scene: Scene) -> Scene:
     lists = _placed(inputs, scene)
     listed = {k: each.color for k, each in lists.items() if each.color is not None}
     if listed and (required or any(_suffice(each, has_filters) for each in listed.values())):
-        name = max(listed.values(), key=lambda each: each.n_distinct).name
-        known = {k: np.isfinite(each.values) for k, each in listed.items() if each.name == name}
-        entries = {k: UserList(lists[k].x[own], lists[k].y[own], None) for k, own in known.items()}
-        values = np.concatenate([*(listed[k].values[own] for k, own in known.items()), [np.nan]])
-        color = values[_nearest_entries(entries, scene)]
-        stars = replace(scene.stars, color_index=color, color_err=0 * color, color_name=name)
-        return replace(scene, stars=stars)
+        return replace(scene, stars=_with_listed_colors(scene, lists, listed))
     if has_filters:
         return replace(scene, stars=with_filter_colors(scene.stars, inputs.filters))
     return scene
 
 
+def _with_listed_colors(
+    scene: Scene, lists: dict[int, UserList], listed: dict[int, ListedColors]
+) -> Stars:
+    """Give each star the first colour that is known for it, of the fullest list's kind."""
+    name = max(listed.values(), key=lambda each: each.n_distinct).name
+    entries = {}
+    values = []
+    for k, colors in listed.items():
+        if colors.name == name:
+            known = np.isfinite(colors.values)
+            entries[k] = UserList(lists[k].x[known], lists[k].y[known], None)
+            values.append(colors.values[known])
+    # A star without an entry has the index -1, and so gets the NaN at the end.
+    color = np.concatenate([*values, [np.nan]])[_nearest_entries(entries, scene)]
+    return replace(scene.stars, color_index=color, color_err=0 * color, color_name=name)
+
+
 def _suffice(colors: ListedColors, has_filters: bool) -> bool:
     """Tell whether a term could be fitted to these colours, and to no more stars by the filters."""
-    is_sparse = has_filters and np.mean(np.isfinite(colors.values)) < 0.5
     n_known = np.count_nonzero(np.isfinite(colors.values))
+    is_sparse = has_filters and n_known < len(colors.values) / 2
     return bool(colors.n_distinct > 1 and n_known >= FEWEST_STARS and not is_sparse)
 
 

@@ -37,7 +37,7 @@ _SETTINGS = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
     parser.usage = "%(prog)s FILE... -o DIR [options]"
-    options.add_file_arguments(parser, formats=("ecsv", "fits", "csv"))
+    options.add_file_arguments(parser, formats=options.TABLE_FORMATS)
     parser.add_argument("--mosaic", action="store_true", help="one catalogue for all the chips")
     parser.add_argument(
         "--light-curves", action="store_true", help="also write each star's flux against time"

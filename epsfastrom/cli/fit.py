@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.path,
         help="a built or library ePSF, or the output folder of a build",
     )
-    options.add_file_arguments(parser, formats=("ecsv", "fits", "csv", "reg"))
+    options.add_file_arguments(parser, formats=(*options.TABLE_FORMATS, "reg"))
     options.add_fitting_arguments(parser)
     calibration.add_arguments(parser)
 

@@ -7,6 +7,8 @@ from typing import Any
 
 from epsfastrom.frames import Distortion
 
+TABLE_FORMATS = ("ecsv", "fits", "csv")
+
 
 def path(text: str) -> Path:
     """A path, with ``~`` expanded also where the shell left it."""
@@ -56,7 +58,7 @@ def add_result_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, type=path, metavar="DIR", help="folder for the results")
     add("--overwrite", action="store_true", help="replace earlier output")
     add("--chip", type=int, metavar="N", help="the chip, if a build's folder holds several")
-    add("--format", choices=("ecsv", "fits", "csv"), default="ecsv", help="default: ecsv")
+    add("--format", choices=TABLE_FORMATS, default="ecsv", help="default: ecsv")
 
 
 def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:

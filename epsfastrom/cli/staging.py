@@ -10,9 +10,8 @@ from pathlib import Path
 
 from epsfastrom import _interrupts
 from epsfastrom.cli import console
+from epsfastrom.cli.options import TABLE_FORMATS
 from epsfastrom.exceptions import InputError
-
-_TABLE_SUFFIXES = (".ecsv", ".csv", ".fits")
 
 
 @contextmanager
@@ -72,8 +71,9 @@ def _keep_aside_if_taken(folder: Path, drafts: Path) -> None:
 def _point_out_older_tables(written: list[Path]) -> None:
     """Warn of a table that an earlier run wrote in another format, and this run has left."""
     for path in written:
-        others = (path.with_suffix(suffix) for suffix in _TABLE_SUFFIXES)
-        for other in others if path.suffix in _TABLE_SUFFIXES else ():
+        if path.suffix[1:] not in TABLE_FORMATS:
+            continue
+        for other in (path.with_suffix(f".{name}") for name in TABLE_FORMATS):
             if other.exists() and other not in written:
                 console.warning(f"{other} is from an earlier run; this one wrote {path.name}")
 

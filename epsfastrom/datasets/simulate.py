@@ -170,8 +170,12 @@ def simulate_exposures(
     for k in range(len(pointings)):
         image = sim._starlight(k) + sky
         image[hot] += dark_signal
-        for name, strength in ("brighter_fatter", brighter_fatter), ("nonlinearity", nonlinearity):
-            _check_weak(name, strength * gain * image.max(), "the fullest pixel's electrons")
+        if brighter_fatter or nonlinearity:
+            fullest = gain * image.max()
+            _check_weak(
+                "brighter_fatter", brighter_fatter * fullest, "the fullest pixel's electrons"
+            )
+            _check_weak("nonlinearity", nonlinearity * fullest, "the fullest pixel's electrons")
         if brighter_fatter:
             image = with_repulsion(image * gain, brighter_fatter) / gain
         if noise:

@@ -6,6 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.reference_columns import filled
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.model.terms import WIDTH
 
@@ -55,8 +56,8 @@ def listed_colors(table: Table, required: str = "") -> ListedColors | None:
         column = table[spellings[key]] if key in spellings else None
         if column is None or np.ndim(column) != 1 or column.dtype.kind not in "fiu":
             continue
-        values = np.array(getattr(column, "unmasked", column), float)
-        values[getattr(column, "mask", False) | ~np.isfinite(values)] = np.nan
+        values = filled(column)
+        values[np.isinf(values)] = np.nan
         if np.isnan(values).all():
             continue
         offsets = values - np.nanmedian(values)
