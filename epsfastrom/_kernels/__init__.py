@@ -22,10 +22,12 @@ try:
         filtered_mean,
         laplacian,
         local_peaks,
+        sum_cells,
     )
     from epsfastrom._kernels.neighbors import count_above, pairs_within, regroup, sum_profiles
     from epsfastrom._kernels.pixels import annulus_mode, cut
     from epsfastrom._kernels.repeats import chi2_from_medians, medians, order_rows, weigh_repeats
+    from epsfastrom._kernels.series import sum_series
     from epsfastrom._kernels.spline import add_stars, evaluate, render
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith(__name__):
@@ -70,7 +72,9 @@ __all__ = [
     "regroup",
     "render",
     "spread",
+    "sum_cells",
     "sum_profiles",
+    "sum_series",
     "to_coefficients",
     "weigh_repeats",
 ]

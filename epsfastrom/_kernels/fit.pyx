@@ -226,6 +226,8 @@ cdef inline bint propose(Member* m, double* step, const Settings* settings) noex
     step[1] = 0 if m.held[1] else step[1] * settings.unit / flux
     step[2] = 0 if m.held[2] else step[2] * settings.unit / flux
     m.small = sqrt(step[1] * step[1] + step[2] * step[2]) * flux <= limit and fabs(step[0]) <= 10 * limit
+    # The quality of a fit is that before its last step, and means nothing without a flux.
+    m.small &= flux > 0 or step[0] == 0
     m.settled |= m.small
     return m.small
 
@@ -448,6 +450,7 @@ cdef class Workspace:
         p.stamp, p.image, p.star, p.quality = stamp, &self.images[index[<int>IMAGE]], star, quality
         p.size, p.first_pixel = 2 * index[<int>HALF] + 1, index[<int>FIRST_PIXEL]
         p.left, p.low, p.vectors, p.stride = index[<int>LEFT], index[<int>LOW], vectors_for(p.size), self.stride
+        p.is_pinned = is_fixed(m, 1) and is_fixed(m, 2)
         p.pixels, p.planes = self.free_pixels, self.free_planes
         self.free_pixels += p.vectors * p.size
         self.free_planes += N_PLANES * p.stride * p.size

@@ -8,7 +8,7 @@ from epsfastrom._kernels.lanes cimport (
     FLOAT_LANES, Floats, at, between, cloned, counting, every_float, look_up, root, smaller, whole,
 )
 from epsfastrom._kernels.packed cimport (
-    Packed, Placed, coefficients, first_coefficient, place_star, unpack_packed, weighted,
+    Packed, Placed, coefficients, first_coefficient, load_taps, place_star, unpack_packed, weighted,
 )
 from epsfastrom._kernels.spline cimport floor_int
 
@@ -23,9 +23,7 @@ cdef struct Box:
 
 cdef inline Floats along_row(const Placed* star, Py_ssize_t k, bint blended) noexcept nogil:
     cdef Floats taps[4]
-    cdef Py_ssize_t a
-    for a in range(4):
-        taps[a] = coefficients(star, k + star.tap[a], blended)
+    load_taps(star, k, blended, taps)
     return weighted(taps, star.x_weight)
 
 
@@ -63,7 +61,9 @@ cdef cloned draw_box(const Placed* star, float flux, Box box, float* image, Py_s
             i = min(first, nx - FLOAT_LANES)
             share = between(i, first, box.right) * flux
             # Constant arguments give each common case a loop of its own.
-            if star.blended:
+            if star.blended and star.oversampling == 2:
+                draw_column(star, share, i, low, high, image, nx, 2, True)
+            elif star.blended:
                 draw_column(star, share, i, low, high, image, nx, 4, True)
             elif star.oversampling == 1:
                 draw_column(star, share, i, low, high, image, nx, 1, False)
@@ -185,6 +185,7 @@ def draw_stars(
     cdef Py_ssize_t k, nx = image.shape[1], ny = image.shape[0]
     cdef float[:, ::1] wide = _widened(image)
     cdef Box window, hole, near
+    cdef Box sides[4]
     cdef Placed star
     with nogil:
         for k in range(x.shape[0]):
@@ -195,7 +196,7 @@ def draw_stars(
             place_star(&inner, x[k], y[k], x_corner, y_corner, &star)
             hole = lit(&star)
             draw_table(&star, inner_points, flux[k], window, near, Box(0, -1, 0, -1), &wide[0, 0], wide.shape[1])
-            if winged:
+            if winged and frame(window, hole, sides):
                 near = hull(near, hole)
                 place_star(&outer, x[k], y[k], x_corner, y_corner, &star)
                 draw_table(&star, outer_points, flux[k], window, near, hole, &wide[0, 0], wide.shape[1])

@@ -27,6 +27,52 @@ def add_to_cells(
                     (&sums[0, 0])[cell] += weight[j, i] * values[j, i]
 
 
+cdef inline void add_runs(const float* line, Py_ssize_t side, float* out, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i, k
+    cdef float total
+    for i in range(n):
+        total = 0
+        for k in range(side):
+            total += line[i * side + k]
+        out[i] = total
+
+
+cdef cloned sum_row_of_cells(
+    const float* image, const float* weight, Py_ssize_t n_rows, Py_ssize_t nx, Py_ssize_t side, float* line, float* out
+) noexcept nogil:
+    cdef Py_ssize_t i, j, n = (nx + side - 1) // side
+    for i in range(n * side):
+        line[i] = 0
+    for j in range(n_rows):
+        if weight == NULL:
+            for i in range(nx):
+                line[i] += image[j * nx + i]
+        else:
+            for i in range(nx):
+                line[i] += image[j * nx + i] * weight[j * nx + i]
+    # A constant side gives the commonest case a loop of its own.
+    if side == 2:
+        add_runs(line, 2, out, n)
+    else:
+        add_runs(line, side, out, n)
+
+
+def sum_cells(const float[:, ::1] image, Py_ssize_t side, const float[:, ::1] weight=None):
+    """Sum an image, times any weight, in square cells. Those of the last row and column may be incomplete."""
+    cdef Py_ssize_t j, ny = image.shape[0], nx = image.shape[1]
+    result = np.empty(((ny + side - 1) // side, (nx + side - 1) // side), np.float32)
+    cdef float[:, ::1] out = result
+    cdef float[::1] line = np.empty(nx + side, np.float32)
+    cdef bint weighted = weight is not None
+    with nogil:
+        for j in range(out.shape[0]):
+            sum_row_of_cells(
+                &image[j * side, 0], &weight[j * side, 0] if weighted else NULL, min(side, ny - j * side), nx, side,
+                &line[0], &out[j, 0],
+            )
+    return result
+
+
 def between_rows(const float[:, ::1] values, const double[::1] places):
     """A row for each place from 0 to the last row's index, interpolated linearly."""
     result = np.empty((places.shape[0], values.shape[1]), np.float32)

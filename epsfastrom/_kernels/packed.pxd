@@ -96,15 +96,8 @@ cdef inline Floats weighted(const Floats* values, const float* weight) noexcept 
     return values[0] * weight[0] + values[1] * weight[1] + values[2] * weight[2] + values[3] * weight[3]
 
 
-cdef inline void sample(const Placed* star, Py_ssize_t k, bint blended, Floats* out) noexcept nogil:
-    """From a `first_coefficient`, the ePSF and its derivatives by x and y."""
-    cdef Floats taps[4]
-    cdef Floats rows[4]
-    cdef Floats slopes[4]
-    cdef Py_ssize_t a, b
-    for b in range(4):
-        for a in range(4):
-            taps[a] = coefficients(star, k + b * star.row_stride + star.tap[a], blended)
-        rows[b], slopes[b] = weighted(taps, star.x_weight), weighted(taps, star.x_slope)
-    out[0], out[1] = weighted(rows, star.y_weight), weighted(slopes, star.y_weight)
-    out[2] = weighted(rows, star.y_slope)
+cdef inline void load_taps(const Placed* star, Py_ssize_t k, bint blended, Floats* taps) noexcept nogil:
+    """The four coefficients along a row that a vector of pixels needs."""
+    cdef Py_ssize_t a
+    for a in range(4):
+        taps[a] = coefficients(star, k + star.tap[a], blended)

@@ -12,7 +12,7 @@ from epsfastrom._kernels.lanes cimport (
     FLOAT_LANES, Floats, at, between, counting, every_float, float_sum, four_sums, larger, magnitude,
     positive, root, smaller, where_less,
 )
-from epsfastrom._kernels.packed cimport Packed, Placed, first_coefficient, place_star, sample
+from epsfastrom._kernels.packed cimport Packed, Placed, first_coefficient, load_taps, place_star, weighted
 from epsfastrom._kernels.spline cimport floor_int
 
 # The planes that neighbours read. The first three are the derivatives of the light by the star's own
@@ -44,6 +44,7 @@ cdef struct Patch:
     const Image* image
     Py_ssize_t star, size, vectors, stride, left, low, first_pixel
     float flux
+    bint is_pinned  # whether the star's position is fixed
     double* quality
     Pixels* pixels  # [vector, row]
     float* planes  # [row, plane, stride]; in a group, half of the stride is zeros
@@ -53,10 +54,11 @@ cdef struct Patch:
 
 
 cdef struct Link:
-    # Another patch that shares the rows from `low` up to `high`, with its planes shifted onto ours.
+    # Another patch that shares the rows from `low` up to `high` of some of our vectors, with its planes
+    # shifted onto ours.
     const Patch* other
     const float* planes
-    Py_ssize_t low, high
+    Py_ssize_t low, high, first_vector, end_vector
 
 
 cdef inline Floats* plane(
@@ -78,7 +80,9 @@ cdef inline void link(Patch* p, const Patch* other) noexcept nogil:
         other = p.links[k].other
         dx, dy = other.left - p.left, other.low - p.low
         p.links[k] = Link(
-            other, other.planes - dy * <int>N_PLANES * p.stride - dx, max(dy, 0), min(dy + other.size, p.size))
+            other, other.planes - dy * <int>N_PLANES * p.stride - dx, max(dy, 0), min(dy + other.size, p.size),
+            max(dx, 0) // FLOAT_LANES, (min(dx + other.size, p.size) + FLOAT_LANES - 1) // FLOAT_LANES,
+        )
 
 
 cdef inline void load(Patch* p, double unit) noexcept nogil:
@@ -100,6 +104,42 @@ cdef inline void load(Patch* p, double unit) noexcept nogil:
             pixels += 1
 
 
+cdef inline void fill_column(
+    Patch* p, const Placed* placed, Py_ssize_t v, Py_ssize_t low, Py_ssize_t high, Py_ssize_t fresh, bint blended
+) noexcept nogil:
+    """The ePSF and its slopes on a vector of pixels, in each row from low to high.
+
+    A pixel needs four rows of coefficients, of which the pixel below has used all but `fresh`.
+    """
+    cdef Placed star = placed[0]  # Copies, which the compiler knows that no plane overwrites.
+    cdef Py_ssize_t stride = p.stride, i = v * FLOAT_LANES, k = first_coefficient(&star, i, low), b, j
+    cdef float* out = <float*>plane(p, p.planes, SHAPE, v, low)
+    cdef float jacobian[4]
+    cdef Floats taps[4]
+    cdef Floats rows[4]
+    cdef Floats slopes[4]
+    cdef Floats by_x, by_y
+    cdef Floats lit = between(i, star.x_first, min(star.x_last, p.size - 1)) * <float>p.stamp.ratio
+    for b in range(4):
+        jacobian[b] = p.stamp.jacobian[b]
+    for b in range(fresh, 4):
+        load_taps(&star, k + (b - fresh) * star.row_stride, blended, taps)
+        rows[b], slopes[b] = weighted(taps, star.x_weight), weighted(taps, star.x_slope)
+    for j in range(low, high + 1):
+        for b in range(4):
+            if b + fresh < 4:
+                rows[b], slopes[b] = rows[b + fresh], slopes[b + fresh]
+            else:
+                load_taps(&star, k + b * star.row_stride, blended, taps)
+                rows[b], slopes[b] = weighted(taps, star.x_weight), weighted(taps, star.x_slope)
+        by_x, by_y = weighted(slopes, star.y_weight) * lit, weighted(rows, star.y_slope) * lit
+        at(out, <int>SHAPE * stride)[0] = weighted(rows, star.y_weight) * lit
+        at(out, <int>X_SLOPE * stride)[0] = by_x * jacobian[0] + by_y * jacobian[2]
+        at(out, <int>Y_SLOPE * stride)[0] = by_x * jacobian[1] + by_y * jacobian[3]
+        out += <int>N_PLANES * stride
+        k += star.oversampling * star.row_stride
+
+
 cdef inline void evaluate(Patch* p, double du, double dv, double outer, double taper, bint everywhere) noexcept nogil:
     """Fill the planes for a star that has moved by (du, dv), and whose weight ends at `outer`.
 
@@ -111,34 +151,33 @@ cdef inline void evaluate(Patch* p, double du, double dv, double outer, double t
     cdef Placed star
     place_star(&p.image.psf, x, y, stamp.x_corner, stamp.y_corner, &star)
     x, y = x - stamp.x_corner, y - stamp.y_corner
+    cdef Py_ssize_t a, i, j, v, last, low = max(star.y_first, 0), high = min(star.y_last, p.size - 1)
     if not everywhere:
-        star.y_first = max(star.y_first, floor_int(y - outer) + 1)
-        star.y_last = min(star.y_last, floor_int(y + outer))
-    cdef float jacobian[4]
-    cdef Py_ssize_t a, i, j, v, last
-    for a in range(4):
-        jacobian[a] = stamp.jacobian[a]
-    cdef Floats value[3]
-    cdef Floats across, lit, inside, zero = every_float(0)
-    cdef float down, ratio = stamp.ratio, edge = outer, steepness = 1 / taper, own_y = y
+        low, high = max(low, floor_int(y - outer) + 1), min(high, floor_int(y + outer))
+    cdef Floats across, inside
+    cdef float down, edge = outer, steepness = 1 / taper, own_y = y
     for v in range(p.vectors):
         i = v * FLOAT_LANES
         inside, across = between(i, 0, p.size - 1), counting(i - x)
-        lit = between(i, star.x_first, star.x_last) * inside * ratio
-        last = star.y_last if star.x_first - FLOAT_LANES < i <= star.x_last else -1
+        last = high if star.x_first - FLOAT_LANES < i <= star.x_last else -1
         for j in range(p.size):
-            if not star.y_first <= j <= last:
-                value[0], value[1], value[2] = zero, zero, zero
-            elif star.blended:
-                sample(&star, first_coefficient(&star, i, j), True, value)
-            else:
-                sample(&star, first_coefficient(&star, i, j), False, value)
-            plane(p, p.planes, SHAPE, v, j)[0] = value[0] * lit
-            plane(p, p.planes, X_SLOPE, v, j)[0] = (value[1] * jacobian[0] + value[2] * jacobian[2]) * lit
-            plane(p, p.planes, Y_SLOPE, v, j)[0] = (value[1] * jacobian[1] + value[2] * jacobian[3]) * lit
             down = j - own_y
             plane(p, p.planes, TAPER, v, j)[0] = smaller(
                 positive((edge - root(across * across + down * down)) * steepness), inside)
+            if not low <= j <= last:
+                for a in range(3):
+                    plane(p, p.planes, a, v, j)[0] = every_float(0)
+        if last < low:
+            continue
+        # Constant arguments give each common case a loop of its own.
+        if star.blended and star.oversampling == 2:
+            fill_column(p, &star, v, low, high, 2, True)
+        elif star.blended:
+            fill_column(p, &star, v, low, high, 4, True)
+        elif star.oversampling == 2:
+            fill_column(p, &star, v, low, high, 2, False)
+        else:
+            fill_column(p, &star, v, low, high, 4, False)
 
 
 cdef inline float per_ratio(const Patch* p) noexcept nogil:
@@ -164,6 +203,8 @@ cdef inline void restore(Patch* p, double unit) noexcept nogil:
             pixels[j].sky = every_float(0)
         for n in range(p.n_links):
             link = &p.links[n]
+            if not link.first_vector <= v < link.end_vector:
+                continue
             flux, scale = link.other.flux, per_ratio(link.other)
             difference = (link.other.stamp.sky - p.stamp.sky) / unit * scale
             for j in range(link.low, link.high):
@@ -184,7 +225,7 @@ cdef inline void weigh(Patch* p, Floats* sums) noexcept nogil:
     """
     cdef Floats own[3]
     cdef Floats total[10]
-    cdef Floats weight, residual, weighted
+    cdef Floats weight, residual, product
     cdef float flux, poisson = p.image.poisson
     cdef const Link* link
     cdef Pixels* pixels
@@ -200,6 +241,8 @@ cdef inline void weigh(Patch* p, Floats* sums) noexcept nogil:
             total[9] += pixels[j].weight * pixels[j].good
         for n in range(p.n_links):
             link = &p.links[n]
+            if not link.first_vector <= v < link.end_vector:
+                continue
             flux = link.other.flux
             for j in range(link.low, link.high):
                 pixels[j].residual += plane(p, link.planes, SHAPE, v, j)[0] * flux
@@ -213,33 +256,48 @@ cdef inline void weigh(Patch* p, Floats* sums) noexcept nogil:
             for a in range(3):
                 own[a] = plane(p, p.planes, a, v, j)[0]
             for a in range(3):
-                weighted = weight * own[a]
-                total[6 + a] += weighted * residual
+                product = weight * own[a]
+                total[6 + a] += product * residual
                 for b in range(a, 3):
-                    total[a * (5 - a) // 2 + b] += weighted * own[b]
+                    total[a * (5 - a) // 2 + b] += product * own[b]
     for a in range(10):
         sums[a] = total[a]
 
 
-cdef inline void add_coupling(const Patch* p, const Link* link, double* block, Py_ssize_t stride) noexcept nogil:
-    """Add to the 3 x 3 block of the normal equations that two stars share."""
-    cdef Floats sums[9]
-    cdef Floats weighted
-    cdef double totals[9]
-    cdef Py_ssize_t a, b, j, v
-    for a in range(9):
+cdef inline void sum_products(
+    const Patch* p, const Link* link, Py_ssize_t n_own, Py_ssize_t n_other, double* block, Py_ssize_t stride
+) noexcept nogil:
+    """Add the weighted products of a patch's first planes with those of a linked one."""
+    cdef Floats sums[12]
+    cdef Floats product
+    cdef double totals[12]
+    cdef Py_ssize_t a, b, j, v, n = n_own * n_other
+    for a in range(12):
         sums[a] = every_float(0)
-    for v in range(p.vectors):
+    for v in range(link.first_vector, link.end_vector):
         for j in range(link.low, link.high):
-            for a in range(3):
-                weighted = p.pixels[v * p.size + j].weight * plane(p, p.planes, a, v, j)[0]
-                for b in range(3):
-                    sums[3 * a + b] += weighted * plane(p, link.planes, b, v, j)[0]
-    four_sums(sums, totals)
-    four_sums(&sums[4], &totals[4])
-    totals[8] = float_sum(sums[8])
-    for a in range(9):
-        block[a // 3 * stride + a % 3] += totals[a]
+            for a in range(n_own):
+                product = p.pixels[v * p.size + j].weight * plane(p, p.planes, a, v, j)[0]
+                for b in range(n_other):
+                    sums[n_other * a + b] += product * plane(p, link.planes, b, v, j)[0]
+    for a in range((n + 2) // 4):
+        four_sums(&sums[4 * a], &totals[4 * a])
+    if n % 4 == 1:
+        totals[n - 1] = float_sum(sums[n - 1])
+    for a in range(n):
+        block[a // n_other * stride + a % n_other] += totals[a]
+
+
+cdef inline void add_coupling(const Patch* p, const Link* link, double* block, Py_ssize_t stride) noexcept nogil:
+    """Add to the 3 x 3 block of the normal equations that two stars share, except for fixed positions."""
+    if p.is_pinned and link.other.is_pinned:
+        sum_products(p, link, 1, 1, block, stride)
+    elif p.is_pinned:
+        sum_products(p, link, 1, 3, block, stride)
+    elif link.other.is_pinned:
+        sum_products(p, link, 3, 1, block, stride)
+    else:
+        sum_products(p, link, 3, 3, block, stride)
 
 
 cdef enum:

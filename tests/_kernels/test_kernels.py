@@ -376,3 +376,22 @@ def test_the_outskirts_of_a_grid_are_drawn_from_its_nearest_points():
     expected = (0.75 * tables[0, 0] + 0.25 * tables[0, 1])[5:38:4, 3:36:4]
     far = np.abs(np.indices((9, 9)) - 4).max(axis=0) > 2
     assert_allclose(image[6:15, 6:15][far], expected[far], atol=1e-5)
+
+
+@given(st.integers(0, 99), st.integers(1, 40), st.integers(1, 40), st.integers(1, 9), st.booleans())
+def test_cells_are_summed_as_by_numpy(seed, ny, nx, side, weighted):
+    image, weight = np.random.default_rng(seed).normal(size=(2, ny, nx)).astype(np.float32)
+    rows = np.add.reduceat(image * weight if weighted else image, np.arange(0, ny, side))
+    expected = np.add.reduceat(rows, np.arange(0, nx, side), axis=1)
+    found = _kernels.sum_cells(image, side, weight if weighted else None)
+    assert_allclose(found, expected, atol=1e-5)
+
+
+@given(st.integers(0, 99), st.integers(1, 12), st.integers(0, 40))
+def test_series_are_numpys_chebyshev_series(seed, n, count):
+    rng = np.random.default_rng(seed)
+    coefficients = rng.normal(size=(3, n, n)) * (rng.random((n, n)) < 0.6)
+    u, v = points = rng.uniform(-1, 1, (2, count))
+    recurrence = np.array([[1.0, 0.0]] * 2 + [[2.0, 1.0]] * n)
+    expected = [np.polynomial.chebyshev.chebval2d(v, u, each) for each in coefficients]
+    assert_allclose(_kernels.sum_series(coefficients, recurrence, points), expected, atol=1e-12)

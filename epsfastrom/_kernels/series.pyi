@@ -1,0 +1,3 @@
+from epsfastrom._utils.arrays import Floats
+
+def sum_series(coefficients: Floats, recurrence: Floats, points: Floats) -> Floats: ...
