@@ -61,13 +61,14 @@ def solve_newton(
     jacobian: Callable[[Floats], Floats],
     target: Floats,
     start: Floats,
+    last_step: float = 1e-8,
 ) -> Floats:
     """The points (2, n) that a nearly linear function takes to ``target``."""
     points = start
     for _ in range(30):
         step = apply_2x2(invert_2x2(jacobian(points)), target - function(points))
         points = points + step
-        if not np.any(np.abs(step) > 1e-8):
+        if not np.any(np.abs(step) > last_step):
             break
     return points
 
@@ -148,4 +149,7 @@ class PolynomialMap:
         """The points whose images are ``values``."""
         start = np.linalg.inv(self.matrix) @ (values - self.coefficients[:, :1])
         start += self.half_size - 0.5
-        return start if self.degree == 1 else solve_newton(self, self.jacobian, values, start)
+        if self.degree == 1:
+            return start
+        # The error that a step leaves is its square times the curvature, which is under 1 / 100 px.
+        return solve_newton(self, self.jacobian, values, start, 1e-3)

@@ -7,6 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 
+def _is_repeated(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size > 1 and not any(value.strides)
+
+
+class _Repeated:
+    """In a pickle, it stands for an array that repeats one number."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.broadcast_to, (self.array.flat[0], self.array.shape)
+
+
 @dataclass(frozen=True)
 class Rows:
     """Every field that is an array has a row per item, along its first axis."""
@@ -26,6 +40,10 @@ class Rows:
         rows = np.asarray(rows)
         index = np.arange(len(self))[rows] if rows.dtype == bool else rows
         return replace(self, **{name: column.take(index, axis=0) for name, column in columns})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        values = [getattr(self, field.name) for field in fields(self)]
+        return type(self), tuple(_Repeated(each) if _is_repeated(each) else each for each in values)
 
     @classmethod
     def stack(cls, parts: Iterable[Self]) -> Self:

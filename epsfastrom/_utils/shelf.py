@@ -4,6 +4,7 @@ import mmap
 import shutil
 import tempfile
 import threading
+import uuid
 import warnings
 import weakref
 from collections.abc import Hashable, Iterable, Iterator, Mapping
@@ -33,6 +34,7 @@ class Shelf(Mapping[Key, np.ndarray]):
 
     def __init__(self, items: Iterable[tuple[Key, np.ndarray]] = ()) -> None:
         """Those of the ``items`` for which the disk has no room stay in memory too."""
+        self.name = uuid.uuid4()
         self._items: dict[Key, np.ndarray | _Place] = {}
         self._file: IO[bytes] | None = None
         self._lock, self._in_memory, self._is_full = threading.Lock(), 0, False

@@ -93,7 +93,7 @@ def _result(state: Build) -> BuildResult:
         warnings=warnings,
         notes=notes,
     )
-    result._keep(scene)
+    result._keep(replace(scene, executor=None))
     return result
 
 

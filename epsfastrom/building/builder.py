@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import astropy.units as u
 from astropy.table import Table
 
 from epsfastrom._utils.files import PathLike
+from epsfastrom._utils.workers import run_tasks
 from epsfastrom.building.assembly import build
 from epsfastrom.building.inputs import (
     check_chip_catalogs,
@@ -18,7 +20,6 @@ from epsfastrom.building.inputs import (
     gather_mosaic,
 )
 from epsfastrom.building.options import METHODS, Options
-from epsfastrom.building.workers import submit_all
 from epsfastrom.epsf.plan import FIXED
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.finding.detection import Finder
@@ -251,7 +252,7 @@ class IterativeEPSFBuilder(Options):
         if executor is None:
             built: Iterator[BuildResult] = (build(*call) for call in calls)
         else:
-            built = submit_all(executor, build, calls)
+            built = run_tasks(executor, (partial(build, *call) for call in calls))
         return {
             chip: _announced(result, f"chip {chip}: ")
             for chip, result in zip(chips, built, strict=True)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,13 +39,7 @@ class Checkpoint:
             csr_array: (lambda m: ((m.data, m.indices, m.indptr), m.shape), _sparse_matrix),
         }
         self.codec = Codec(given, special)
-        digest = hashlib.sha256()
-        for fact in self._facts(start, first):
-            nodes, arrays = Codec([], {}).encode(fact)
-            digest.update(json.dumps(nodes).encode())
-            for array in arrays:
-                digest.update(np.ascontiguousarray(array).data)
-        self.path = Path(folder).expanduser() / f"build-{digest.hexdigest()[:32]}.npz"
+        self.path = Path(folder).expanduser() / f"build-{_digest(self._facts(start, first))}.npz"
 
     def _facts(self, start: Start, first: Scene) -> Iterator[Any]:
         """Yield the code, the settings, the pixels, and the first scene, which has the rest."""
@@ -58,9 +52,7 @@ class Checkpoint:
         if (prior := start.options.prior) is not None:
             yield Grid.from_epsf(prior), prior._wings, prior._terms, repr(prior.meta)
         yield [each.color for each in start.inputs.lists]
-        for exposure in first.exposures.values():
-            image = exposure.image()
-            yield image.data, image.mask, image.variance, image.base_variance, image.poisson
+        yield first.without_stars().map(_pixel_digest)
 
     def save(self, state: Any) -> None:
         """Save the state in place of the last one."""
@@ -89,6 +81,21 @@ class Checkpoint:
                 f"{self.path} is a damaged checkpoint ({error}); delete it to start anew"
             ) from None
         return state
+
+
+def _digest(facts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for fact in facts:
+        nodes, arrays = Codec([], {}).encode(fact)
+        digest.update(json.dumps(nodes).encode())
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:32]
+
+
+def _pixel_digest(scene: Scene, k: int) -> str:
+    image = scene.exposures[k].image()
+    return _digest([image.data, image.mask, image.variance, image.base_variance, image.poisson])
 
 
 def _sparse_matrix(arrays: Any, shape: tuple[int, int]) -> csr_array:

@@ -30,10 +30,9 @@ def detect_all(
     options: Options,
 ) -> list[Detections]:
     """Centroid each image's listed stars, or those found. Measure a FWHM that is None."""
-    loaders = images if options.executor is None else inputs.loaders
     calls = [
         (load, options.finder, stars, fwhm)
-        for load, stars, fwhm in zip(loaders, listed, fwhms, strict=True)
+        for load, stars, fwhm in zip(images, listed, fwhms, strict=True)
     ]
     found = map_exposures(_detect, calls, options, "finding stars")
 

@@ -105,7 +105,13 @@ class History:
             errors = np.hypot(errors, scene.stars.sky_err[residuals.star, :2].T)
             typical = float(np.median(errors)) if len(residuals) else 0
             _, now, before = np.intersect1d(keys, self._keys, True, return_indices=True)
-            moves = np.abs(positions[:, now] - self._positions[:, before])
+            moves = positions[:, now] - self._positions[:, before]
+            # An exposure's frame takes up the part that all of its stars share.
+            for own in np.split(
+                moves, np.flatnonzero(np.diff(residuals.exposure[now])) + 1, axis=1
+            ):
+                own -= np.median(own, axis=1, keepdims=True) if own.size else 0
+            moves = np.abs(moves)
             # The fits of a poor exposure may move as much more as their errors are larger.
             moves *= np.minimum(2 * typical / errors[:, now], 1)
             # For Gaussian moves this is their rms, but a few bad fits cannot inflate it.

@@ -14,7 +14,7 @@ from epsfastrom._utils.shelf import Shelf
 from epsfastrom.building.detections import Positions, detect_all
 from epsfastrom.building.inputs import Inputs, UserList
 from epsfastrom.building.options import Options, default_radius, plan_epsf
-from epsfastrom.building.workers import through
+from epsfastrom.building.workers import map_exposures, through
 from epsfastrom.epsf.plan import EPSFPlan
 from epsfastrom.epsf.selection import FEWEST_STARS
 from epsfastrom.epsf.tails import measure_tail, on_tails, tail_radius
@@ -25,6 +25,7 @@ from epsfastrom.finding.doubling import doubled_exposures
 from epsfastrom.finding.hot_pixels import are_rife, persistent_spikes, read_without
 from epsfastrom.finding.recurrence import link_movers, vet_detections
 from epsfastrom.finding.sources import Detections, typical_fwhm
+from epsfastrom.fitting.images import READING
 from epsfastrom.frames import SAME_SCALE, FrameTransform, Matching, StarList, match_exposures
 from epsfastrom.scene.stamps import on_image
 from epsfastrom.scene.stars import Reason
@@ -69,7 +70,7 @@ class Start:
 def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
     """Detect and match the sources, and give each matched entry its `Reason`."""
     images = _stored(inputs, options)
-    inputs = _with_pixel_lists(images, inputs)
+    inputs = _with_pixel_lists(images, inputs, options)
     listed = _listed_positions(images, inputs, options)
     assumed: list[Any] = [None] * len(images)
     found = detect_all(images, inputs, listed, assumed, options)
@@ -116,7 +117,10 @@ def identify_stars(inputs: Inputs, options: Options) -> tuple[Start, Ints]:
 
 def _stored(inputs: Inputs, options: Options) -> list[StoredImage]:
     shelf: Shelf[Any] = Shelf()
-    return [StoredImage(through(options.executor, load), shelf) for load in inputs.loaders]
+    return [
+        StoredImage(through(options.executor, load) if path else load, shelf, is_file=bool(path))
+        for load, path in zip(inputs.loaders, inputs.paths, strict=True)
+    ]
 
 
 def _without_hot_pixels(
@@ -189,21 +193,29 @@ def _needed_radius(
     return radius, knots
 
 
-def _with_pixel_lists(images: Sequence[StoredImage], inputs: Inputs) -> Inputs:
+def _with_pixel_lists(images: Sequence[StoredImage], inputs: Inputs, options: Options) -> Inputs:
     """Convert the lists of sky positions to pixels, through the WCS of each one's image."""
+    calls = {k: (images[k], stars) for k, stars in enumerate(inputs.lists) if stars.sky is not None}
+    if not calls:
+        return inputs
     lists = list(inputs.lists)
-    covered = []
-    for k, stars in enumerate(inputs.lists):
-        if stars.sky is not None:
-            image = images[k]()
-            x, y = stars.sky.in_pixels(image)
-            if doubt := stars.sky.mismatch(image, x, y, _CHECK_FWHM):
-                raise InputError(f"{image.name}: {doubt}")
-            lists[k] = UserList(x, y, stars.ids, stars.color)
-            covered.append(on_image(x, y, image.data.shape).any())
-    if covered and not any(covered):
+    placed = map_exposures(_in_pixels, [*calls.values()], options, "placing the listed stars")
+    if not any(is_covered for _, is_covered in placed):
         raise InputError("the WCS of the images puts none of the stars of catalogs on any of them")
+    for k, (stars, _) in zip(calls, placed, strict=True):
+        lists[k] = stars
     return replace(inputs, lists=lists)
+
+
+def _in_pixels(read: StoredImage, stars: UserList) -> tuple[UserList, bool]:
+    """Place a list on an image, and tell whether any star falls on it."""
+    assert stars.sky is not None
+    image = read()
+    with READING:
+        x, y = stars.sky.in_pixels(image)
+    if doubt := stars.sky.mismatch(image, x, y, _CHECK_FWHM):
+        raise InputError(f"{image.name}: {doubt}")
+    return UserList(x, y, stars.ids, stars.color), bool(on_image(x, y, image.data.shape).any())
 
 
 def _listed_positions(

@@ -14,6 +14,7 @@ from epsfastrom.building.history import History, Validation, phase_errors, valid
 from epsfastrom.building.identification import Start
 from epsfastrom.building.inputs import Inputs
 from epsfastrom.building.listed import with_color_indices
+from epsfastrom.building.measuring import measure_catalog, measure_the_rest
 from epsfastrom.building.options import Options
 from epsfastrom.building.start import first_scene
 from epsfastrom.epsf.first_epsf import choose_aperture, first_epsf
@@ -25,18 +26,17 @@ from epsfastrom.epsf.selection import reserve_stars, select_stars
 from epsfastrom.epsf.star_terms import fit_terms
 from epsfastrom.epsf.wings import equalize_light, learn_halos
 from epsfastrom.finding.search import conclude, hides_stars, is_exhausted, search
-from epsfastrom.finding.vetting import NO_LIGHT, vet, vet_finally
+from epsfastrom.finding.vetting import NO_LIGHT, vet
 from epsfastrom.fitting.averaging import average
-from epsfastrom.fitting.bleeding import count_bled_charge
 from epsfastrom.fitting.calibration import (
     calibrate_noise,
     check_gain,
     estimate_gain,
     flag_poor_fits,
 )
+from epsfastrom.fitting.calibrators import calibrators
 from epsfastrom.fitting.exposure_fit import measure_stars
-from epsfastrom.fitting.joint_fit import EXACT, QUICK
-from epsfastrom.fitting.photometry import measure_fluxes
+from epsfastrom.fitting.joint_fit import QUICK
 from epsfastrom.fitting.sky_fit import fit_sky
 from epsfastrom.fitting.sky_gradient import fit_sky_gradients
 from epsfastrom.scene.scene import Scene
@@ -83,11 +83,11 @@ def iterate(inputs: Inputs, options: Options) -> Build:
     start, scene = first_scene(inputs, options)
     checkpoint = Checkpoint(options.checkpoint, start, scene) if options.checkpoint else None
     build = (checkpoint and checkpoint.load(Build)) or _begin(start, scene)
-    build.scene = replace(build.scene, n_threads=scene.n_threads)
+    build.scene = replace(build.scene, n_threads=scene.n_threads, executor=scene.executor)
     del scene  # Otherwise its table of measurements would stay in memory to the end.
     while True:
         if checkpoint is not None:
-            checkpoint.save(build)
+            checkpoint.save(replace(build, scene=replace(build.scene, executor=None)))
         if not build.stage:
             return build
         run, label = STAGES[build.stage]
@@ -184,7 +184,7 @@ def _fit_terms(build: Build) -> str:
 
 def _iterate_once(build: Build, scene: Scene) -> None:
     """Run the three stages on the same stars."""
-    scene = measure_stars(build.method.solve(scene, build.epsf_stars), QUICK)
+    scene = _measure(build.method.solve(scene, build.epsf_stars))
     build.scene = vet(average(flag_poor_fits(scene)), NO_LIGHT)
     build.history.record(build.scene, build.selected, build.method)
 
@@ -201,7 +201,7 @@ def _finish(build: Build) -> str:
     """Put the fluxes on their final scale, and measure to full precision."""
     scene = equalize_light(build.scene)
     scene = replace(scene, phase_error=phase_errors(build.history, build.method))
-    build.scene = measure_fluxes(measure_finally(scene))
+    build.scene = measure_catalog(scene)
     return ""
 
 
@@ -216,13 +216,8 @@ STAGES: dict[str, tuple[Callable[[Build], str], str]] = {
 }
 
 
-def measure_finally(scene: Scene) -> Scene:
-    """Run stages 2 and 3 to full precision, with the charge that has bled, and vet the stars."""
-    scene = count_bled_charge(calibrate_noise(measure_stars(scene, EXACT)))
-    return vet_finally(average(flag_poor_fits(scene)))
-
-
 def _after_exploring(build: Build) -> str:
+    build.scene = measure_the_rest(build.scene)
     return "wings" if build.start.searches else _converge_or_finish(build)
 
 
@@ -232,12 +227,17 @@ def _converge_or_finish(build: Build) -> str:
 
 def _rough_epsf(build: Build, scene: Scene) -> Scene:
     """Run stage 1 on no more stars than it needs."""
-    return build.method.solve(scene, build.method.enough_stars(scene, build.epsf_stars))
+    return build.method.solve(scene, build.epsf_stars, rough=True)
+
+
+def _measure(scene: Scene) -> Scene:
+    """Run stage 2 on the stars that the model learns from."""
+    return measure_stars(scene, QUICK, calibrators(scene))
 
 
 def _remeasure(build: Build, scene: Scene) -> None:
     """Run stages 2 and 3, and choose the ePSF's stars anew."""
-    scene = flag_poor_fits(calibrate_noise(measure_stars(scene, QUICK)))
+    scene = flag_poor_fits(calibrate_noise(_measure(scene)))
     scene = estimate_gain(vet(average(scene), NO_LIGHT))
     build.scene = with_color_indices(build.start, scene)
     build.selected = select_stars(build.scene, build.method.conventions.coverage)

@@ -1,29 +1,18 @@
-"""Running the per-exposure work on threads or on an executor."""
+"""Reading and searching the images on threads or on an executor."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from epsfastrom._utils.progress import announce, counted
 from epsfastrom._utils.threads import thread_count, thread_map
+from epsfastrom._utils.workers import run_tasks
 from epsfastrom.building.options import Options
 from epsfastrom.exposure import ChipImage
 
 Outcome = TypeVar("Outcome")
-
-
-def submit_all(
-    executor: Executor, work: Callable[..., Outcome], calls: Sequence[tuple[Any, ...]]
-) -> Iterator[Outcome]:
-    """Yield the outcomes in order. An error or an interruption cancels what has not started."""
-    futures = [executor.submit(work, *call) for call in calls]
-    try:
-        for future in futures:
-            yield future.result()
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def through(executor: Executor | None, load: Callable[[], ChipImage]) -> Callable[[], ChipImage]:
@@ -37,7 +26,8 @@ class _ReadByWorker:
     load: Callable[[], ChipImage]
 
     def __call__(self) -> ChipImage:
-        return self.executor.submit(_pixels_of, self.load).result()
+        (image,) = run_tasks(self.executor, [partial(_pixels_of, self.load)])
+        return image
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle goes to a worker, which can read for itself.
@@ -53,7 +43,7 @@ def map_exposures(
 ) -> list[Outcome]:
     """Run ``work`` on each tuple of arguments."""
     if options.executor is not None:
-        outcomes = submit_all(options.executor, work, calls)
+        outcomes = run_tasks(options.executor, (partial(work, *call) for call in calls))
     else:
         # A user's finder may keep state.
         n_threads = thread_count(options.n_threads) if options.finder is None else 1

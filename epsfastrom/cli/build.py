@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from epsfastrom._utils.workers import run_tasks
 from epsfastrom.building import BuildResult, IterativeEPSFBuilder
 from epsfastrom.building.options import METHODS
-from epsfastrom.building.workers import submit_all
 from epsfastrom.cli import calibration, console, options
 from epsfastrom.cli.cluster import executor_at
 from epsfastrom.cli.epsf_choice import EPSFChoice
@@ -209,7 +209,7 @@ def _results(builds: Sequence[ChipBuild], executor: Executor | None) -> Iterator
     """The workers share the chips or, if there is only one, its exposures."""
     if executor is None or len(builds) == 1:
         return (build.run(executor) for build in builds)
-    return submit_all(executor, ChipBuild.run, [(build,) for build in builds])
+    return run_tasks(executor, [build.run for build in builds])
 
 
 def _write(result: BuildResult, catalog: Any, paths: dict[str, Path]) -> None:

@@ -26,6 +26,9 @@ from epsfastrom.scene.sky import Sky
 
 _NODE_RATIO = 1.45
 
+# So many bright stars average out the sky and the hidden stars to far below any halo that matters.
+_ENOUGH_STARS = 500
+
 # From one node to the next, the amplitude of a diffraction pattern stays as it is, and that of a
 # Moffat profile with beta = 3 falls to a third. The prior has this mean ratio and this spread.
 _DECAY = 0.65
@@ -51,16 +54,23 @@ def halo_profile(amplitudes: Floats, nodes: Floats, radii: Floats) -> Floats:
     return np.interp(np.log(radii), np.log(nodes), amplitudes) / radii**3
 
 
-def halo_equations(scene: Scene, k: int, nodes: Floats, current: Floats) -> HaloEquations:
-    """Sum the equations of one exposure, whose present halo has the amplitudes ``current``."""
+def halo_equations(
+    scene: Scene, k: int, nodes: Floats, current: Floats, is_point: Bools
+) -> HaloEquations:
+    """Sum the equations of one exposure, whose present halo has the amplitudes ``current``.
+
+    ``is_point`` tells which stars are `point_like`.
+    """
     psf = scene.psfs[k]
-    scene = scene.keeping(_found_everywhere(scene, k))
-    residual = residuals(scene, k)
+    kept = _found_everywhere(scene, k)
+    residual = residuals(scene.keeping(kept), k)
     stars = residual.stars
-    flux = stars.flux * point_like(scene)[stars.star] / residual.unit
+    flux = stars.flux * is_point[kept][stars.star] / residual.unit
     # Fainter stars would add little information, and may be knots of a nebula.
     bright = np.argsort(-flux, kind="stable")
-    bright = bright[flux[bright] > flux[bright[:10]].min(initial=np.inf) / 5]
+    tenth, last = (flux[bright[:n]].min(initial=np.inf) for n in (10, _ENOUGH_STARS))
+    # Stars of like flux stay together, since on a lattice the others would hide their halos.
+    bright = bright[flux[bright] > max(tenth / 5, 0.8 * last * (len(flux) > _ENOUGH_STARS))]
     places = stars.x[bright], stars.y[bright]
     light, weight = _light_and_weight(residual, scene.exposures[k].sky, psf)
     # The table has been fitted to these very pixels, above whatever sky it was given.
@@ -78,9 +88,8 @@ def halo_equations(scene: Scene, k: int, nodes: Floats, current: Floats) -> Halo
         reach = np.full(len(bright), int(radii[np.flatnonzero(profile)[-1]]) + 1)
         image = np.zeros_like(weight)
         _kernels.draw_profiles(profile, PROFILE_STEP, *places, flux[bright], reach, image)
-        image *= weight
-        sums.append(binned(image, step))
-    sums.append(binned(light * weight, step))
+        sums.append(binned(image, step, weight))
+    sums.append(binned(light, step, weight))
 
     matrix, side = _whitened_equations(Level(binned(weight, step), step), sums, nodes[-1], psf)
     return HaloEquations(matrix, side + matrix @ current)

@@ -30,6 +30,9 @@ _MISFIT_TO_REFINE = 1.1
 # The normal matrix is kept while the stars and the ePSF's peak change by under this share.
 _LITTLE_CHANGE = 0.02
 
+# A matrix that is wrong by this share leaves as much of each step to the next.
+_ROUGH_MATRIX = 0.3
+
 
 class FixedEPSF:
     """The method that solves for nothing, and what the others share with it."""
@@ -45,12 +48,8 @@ class FixedEPSF:
         """Give the method of one chip."""
         return self
 
-    def enough_stars(self, scene: Scene, stars: Bools) -> Bools:
-        """Choose as many of the stars as a step needs that more steps will follow."""
-        return stars
-
-    def solve(self, scene: Scene, stars: Bools) -> Scene:
-        """Improve the ePSFs from these stars."""
+    def solve(self, scene: Scene, stars: Bools, *, rough: bool = False) -> Scene:
+        """Improve the ePSFs from these stars. A ``rough`` step is one that more will follow."""
         return scene
 
     def needs_finer_grid(self, scene: Scene, stars: Bools) -> bool:
@@ -78,7 +77,7 @@ class AndersonKing(FixedEPSF):
 
     fiducials: tuple[Floats, Floats] | None = None
 
-    def solve(self, scene: Scene, stars: Bools) -> Scene:
+    def solve(self, scene: Scene, stars: Bools, *, rough: bool = False) -> Scene:
         """Adjust each table by the mean residuals of the stars around it."""
         samplings = take_samplings(scene, stars, self.plan.stamp_half)
         shape = anderson_king.default_grid_shape(samplings.n_stars)
@@ -106,6 +105,8 @@ class LeastSquares(FixedEPSF):
     ----------
     matrix_stars : ndarray
         The ids of the stars behind the normal matrix, which takes most of a step's time.
+    matrix_weight : float
+        Their `Samplings.total_weight` when the matrix was made.
     last_change : float
         The largest change that the last step made to a mean table, as a share of its peak.
     """
@@ -114,15 +115,14 @@ class LeastSquares(FixedEPSF):
     perturbations: Perturbations | None = None
     bias: Floats | None = None
     matrix_stars: Ints = np.empty(0, np.intp)
+    matrix_weight = np.nan
     last_change = np.inf
 
-    def enough_stars(self, scene: Scene, stars: Bools) -> Bools:
-        """Choose enough for the grid that the next step will have."""
-        fewest = _STARS_TO_REFINE * self._grid_side(scene, stars) ** 3
-        return some_stars(scene, stars, fewest, _ROUGH_IMAGES * len(scene.psfs.epsfs))
-
-    def solve(self, scene: Scene, stars: Bools) -> Scene:
+    def solve(self, scene: Scene, stars: Bools, *, rough: bool = False) -> Scene:
         """Make one step on the shared ePSFs, and then one on any perturbations."""
+        if rough:
+            fewest = _STARS_TO_REFINE * self._grid_side(scene, stars) ** 3
+            stars = some_stars(scene, stars, fewest, _ROUGH_IMAGES * len(scene.psfs.epsfs))
         side = self._grid_side(scene, stars)
         fiducials = self._fiducials(scene, (side, side))
         if self.amplitudes is None:
@@ -130,13 +130,16 @@ class LeastSquares(FixedEPSF):
             stars = some_stars(scene, stars)
         samplings = take_samplings(scene, stars, self.plan.stamp_half)
         ids = scene.stars.id[samplings.star[samplings.first_rows]]
+        weight = samplings.total_weight(scene.typical_psf.peak)
         if self.amplitudes is None:
             self.amplitudes = self._first_amplitudes(scene, fiducials)
-        elif self._matrix_is_stale(ids) or self.needs_finer_grid(scene, stars):
+        elif self._matrix_is_stale(ids, weight, rough) or self.needs_finer_grid(scene, stars):
             self.amplitudes.renew(fiducials, len(samplings))
         makes_matrix = self.amplitudes.kept is None
         if makes_matrix:
             self.matrix_stars = ids
+            # The first matrix has too few unknowns to tell how many the stars support.
+            self.matrix_weight = weight if np.isfinite(self.last_change) else np.inf
 
         bounds = scene.lit_area(on_chip=True)
         statistic = PhaseStatistic(self.conventions.coverage.waves, bounds, len(self.matrix_stars))
@@ -168,8 +171,12 @@ class LeastSquares(FixedEPSF):
             dithered=self.conventions.coverage.fluxes_dithered,
         )
 
-    def _matrix_is_stale(self, ids: Ints) -> bool:
+    def _matrix_is_stale(self, ids: Ints, weight: float, rough: bool) -> bool:
         n_changed = len(np.setxor1d(ids, self.matrix_stars))
+        if rough:
+            # Other stars of the same kind change the matrix at each of 9 fiducials only by chance.
+            error = abs(weight / self.matrix_weight - 1) + np.sqrt(9 * n_changed) / len(ids)
+            return max(error, 4 * self.last_change) > _ROUGH_MATRIX
         return max(n_changed / len(ids), self.last_change) > _LITTLE_CHANGE
 
     def _grid_side(self, scene: Scene, stars: Bools) -> int:

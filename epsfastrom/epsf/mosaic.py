@@ -29,14 +29,10 @@ class EachChip(FixedEPSF):
         """Give the method of one chip."""
         return self.methods[index]
 
-    def enough_stars(self, scene: Scene, stars: Bools) -> Bools:
-        """Choose those that any chip needs."""
-        chosen = [each.enough_stars(chip, stars & seen) for each, chip, seen in self._chips(scene)]
-        return np.logical_or.reduce(chosen)
-
-    def solve(self, scene: Scene, stars: Bools) -> Scene:
+    def solve(self, scene: Scene, stars: Bools, *, rough: bool = False) -> Scene:
         """Improve each chip's ePSFs."""
-        solved = [each.solve(chip, stars & seen) for each, chip, seen in self._chips(scene)]
+        chips = self._chips(scene)
+        solved = [each.solve(chip, stars & seen, rough=rough) for each, chip, seen in chips]
         self.flux_bias = max(each.flux_bias for each in self.methods)
         return _with_epsfs_of(scene, solved)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,11 @@ class Samplings(Rows):
     def n_stars(self) -> int:
         """The number of distinct stars."""
         return len(self.first_rows)
+
+    def total_weight(self, peak: float) -> float:
+        """Sum the inverse variances with which the central pixels sample an ePSF of this peak."""
+        sky = self.base_variance[:, self.size // 2, self.size // 2]
+        return float(np.sum(self.flux**2 / (sky + self.signal_variance * self.flux * peak)))
 
     def moved(self, x: Floats, y: Floats) -> "Samplings":
         """The same pixels, with each star moved by (x, y)."""
@@ -123,12 +128,9 @@ def take_samplings(scene: Scene, stars: Bools, half: int) -> Samplings:
     """The images of some stars that agree with their means, ``half`` pixels to each side."""
     rows = scene.observations
     chosen = rows.used & stars[rows.star] & ~rows.has(StarFlag.SATURATED)
-    samplings = Samplings.stack(
-        scene.each(
-            lambda k: _sample(scene, k, rows.star[scene.rows(k)][chosen[scene.rows(k)]], half),
-            [*scene.exposures],
-        )
-    )
+    own = scene.stars_by_exposure(chosen)
+    parts = scene.each(partial(_sample, half=half), [*scene.exposures], stars=own)
+    samplings = Samplings.stack(parts)
     return samplings[np.argsort(samplings.star, kind="stable")]
 
 

@@ -67,7 +67,7 @@ def measure_speckles(
         return None
 
     light, weight = np.zeros((2, len(bright), *old.table.shape), np.float32)
-    for cutouts in scene.each(lambda k: _cut_out(scene, k, bright, old), members):
+    for cutouts in scene.each(partial(_cut_out, bright=bright, old=old), members):
         for cutout in cutouts:
             light[cutout.star][cutout.cells] += cutout.light
             weight[cutout.star][cutout.cells] += cutout.weight
@@ -168,7 +168,7 @@ def _cut_out(scene: Scene, k: int, bright: Ints, old: Wings) -> list[_Cutout]:
         level = np.median(sky)
         # Structure in the sky, unlike noise, is the same in all the exposures that share a cell.
         structure = robust_rms(sky - level) ** 2 - 1 / np.median(inverse[clear][::3])
-        extra = errors[box] + max(len(scene.exposures) / os**2, 1) * max(float(structure), 0)
+        extra = errors[box] + max(len(scene.times) / os**2, 1) * max(float(structure), 0)
         weight = float(flux) ** 2 * inverse / (1 + inverse * extra)
         light = (pixels - level) / float(flux)
         light += old.table[cells]

@@ -30,7 +30,8 @@ _N_STEPS = 30
 
 def widths_can_help(scene: Scene) -> bool:
     """Tell whether the stars are undersampled, and are seen in several exposures."""
-    return scene.typical_psf.fwhm < _WELL_SAMPLED and bool(np.median(scene.stars.n_used) > 2)
+    n_used = scene.stars.n_used[np.unique(scene.observations.star)]
+    return scene.typical_psf.fwhm < _WELL_SAMPLED and bool(np.median(n_used) > 2)
 
 
 def measure_widths(

@@ -1,6 +1,7 @@
 """Learning the light beyond the ePSF's table, and giving every exposure the same total light."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from epsfastrom.epsf.halo import (
     halo_equations,
     halo_nodes,
     halo_profile,
+    point_like,
     solve_halo,
     solve_own_halo,
 )
@@ -61,15 +63,11 @@ def learn_halos(scene: Scene) -> Scene:
         if (old := psf.wings or _blank_wings(scene, members, psf)) is None:
             continue
         nodes = halo_nodes(psf, old.radius)
-
-        def equations(
-            k: int, psf: PSF = psf, old: Wings = old, nodes: Floats = nodes
-        ) -> HaloEquations:
-            return halo_equations(scene, k, nodes, _amplitudes(psf, scene.psfs[k].wings or old))
-
         if not scene.psfs.perturbed:
             members = members[:: -(-len(members) // _ENOUGH_EXPOSURES)]
-        each = dict(zip(members, scene.each(equations, members), strict=True))
+        current = {k: _amplitudes(psf, scene.psfs[k].wings or old) for k in members}
+        equations = partial(halo_equations, nodes=nodes, is_point=point_like(scene))
+        each = dict(zip(members, scene.each(equations, members, current=current), strict=True))
         # All the exposures have the same sky and hidden stars, so their mean stands for them.
         matrices, sides = zip(*each.values(), strict=True)
         mean = HaloEquations(np.mean(matrices, axis=0), np.mean(sides, axis=0))
@@ -137,12 +135,17 @@ def _shows_wings(scene: Scene, members: list[int], psf: PSF) -> bool:
 
 def _contrast(scene: Scene, members: list[int]) -> float:
     """Give the flux of the third brightest star over a pixel's noise, in a typical exposure."""
-    ratios = []
-    for k in members:
-        exposure = scene.exposures[k]
-        flux = np.sort(scene.stars.flux[:, exposure.band])[-3:][0] * exposure.throughput
-        ratios.append(flux / np.sqrt(exposure.sky_variance(exposure.image())))
+    brightest = np.sort(scene.stars.flux, axis=0)[-3:][0]
+    variances = scene.without_stars().each(_sky_variance, members)
+    ratios = [
+        brightest[scene.exposures[k].band] * scene.exposures[k].throughput / np.sqrt(variance)
+        for k, variance in zip(members, variances, strict=True)
+    ]
     return float(np.median(ratios))
+
+
+def _sky_variance(scene: Scene, k: int) -> float:
+    return scene.exposures[k].sky_variance
 
 
 def _blank_wings(scene: Scene, members: list[int], psf: PSF) -> Wings | None:

@@ -36,11 +36,14 @@ class _Suspects(NamedTuple):
 
 
 def mask_outliers(scene: Scene) -> Scene:
-    """Mask, anew, the bright residuals that no star could make or that no other exposure shows."""
+    """Mask, anew, the bright residuals that no star could make or that no other exposure shows.
+
+    The exposures vote on each other's pixels, so all of them are handled in this process.
+    """
     scene = scene.with_each(outliers=dict.fromkeys(scene.exposures, np.empty(0, np.intp)))
     few = sum(np.prod(exposure.shape) for exposure in scene.exposures.values()) <= _MOST_KEPT
     residuals_of = lru_cache(None if few else 0)(partial(residuals, scene))
-    suspects = scene.map(lambda k: _find_suspects(scene, k, residuals_of(k)))
+    suspects = scene.map(lambda scene, k: _find_suspects(scene, k, residuals_of(k)))
     places = [
         scene.exposures[k].frame(1.0 * s.column, 1.0 * s.row, flux=s.light)
         for k, s in suspects.items()
@@ -50,7 +53,7 @@ def mask_outliers(scene: Scene) -> Scene:
     light = np.concatenate([s.light for s in suspects.values()])
     thin = np.concatenate([s.thin for s in suspects.values()])
 
-    def vote(k: int) -> tuple[Ints, Ints]:
+    def vote(scene: Scene, k: int) -> tuple[Ints, Ints]:
         asked = _suspects_on_image(scene, k, x, y, owner)
         left = residuals_of(k)
         asked = asked[~thin[asked]]

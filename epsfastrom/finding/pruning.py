@@ -47,7 +47,7 @@ def prune(scene: Scene, stack: ResidualStack | None = None) -> Scene:
         # The knots of a nebula seem to move and vary, and would then never be fitted again.
         is_knot = flux < _CLEAR_OF_NEBULA * stack.nebula[cells] * stack.grid.unit
         stars = replace(stars, flags=stars.flags & ~(is_knot * np.int32(_CHANGING)))
-    weak &= ~stars.listed
+    weak &= ~stars.listed & ~stars.among(scene.held)
 
     # Two that share one star's light are both insignificant, until the fainter has gone.
     fwhm = scene.typical_psf.fwhm

@@ -23,7 +23,7 @@ def find_saturated(scene: Scene) -> Scene:
 
     Its wings then place it, or show that the patch is a defect.
     """
-    x, y, brightness = np.hstack([*scene.map(lambda k: _unexplained(scene, k)).values()])
+    x, y, brightness = np.hstack([*scene.map(_unexplained).values()])
     fwhm = scene.typical_psf.fwhm
     distinct = ~duplicates(x, y, brightness, 2 * fwhm + 2)
     if not distinct.any():

@@ -1,19 +1,18 @@
 """The loop that deepens a catalogue."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from epsfastrom._utils.progress import announce
 from epsfastrom.epsf.wings import learn_halos, learn_wings
-from epsfastrom.finding.cells import CellGrid
 from epsfastrom.finding.outliers import mask_outliers
 from epsfastrom.finding.peaks import exceeds_noise, find_stars
 from epsfastrom.finding.pruning import prune
 from epsfastrom.finding.saturated import find_saturated
 from epsfastrom.finding.sky_errors import with_sky_errors
-from epsfastrom.finding.stack import ResidualStack
-from epsfastrom.finding.tiles import each_tile, revise
+from epsfastrom.finding.stack import ResidualStack, fit_sky_and_stack
 from epsfastrom.finding.vetting import vet
 from epsfastrom.fitting.catalog_fit import fit_catalog
 from epsfastrom.fitting.joint_fit import CLOSEST, Precision
@@ -23,9 +22,11 @@ from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.neighbors import nearest_neighbor
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.stars import Reason
+from epsfastrom.scene.tiles import each_tile, in_tiles, is_tiled
 
-_SEARCHING = Precision(2e-3, 0.1, 2)
-_FINAL = Precision(1e-4, 0.03, 3)
+# The next wave goes on from where a fit has stopped, so one round is enough.
+_SEARCHING = Precision(2e-3, 0.2, 1)
+_FINAL = Precision(1e-4, 0.05, 2, 0.5)
 
 _WAVES_PER_SEARCH = 2
 _MOST_SEARCHES = 7
@@ -47,7 +48,7 @@ def hides_stars(scene: Scene) -> bool:
     """Tell whether a search can change anything: a star is saturated, or light is left over."""
     if scene.observations.has(StarFlag.SATURATED).any():
         return True
-    return any(each_tile(scene, CellGrid.of(scene), lambda tile: exceeds_noise(tile.stack)))
+    return any(each_tile(scene, _leaves_light))
 
 
 def deepen(scene: Scene) -> Scene:
@@ -62,19 +63,11 @@ def deepen(scene: Scene) -> Scene:
 
 def search(scene: Scene) -> Scene:
     """Add the stars that the residuals of all exposures show, and drop those that they do not."""
-    scene = fit_catalog(_as_constant(scene), _SEARCHING)
+    scene = _as_constant(scene)
     if scene.n_searches < _SEARCHES_THAT_LEARN:
-        scene = find_saturated(mask_outliers(learn_wings(scene)))
-        scene = fit_catalog(scene, _SEARCHING)
-    for wave in range(_WAVES_PER_SEARCH):
-        announce(f"searching the residuals, wave {wave + 1}, with {len(scene.stars)} stars")
-        known = scene.stars.id
-        scene = revise(fit_sky(scene), _prune_and_find)
-        scene = vet(prune(fit_catalog(scene, _SEARCHING)), [Reason.PSF_RESIDUAL])
-        scene = replace(scene, last_gain=float(np.mean(~scene.stars.among(known))))
-        if scene.last_gain < _FEW_IN_WAVE and not _is_nebulous(scene):
-            break
-    return replace(_with_forced(scene), n_searches=scene.n_searches + 1)
+        scene = learn_wings(scene)
+    announce(f"searching the residuals, with {len(scene.stars)} stars")
+    return replace(_with_skies(scene, _search_tile), n_searches=scene.n_searches + 1)
 
 
 def is_exhausted(before: Scene, after: Scene) -> bool:
@@ -91,7 +84,39 @@ def is_exhausted(before: Scene, after: Scene) -> bool:
 
 def conclude(scene: Scene) -> Scene:
     """Fit the stars of a search more closely, and give them the errors from their surroundings."""
-    return _with_forced(revise(fit_catalog(fit_sky(learn_halos(scene)), _FINAL), _review))
+    return _with_skies(learn_halos(scene), _conclude_tile)
+
+
+def _with_skies(scene: Scene, work: Callable[[Scene], Scene]) -> Scene:
+    """Work on each tile. If there are several, one sky for each exposure then replaces theirs."""
+    done = in_tiles(scene, work)
+    return fit_sky(done) if is_tiled(scene) else done
+
+
+def _leaves_light(scene: Scene) -> bool:
+    return exceeds_noise(ResidualStack.of(scene))
+
+
+def _search_tile(scene: Scene) -> Scene:
+    if scene.n_searches < _SEARCHES_THAT_LEARN:
+        scene = find_saturated(mask_outliers(scene))
+    scene = fit_catalog(scene, _SEARCHING)
+    for _ in range(_WAVES_PER_SEARCH):
+        known = scene.stars.id
+        scene, stack = fit_sky_and_stack(scene)
+        scene = find_stars(prune(scene, stack), stack)
+        del stack
+        scene = vet(prune(fit_catalog(scene, _SEARCHING)), [Reason.PSF_RESIDUAL])
+        scene = replace(scene, last_gain=float(np.mean(~scene.stars.among(known))))
+        if scene.last_gain < _FEW_IN_WAVE and not _is_nebulous(scene):
+            break
+    return _with_forced(scene)
+
+
+def _conclude_tile(scene: Scene) -> Scene:
+    scene = fit_catalog(fit_sky(scene), _FINAL)
+    stack = ResidualStack.of(scene)
+    return _with_forced(prune(with_sky_errors(scene, stack), stack))
 
 
 def _is_nebulous(scene: Scene) -> bool:
@@ -102,14 +127,6 @@ def _is_nebulous(scene: Scene) -> bool:
         area = 0 if nebula is None else np.count_nonzero(nebula.variance) * nebula.step**2
         covered.append(area / np.prod(exposure.shape))
     return bool(np.median(covered) > 0.05)
-
-
-def _prune_and_find(scene: Scene, stack: ResidualStack) -> Scene:
-    return find_stars(prune(scene, stack), stack)
-
-
-def _review(scene: Scene, stack: ResidualStack) -> Scene:
-    return prune(with_sky_errors(scene, stack), stack)
 
 
 def _as_constant(scene: Scene) -> Scene:

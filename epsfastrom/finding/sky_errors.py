@@ -72,9 +72,8 @@ def _response_to_sky(scene: Scene, stack: ResidualStack) -> Floats:
 
     ratios = []
     for exposure in scene.exposures.values():
-        image = exposure.image()
-        photons = image.poisson * scene.stars.colors[exposure.band] * exposure.throughput
-        ratios.append(photons / exposure.sky_variance(image))
+        photons = exposure.noise.poisson * scene.stars.colors[exposure.band] * exposure.throughput
+        ratios.append(photons / exposure.sky_variance)
     own = scene.stars.brightness * np.median(ratios)
     areas = of_position, of_position, of_flux
     return np.array([np.interp(own, levels, area / area[0]) for area in areas])

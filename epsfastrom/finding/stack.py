@@ -1,6 +1,7 @@
 """The residuals of all exposures, summed in the reference frame and filtered for stars."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,13 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.finding.cells import CellGrid, filter_sigma
 from epsfastrom.finding.flux_map import FluxMap
+from epsfastrom.fitting.sky_fit import refit_sky
 from epsfastrom.model.conventions import table_offsets
 from epsfastrom.scene.mesh import gaussian_weights
 from epsfastrom.scene.psf import PSF
-from epsfastrom.scene.residuals import Window, residuals
+from epsfastrom.scene.residuals import ResidualImage, residuals
 from epsfastrom.scene.scene import Scene
-from epsfastrom.scene.sky import Nebula
+from epsfastrom.scene.sky import Sky
 
 # Where the filter's square has under this share of its weight, only its tail has pixels, and the
 # mean says nothing of the cell.
@@ -40,51 +42,62 @@ class ResidualStack:
     nebula: Floats
 
     @classmethod
-    def of(cls, scene: Scene, grid: CellGrid) -> "ResidualStack":
-        """Send each pixel to the cell that holds its centre, and filter the sums."""
-        windows = {k: window for k in scene.exposures if (window := grid.window(k))}
-        has_nebula = any(scene.exposures[k].sky.nebula for k in windows)
-        n_in_band = Counter(exposure.band for exposure in scene.exposures.values())
-
-        def terms(k: int) -> list[tuple[Any, ...]]:
-            exposure = scene.exposures[k]
-            residual = residuals(scene, k, windows[k])
-            # An exposure counts by how much a star of unit brightness shows in it.
-            response = scene.stars.colors[exposure.band] * exposure.throughput
-            response *= _filtered_peak(scene.psfs[k], grid.psf) * grid.unit / residual.unit
-            # The error of an ePSF repeats only in the exposures of its own filter.
-            share = n_in_band[exposure.band] / len(scene.exposures)
-            weight = residual.weight(np.maximum(grid.coverage(k, windows[k]) * share, 1))
-            weight *= np.float32(response / scene.frames.flux_scatter.excess[k] ** 2)
-            planes = [residual.light]
-            if has_nebula:
-                planes.append(
-                    _nebula_rms(exposure.sky.nebula, windows[k]) / np.float32(residual.unit)
-                )
-            places = grid.pixel_places(k, windows[k])
-            return [(*places, weight, plane, response) for plane in planes]
-
-        sums = np.zeros((1 + has_nebula, 2, *grid.shape), np.float32)
-        for parts in thread_map(terms, windows, scene.n_threads):
-            for totals, part in zip(sums, parts, strict=True):
-                _kernels.add_to_cells(*totals, *part)
-        matched = FluxMap(*_filtered(sums[0], grid.sigma), grid.sigma)
-        if not has_nebula:
-            return cls(grid, matched, np.broadcast_to(np.float32(0), grid.shape))
-        return cls(grid, matched, _filtered(sums[1], grid.sigma)[0])
+    def of(cls, scene: Scene) -> "ResidualStack":
+        """Stack what the scene's stars and skies leave."""
+        return _stack(scene, lambda k: (scene.exposures[k].sky, residuals(scene, k)))[1]
 
 
-def _nebula_rms(nebula: Nebula | None, window: Window) -> Floats:
-    down, across = window
-    shape = down.stop - down.start, across.stop - across.start
-    if nebula is None:
-        return np.zeros(shape, np.float32)
-    return np.sqrt(nebula.draw(nebula.variance, shape, down.start, across.start))
+def fit_sky_and_stack(scene: Scene) -> tuple[Scene, ResidualStack]:
+    """Refit the skies and stack what they leave, for which the stars are drawn only once."""
+
+    def refitted(k: int) -> tuple[Sky, ResidualImage]:
+        sky, residual = refit_sky(scene, k)
+        residual.light[:] -= sky.draw(residual.light.shape) / np.float32(residual.unit)
+        return sky, residual
+
+    return _stack(scene, refitted)
 
 
-def _filtered(sums: Floats, sigma: float) -> tuple[Floats, Floats]:
+def _stack(
+    scene: Scene, subtract: Callable[[int], tuple[Sky, ResidualImage]]
+) -> tuple[Scene, ResidualStack]:
+    """Send each pixel to the cell that holds its centre, and filter the sums."""
+    grid = CellGrid.of(scene)
+    n_in_band = Counter(exposure.band for exposure in scene.exposures.values())
+
+    def terms(k: int) -> tuple[Sky, list[tuple[Any, ...]]]:
+        exposure = scene.exposures[k]
+        sky, residual = subtract(k)
+        # An exposure counts by how much a star of unit brightness shows in it.
+        response = scene.stars.colors[exposure.band] * exposure.throughput
+        response *= _filtered_peak(scene.psfs[k], grid.psf) * grid.unit / residual.unit
+        # The error of an ePSF repeats only in the exposures of its own filter.
+        share = n_in_band[exposure.band] / len(scene.exposures)
+        weight = residual.weight(np.maximum(grid.coverage(k) * share, 1))
+        weight *= np.float32(response / scene.frames.flux_scatter.excess[k] ** 2)
+        planes = [residual.light]
+        if sky.nebula is not None:
+            planes.append(sky.nebula_rms(exposure.shape) / np.float32(residual.unit))
+        places = grid.pixel_places(k)
+        return sky, [(*places, weight, plane, response) for plane in planes]
+
+    # Pages of zeros that nothing is added to take no memory.
+    weights, light, unused, nebula = (np.zeros(grid.shape, np.float32) for _ in range(4))
+    skies = {}
+    summed = thread_map(terms, scene.exposures, scene.n_threads)
+    for k, (sky, parts) in zip(scene.exposures, summed, strict=True):
+        skies[k] = sky
+        for totals, part in zip([(weights, light), (unused, nebula)], parts, strict=False):
+            _kernels.add_to_cells(*totals, *part)
+    matched = FluxMap(*_filtered(weights, light, grid.sigma), grid.sigma)
+    rms: Floats = np.broadcast_to(np.float32(0), grid.shape)
+    if any(sky.nebula for sky in skies.values()):
+        rms = _filtered(weights, nebula, grid.sigma)[0]
+    return scene.with_each(sky=skies), ResidualStack(grid, matched, rms)
+
+
+def _filtered(weight: Floats, light: Floats, sigma: float) -> tuple[Floats, Floats]:
     """Give the mean under the filter and its error, from the sums of the weights and the light."""
-    weight, light = sums
     # The filter's square is a Gaussian narrower by sqrt(2), over 4 pi sigma**2.
     filters = gaussian_weights(sigma), gaussian_weights(sigma / np.sqrt(2))
     area = 4 * np.pi * sigma**2

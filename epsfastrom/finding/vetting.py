@@ -1,6 +1,6 @@
 """The one step that decides which sources are no stars, with a test for each `Reason`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,9 @@ NO_LIGHT = (Reason.DUPLICATE, Reason.TRANSIENT)
 NO_STAR = (Reason.TOO_SHARP, Reason.SPIKE, Reason.TRAIL, Reason.BEYOND_EDGE)
 """The reasons that a single image can show."""
 
+IN_LINES = (Reason.SPIKE, Reason.TRAIL)
+"""The reasons whose tests need the whole field, and no observations."""
+
 # These sources stand for real light, so they stay in the model and keep it off their neighbours.
 _KEPT_IN_MODEL = (Reason.NONE, Reason.TOO_FAINT, *NO_STAR)
 
@@ -40,13 +43,14 @@ def vet(scene: Scene, reasons: Iterable[Reason]) -> Scene:
             scene = _with_margin(scene, margin)
         else:
             fails = _TESTS[reason](scene)
+        fails &= ~scene.stars.among(scene.held)
         scene = turn_away(scene, np.where(fails, reason, Reason.NONE))
     return scene
 
 
-def vet_finally(scene: Scene) -> Scene:
-    """Give a reason to every source that the catalogue is to leave out."""
-    return vet(scene, _TESTS)
+def vet_finally(scene: Scene, but: Collection[Reason] = ()) -> Scene:
+    """Give a reason to every source that the catalogue is to leave out, ``but`` for some."""
+    return vet(scene, [reason for reason in _TESTS if reason not in but])
 
 
 def turn_away(scene: Scene, reasons: Ints) -> Scene:

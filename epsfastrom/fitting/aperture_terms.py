@@ -74,25 +74,31 @@ def aperture_terms(
     return terms
 
 
-def flux_corrections(scene: Scene, terms: Floats) -> Floats:
-    """Learn the b_j from the steady stars, and give each observation's fractional correction."""
+def flux_corrections(scene: Scene, terms: Floats) -> tuple[Floats, Floats | None]:
+    """Give each observation's fractional correction, and the b_j with shape (steps in S/N, radii).
+
+    They are learnt from the steady stars, unless the scene is calibrated and has them already.
+    """
     corrections = np.zeros(len(terms))
     index = np.flatnonzero(np.isfinite(terms).all(axis=1))
     rows = scene.observations[index]
     groups = scene.by_star_and_filter(index)
     weight = (rows.flux / scene.frames.flux_error(rows.flux_err, rows.flux, rows.image)) ** 2
     weight *= np.where(rows.has(StarFlag.POOR_FIT), 1e-6, 1)
+    level = np.log(rows.flux / rows.flux_err / _LOWEST_SNR) / np.log(_SNR_STEP)
+    changes = terms[index] - groups.spread(groups.mean(terms[index].T, weight)).T
+    if scene.frames.calibrated:
+        if (known := scene.aperture_weights) is not None:
+            corrections[index] = _design(level, changes, len(known)) @ known.ravel()
+        return corrections, known
+
     teaches = rows.used & ~scene.stars.has(StarFlag.VARIABLE)[rows.star]
     if np.count_nonzero(teaches) <= np.count_nonzero(groups.count) + len(scene.exposures):
-        return corrections
-
-    level = np.log(rows.flux / rows.flux_err / _LOWEST_SNR) / np.log(_SNR_STEP)
+        return corrections, None
     # With a b of its own, the brightest star could fit away a part of its changes.
     highest = np.sort(groups.highest(level * teaches))[-FEWEST_COMPARISONS:][0]
     nodes = np.arange(1, max(np.ceil(highest), 1) + 1)
-    hats = np.maximum(1 - np.abs(np.minimum(level, nodes[-1])[:, None] - nodes), 0)
-    changes = terms[index] - groups.spread(groups.mean(terms[index].T, weight)).T
-    design = (hats[:, :, None] * changes[:, None, :]).reshape(len(rows), -1)
+    design = _design(level, changes, len(nodes))
 
     # The throughputs and the mean fluxes will be fitted again, so neither is for b to explain.
     weight *= np.where(teaches, 1, 1e-9)
@@ -104,7 +110,13 @@ def flux_corrections(scene: Scene, terms: Floats) -> Floats:
         [(np.ones(design.shape[1]), -4, 2), (np.repeat(nodes, len(_RADII)), 0, 1)]
     )
     hyperparameters = maximize_evidence([system], prior, prior.expected)[0]
-    corrections[index] = design @ Posterior(system[0], prior.sigma(hyperparameters)).solve(
-        system[1]
-    )
-    return corrections
+    weights = Posterior(system[0], prior.sigma(hyperparameters)).solve(system[1])
+    corrections[index] = design @ weights
+    return corrections, weights.reshape(len(nodes), -1)
+
+
+def _design(level: Floats, changes: Floats, n_steps: int) -> Floats:
+    """Share each row's changes between the two steps in S/N that its ``level`` lies between."""
+    nodes = np.arange(1, n_steps + 1)
+    hats = np.maximum(1 - np.abs(np.minimum(level, n_steps)[:, None] - nodes), 0)
+    return (hats[:, :, None] * changes[:, None, :]).reshape(len(level), n_steps * len(_RADII))

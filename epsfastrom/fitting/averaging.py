@@ -26,7 +26,8 @@ def average(scene: Scene) -> Scene:
     misfit = np.sqrt(np.where(clean, 1, np.fmax(rows.reduced_chi2, 1)))
     errors = np.hypot(misfit * formal_errors(scene), neighbor_errors(scene))
     # Centroids, which have no chi-square, give fluxes too rough for a map.
-    scene = fit_throughput_maps(scene, errors[2], clean & np.isfinite(rows.reduced_chi2))
+    if not scene.frames.calibrated:
+        scene = fit_throughput_maps(scene, errors[2], clean & np.isfinite(rows.reduced_chi2))
     scene = fit_color_shifts(scene, np.hypot(*errors[:2]) / np.sqrt(2), clean)
     shading = scene.throughputs / scene.by_row(lambda exposure: exposure.throughput)
     forced = rows.has(StarFlag.FORCED) | dim_rows(scene)
@@ -40,8 +41,9 @@ def average(scene: Scene) -> Scene:
         transforms[k] = replace(exposure.frame, flux_scale=exposure.throughput)
     frames, means = solve_frames(table, replace(scene.frames, transforms=transforms), len(stars))
 
-    # A star that no single exposure can fit keeps what the search has made of it.
-    unmeasured = ((means.n_used == 0) & stars.searched)[:, None]
+    # A star that was not fitted stays as it is, and so does one that only the search can fit.
+    has_no_rows = np.bincount(rows.star, minlength=len(stars)) == 0
+    unmeasured = (has_no_rows | ((means.n_used == 0) & stars.searched))[:, None]
     flux_err = np.where(unmeasured, stars.joint_err[:, 2:], means.flux_err.T)
     stars = replace(
         stars,
@@ -61,7 +63,8 @@ def average(scene: Scene) -> Scene:
     solved = {k: transform for k, transform in enumerate(frames.transforms) if transform}
     scene = scene.with_each(frame=solved, throughput={k: t.flux_scale for k, t in solved.items()})
     rows = replace(rows, used=means.used)
-    scene = replace(scene, frames=frames, stars=stars.with_colors(), observations=rows)
+    stars = stars if frames.calibrated else stars.with_colors()
+    scene = replace(scene, frames=frames, stars=stars, observations=rows)
     variable = means.variable | has_events(scene)
     scene = replace(scene, stars=scene.stars.flagged(StarFlag.VARIABLE, variable))
     position_errors = frames.position_error(np.hypot(*errors[:2]) / np.sqrt(2), rows.image)

@@ -34,7 +34,7 @@ def count_bled_charge(scene: Scene) -> Scene:
     rows = scene.observations
     if not rows.has(StarFlag.SATURATED).any():
         return scene
-    change = np.concatenate([*scene.map(lambda k: _uncounted_flux(scene, k)).values()])
+    change = np.concatenate([*scene.map(_uncounted_flux).values()])
     clipped = ~(change > -2 * np.hypot(rows.flux_err, neighbor_errors(scene)[2]))
     return replace(scene, observations=replace(rows, flux=rows.flux + np.where(clipped, 0, change)))
 

@@ -34,6 +34,8 @@ def calibrate_noise(scene: Scene) -> Scene:
     An exposure whose PSF differs has a larger error of its own, and so keeps its bright stars.
     No exposure claims a smaller one than its filter's exposures show together.
     """
+    if scene.frames.calibrated:
+        return scene
     noise = {}
     for k, exposure in scene.exposures.items():
         rows = scene.observations[scene.rows(k)]
@@ -90,7 +92,7 @@ def estimate_gain(scene: Scene) -> Scene:
 def check_gain(scene: Scene) -> Scene:
     """Replace each stated gain that the exposure's stars contradict."""
     stated = [k for k, exposure in scene.exposures.items() if exposure.noise.stated_poisson]
-    shown = {k: _contradicted_poisson(scene, k) for k in stated}
+    shown = dict(zip(stated, scene.each(_contradicted_poisson, stated), strict=True))
     return _with_poisson(scene, {k: value for k, value in shown.items() if value is not None})
 
 

@@ -20,7 +20,7 @@ def fit_catalog(scene: Scene, precision: Precision) -> Scene:
     """
     scene = scene.reordered(np.argsort(scene.stars.y, kind="stable"))
     stars = scene.stars
-    held = stars.has(StarFlag.MOVING | StarFlag.VARIABLE)
+    held = stars.has(StarFlag.MOVING | StarFlag.VARIABLE) | stars.among(scene.held)
     # A star has one amplitude here. Its colours come from fits of the fluxes alone.
     amplitude = np.abs(stars.flux / stars.colors).max(axis=1)
     colors = np.tile(stars.colors, (len(stars), 1))

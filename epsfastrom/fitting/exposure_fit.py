@@ -1,12 +1,13 @@
 """Stage 2: fitting the stars of each exposure on its own pixels."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from epsfastrom._kernels import Outcome
-from epsfastrom._utils.arrays import Bools, Floats
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure import ChipImage
 from epsfastrom.fitting.joint_fit import EXACT, JointFit, Precision, fit_jointly
 from epsfastrom.fitting.variability import dim_rows
@@ -28,32 +29,44 @@ _FAILURE_FLAGS[[Outcome.NO_SOURCE, Outcome.MERGED]] = StarFlag.NO_SOURCE
 _FAILURE_FLAGS[Outcome.NOT_CONVERGED] = StarFlag.NOT_CONVERGED
 
 
-def measure_stars(scene: Scene, precision: Precision) -> Scene:
-    """Fit the stars in every exposure, starting from the catalogue."""
+def measure_stars(scene: Scene, precision: Precision, chosen: Bools | None = None) -> Scene:
+    """Fit the stars in every exposure, starting from the catalogue.
+
+    Those that are not ``chosen`` are subtracted as they stand, and get no observations.
+    """
+    chosen = ~scene.stars.among(scene.held) if chosen is None else chosen
     unmodelled = scene.unmodelled
-    dim = dim_rows(scene)
+    parts = scene.each(
+        partial(_measure_on, precision=precision, chosen=chosen),
+        [*scene.exposures],
+        dim=scene.stars_by_exposure(dim_rows(scene)),
+        is_unmodelled={k: k in unmodelled for k in scene.exposures},
+    )
+    return replace(scene, observations=Observations.stack(parts))
 
-    def measure(k: int) -> Observations:
-        stars = scene.place(k)
-        start = np.column_stack([stars.flux, stars.x, stars.y])
-        forced = scene.stars.has(StarFlag.FORCED)[stars.star] | _too_faint(scene, k, stars)
-        forced |= k in unmodelled
-        last = scene.rows(k)
-        forced |= np.isin(stars.star, scene.observations.star[last][dim[last]])
-        held = ~stars.inside[:, None] | (forced[:, None] & [False, True, True])
-        lower = np.where(held, start, -np.inf)
-        upper = np.where(held, start, np.inf)
-        rows = measure_exposure(scene, k, start, lower, upper, stars.traits, precision=precision)
-        listed = ~np.isin(scene.stars.id[stars.star], scene.exposures[k].unlisted)
-        return replace(rows, star=stars.star)[stars.inside & listed]
 
-    return replace(scene, observations=Observations.stack(scene.each(measure, [*scene.exposures])))
+def _measure_on(
+    scene: Scene, k: int, precision: Precision, chosen: Bools, dim: Ints, is_unmodelled: bool
+) -> Observations:
+    """Fit the chosen stars on one exposure, and hold the positions that it cannot tell."""
+    stars = scene.place(k)
+    start = np.column_stack([stars.flux, stars.x, stars.y])
+    forced = scene.stars.has(StarFlag.FORCED)[stars.star] | _too_faint(scene, k, stars)
+    forced |= is_unmodelled | np.isin(stars.star, dim)
+    wanted = stars.inside & chosen[stars.star]
+    held = ~wanted[:, None] | (forced[:, None] & [False, True, True])
+    bounds = np.where(held, start, -np.inf), np.where(held, start, np.inf)
+    rows = measure_exposure(
+        scene, k, start, *bounds, stars.traits, precision=precision, wanted=wanted
+    )
+    listed = ~np.isin(scene.stars.id[stars.star], scene.exposures[k].unlisted)
+    return replace(rows, star=stars.star)[wanted & listed]
 
 
 def _too_faint(scene: Scene, k: int, stars: Placement) -> Bools:
     """Find the stars that an exposure hardly shows, but that the search or a filter has placed."""
     # For a Gaussian, the sum of the squares of the pixels is half the peak.
-    error = np.sqrt(2 * scene.exposures[k].image().base_variance / scene.psfs[k].peak)
+    error = np.sqrt(2 * scene.exposures[k].base_variance / scene.psfs[k].peak)
     catalog = scene.stars
     band = scene.exposures[k].band
     in_other_filter = catalog.brightness > 2 * catalog.flux[:, band] / catalog.colors[band]
@@ -64,7 +77,7 @@ def _too_faint(scene: Scene, k: int, stars: Placement) -> Bools:
     last = last[~last.has(StarFlag.SATURATED)]
     faded = last.star[last.has(StarFlag.NO_SOURCE | StarFlag.WANDERED | StarFlag.LOW_SNR)]
     too_faint |= np.isin(stars.star, faded) & (stars.flux > 3 * LOWEST_SNR * error)
-    return too_faint & ~catalog.has(StarFlag.MOVING)[stars.star] & (len(scene.exposures) > 1)
+    return too_faint & ~catalog.has(StarFlag.MOVING)[stars.star] & (len(scene.times) > 1)
 
 
 def measure_exposure(
@@ -77,12 +90,14 @@ def measure_exposure(
     *,
     local_sky: Floats | None = None,
     precision: Precision = EXACT,
+    wanted: Bools | None = None,
     n_threads: int = 1,
 ) -> Observations:
     """Fit stars together on one exposure. The rows keep their order.
 
     ``start`` and the bounds have shape (stars, 3), for the flux, x and y. A flux of 0 stands for
     one that is unknown, and equal bounds fix a parameter. ``traits`` are the `star_traits`.
+    Stars that are not ``wanted`` are only subtracted, and their rows mean nothing.
     """
     exposure = scene.exposures[k]
     image = exposure.image()
@@ -110,7 +125,9 @@ def measure_exposure(
         traits=traits[rows],
     )
     bounds = np.maximum(lower, first - room), np.minimum(upper, first + room)
-    fitted = fit_jointly([view], first, *bounds, precision, n_threads)
+    fitted = fit_jointly(
+        [view], first, *bounds, precision, n_threads, None if wanted is None else wanted[rows]
+    )
     found = _describe(fitted, first, lower, upper, image, psf)
 
     index = np.full(len(start), len(rows))

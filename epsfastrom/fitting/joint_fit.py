@@ -17,7 +17,7 @@ from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.threads import thread_map
 from epsfastrom.fitting.views import Cut, Subtraction, View, cut_view, subtract_all
 from epsfastrom.frames import same_star_radius
-from epsfastrom.scene.apertures import TAPER
+from epsfastrom.scene.apertures import TAPER, stamp_half
 from epsfastrom.scene.neighbors import close_pairs, separations
 from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.rendering import pixel_noise
@@ -49,15 +49,19 @@ _MOST_KEPT = 2**26
 
 
 class Precision(NamedTuple):
-    """The rule that ends a fit: its last step is under ``pixels`` plus ``sigmas`` error bars."""
+    """The rule that ends a fit: its last step is under ``pixels`` plus ``sigmas`` error bars.
+
+    Stamps reach ``margin`` pixels beyond the apertures, where a star still lights its neighbours.
+    """
 
     pixels: float
     sigmas: float
     rounds: int
+    margin: float = 0.0
 
 
-EXACT = Precision(1e-5, 2e-3, 8)
-QUICK = Precision(2e-5, 3e-3, 1)
+EXACT = Precision(1e-5, 5e-3, 6, 0.5)
+QUICK = Precision(1e-4, 0.1, 1)
 """The precision for a start that is already close; the sky and other groups stay as they start."""
 ROUGH = Precision(0.02, 0.2, 1)
 
@@ -83,12 +87,15 @@ def fit_jointly(
     upper: Floats,
     precision: Precision,
     n_threads: int,
+    wanted: Bools | None = None,
 ) -> JointFit:
     """Fit from ``start`` (stars, 3), within bounds of that shape. Equal bounds fix a parameter.
 
     A flux of 0 stands for one that is unknown. Stars in order of y make the groups cheapest.
+    Those that are not ``wanted`` are only subtracted, and must be fixed.
     """
-    return _Fit(views, start, lower, upper, n_threads).run(precision)
+    wanted = np.ones(len(start), bool) if wanted is None else wanted
+    return _Fit(views, start, lower, upper, wanted, n_threads).run(precision)
 
 
 def _floor(psf: PSF, noise: float, precision: Precision) -> float:
@@ -100,8 +107,15 @@ class _Fit:
     """The state of `fit_jointly` between its rounds."""
 
     def __init__(
-        self, views: Sequence[View], start: Floats, lower: Floats, upper: Floats, n_threads: int
+        self,
+        views: Sequence[View],
+        start: Floats,
+        lower: Floats,
+        upper: Floats,
+        wanted: Bools,
+        n_threads: int,
     ) -> None:
+        self.wanted = wanted
         self.views = views
         self.start = start
         self.n_threads = n_threads
@@ -239,9 +253,10 @@ class _Fit:
     def _round(self, stale: Bools, precision: Precision, *, summarize: bool) -> Floats:
         """Fit the groups that have a stale star, in place, and give the values from before."""
         _, x, y = self.result.value.T
-        merged = self.result.outcome == Outcome.MERGED
+        absent = (self.result.outcome == Outcome.MERGED) | ~self.wanted
+        half = int(stamp_half(self.psf.aperture, precision.margin))
         members, first_star = _kernels.regroup(
-            x, y, merged, stale, 2 * self.psf.half, _LARGEST_GROUP, self.group
+            x, y, absent, stale, 2 * half, _LARGEST_GROUP, self.group
         )
         before = self.result.value.copy()
         lone = len(self.views) == 1
@@ -258,7 +273,11 @@ class _Fit:
         def fit(groups: slice) -> None:
             first = first_star[groups]
             stars = members[first[0] : first[-1]]
-            cuts = thread_map(lambda k: self._cut(k, shown[k], stars), range(len(shown)), inner)
+
+            def cut(k: int) -> Cut:
+                return self._cut(k, shown[k], stars, precision.margin)
+
+            cuts = thread_map(cut, range(len(shown)), inner)
             self._solve(list(cuts), stars, first - first[0], precision, summarize, inner)
 
         if lone:
@@ -266,11 +285,11 @@ class _Fit:
             size = min(_STAMPS_PER_TASK, per_band)
         else:
             # Many images are read once for each batch, so that is as large as memory allows.
-            size = _PIXELS_PER_BATCH // (len(shown) * (2 * self.psf.half + 1) ** 2)
+            size = _PIXELS_PER_BATCH // (len(shown) * (2 * half + 1) ** 2)
         list(thread_map(fit, _batches(first_star, max(size, 1)), outer))
         return before
 
-    def _cut(self, k: int, view: View, stars: Ints) -> Cut:
+    def _cut(self, k: int, view: View, stars: Ints, margin: float) -> Cut:
         rows = stars
         place = np.arange(len(stars))
         if view.jacobian is not None:
@@ -279,7 +298,7 @@ class _Fit:
             place = np.flatnonzero(row[stars] >= 0)
             rows = row[stars[place]]
         scale = 1 / (self.unit**2 * self.variance_unit)
-        cut = cut_view(view, rows, self.residuals[k], scale)
+        cut = cut_view(view, rows, self.residuals[k], scale, margin)
         rows = rows + self.first_row[k]
         cut.indices[:, StampIndex.STAR] = place
         cut.indices[:, StampIndex.IMAGE] = k
@@ -304,8 +323,8 @@ class _Fit:
             stamps = np.concatenate([cut.stamps for cut in cuts])
             indices = np.concatenate([cut.indices for cut in cuts])
         images = [
-            (view.psf.whole, cut.poisson / self.variance_unit, cut.values, cut.variances)
-            for view, cut in zip(self.views, cuts, strict=True)
+            (cut.spline, cut.poisson / self.variance_unit, cut.values, cut.variances)
+            for cut in cuts
         ]
         # A stamp without a sky is of no use.
         order = np.flatnonzero(np.isfinite(stamps[:, StampColumn.SKY]))

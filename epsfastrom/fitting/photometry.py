@@ -4,10 +4,11 @@ Free positions let neighbours trade light, so that a steady star would follow a 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from epsfastrom._utils.arrays import Floats
+from epsfastrom._utils.arrays import Bools, Floats
 from epsfastrom.fitting.aperture_terms import aperture_terms, flux_corrections
 from epsfastrom.fitting.averaging import average
 from epsfastrom.fitting.calibration import flag_poor_fits
@@ -25,25 +26,29 @@ _FOUND_NOTHING = (
 _HARMLESS_SHIFT = 0.05
 
 
-def measure_fluxes(scene: Scene) -> Scene:
-    """Refit the observations' fluxes, and average them again. Their positions stay as fitted."""
+def measure_fluxes(scene: Scene, chosen: Bools | None = None) -> Scene:
+    """Refit the observations' fluxes, and average them again. Their positions stay as fitted.
+
+    Stars that are not ``chosen`` are subtracted as they stand.
+    """
     if len(scene.exposures) == 1:
         return scene
-    measured = _measure_once(scene)
+    chosen = ~scene.stars.among(scene.held) if chosen is None else chosen
+    measured = _measure_once(scene, chosen)
     # A nova that only these fluxes have revealed was held at the place of its faint state.
     shift = np.hypot(measured.stars.x - scene.stars.x, measured.stars.y - scene.stars.y)
     has_moved = shift > _HARMLESS_SHIFT * scene.typical_psf.fwhm
     if np.any(has_moved & measured.stars.has(StarFlag.VARIABLE)):
         scene = measured
-        measured = _measure_once(scene)
+        measured = _measure_once(scene, chosen)
     # Each star stays at the position at which its fluxes were fitted.
     new = measured.stars
     x, y = np.where(new.has(StarFlag.MOVING), [new.x, new.y], [scene.stars.x, scene.stars.y])
     return replace(measured, stars=replace(new, x=x, y=y))
 
 
-def _measure_once(scene: Scene) -> Scene:
-    parts, terms = zip(*scene.map(lambda k: _forced_fit(scene, k)).values(), strict=True)
+def _measure_once(scene: Scene, chosen: Bools) -> Scene:
+    parts, terms = zip(*scene.map(partial(_forced_fit, chosen=chosen)).values(), strict=True)
     # Each flux shares the error of the mean position, which only the free fits have shown.
     joint_err = scene.stars.joint_err.copy()
     joint_err[:, 2:] = np.fmax(joint_err[:, 2:], scene.stars.mean_err[:, 2:])
@@ -51,15 +56,16 @@ def _measure_once(scene: Scene) -> Scene:
     scene = flag_poor_fits(replace(scene, stars=stars, observations=Observations.stack(parts)))
 
     rows = scene.observations
-    flux = rows.flux * (1 + flux_corrections(scene, np.vstack(terms)))
+    corrections, weights = flux_corrections(scene, np.vstack(terms))
+    flux = rows.flux * (1 + corrections)
     rows = replace(rows, flux=flux).flagged(StarFlag.LOW_SNR, flux < LOWEST_SNR * rows.flux_err)
-    averaged = average(replace(scene, observations=rows))
+    averaged = average(replace(scene, observations=rows, aperture_weights=weights))
     # A mean knows only of the variable stars that had been flagged before it was taken.
     was_known = averaged.stars.has(StarFlag.VARIABLE) == stars.has(StarFlag.VARIABLE)
     return averaged if was_known.all() else average(averaged)
 
 
-def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
+def _forced_fit(scene: Scene, k: int, chosen: Bools) -> tuple[Observations, Floats]:
     """Give an exposure's observations with their new fluxes, and their `aperture_terms`."""
     free = scene.observations[scene.rows(k)]
     stars = scene.place(k)
@@ -70,8 +76,10 @@ def _forced_fit(scene: Scene, k: int) -> tuple[Observations, Floats]:
     stars.x[np.searchsorted(stars.star, own.star)] = own.x
     stars.y[np.searchsorted(stars.star, own.star)] = own.y
     start = np.column_stack([stars.flux, stars.x, stars.y])
-    room = np.where(stars.inside[:, None], [np.inf, 0, 0], 0)
-    forced = measure_exposure(scene, k, start, start - room, start + room, stars.traits)
+    wanted = stars.inside & chosen[stars.star]
+    room = np.where(wanted[:, None], [np.inf, 0, 0], 0)
+    bounds = start - room, start + room
+    forced = measure_exposure(scene, k, start, *bounds, stars.traits, wanted=chosen[stars.star])
     fitted = stars._replace(flux=np.where(np.isfinite(forced.flux), forced.flux, stars.flux))
 
     index = np.searchsorted(stars.star, free.star).clip(max=len(forced) - 1)

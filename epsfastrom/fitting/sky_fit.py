@@ -14,7 +14,7 @@ from epsfastrom._utils.arrays import Floats
 from epsfastrom.fitting.pyramid import Level, huber_factor
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 from epsfastrom.scene.mesh import binned, expand
-from epsfastrom.scene.residuals import residuals
+from epsfastrom.scene.residuals import ResidualImage, residuals
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.sky import Nebula, Sky, cell_centers
 from epsfastrom.scene.stamps import good_pixels
@@ -34,10 +34,15 @@ _BRIGHTEST_KNOT = 5
 
 def fit_sky(scene: Scene) -> Scene:
     """Refit the sky of every exposure."""
-    return scene.with_each(sky=scene.map(lambda k: _fit_exposure(scene, k)))
+    return scene.with_each(sky=scene.map(_new_sky))
 
 
-def _fit_exposure(scene: Scene, k: int) -> Sky:
+def _new_sky(scene: Scene, k: int) -> Sky:
+    return refit_sky(scene, k)[0]
+
+
+def refit_sky(scene: Scene, k: int) -> tuple[Sky, ResidualImage]:
+    """Refit the sky of one exposure. Its residuals are returned with that sky added back."""
     sky = scene.exposures[k].sky
     fwhm = scene.psfs[k].fwhm
     n_passes = 1
@@ -46,7 +51,7 @@ def _fit_exposure(scene: Scene, k: int) -> Sky:
         local = scene.observations.sky[scene.rows(k)]
         if not np.isfinite(local).any():
             local = good_pixels(scene.exposures[k].image())
-        level = np.nanmedian(local)
+        level = np.nanmedian(local) if np.isfinite(local).any() else 0
         sky = Sky(np.full((1, 1), level, np.float32))
         scene = scene.with_each(sky={k: sky})
         n_passes = 2
@@ -61,7 +66,7 @@ def _fit_exposure(scene: Scene, k: int) -> Sky:
         if nebula is not None:
             nebula = replace(nebula, light=unit * nebula.light, variance=unit**2 * nebula.variance)
         sky = Sky(unit * sky.level, sky.step, nebula)
-    return sky
+    return sky, residual._replace(light=light)
 
 
 def smooth_sky(light: Floats, weight: Floats, fwhm: float) -> Sky:
@@ -71,7 +76,7 @@ def smooth_sky(light: Floats, weight: Floats, fwhm: float) -> Sky:
     """
     step = round(_SMOOTH_CELL * fwhm / 2)
     levels = [Level(binned(weight, step), step)]
-    sums = [binned(light * weight, step)]
+    sums = [binned(light, step, weight)]
     plane = _fit_plane(levels[0], sums[0])
     sums[0] -= levels[0].weight * plane[1:-1, 1:-1]
     while len(levels) < 2 or max(levels[-1].weight.shape) > 2:
@@ -88,10 +93,10 @@ def smooth_sky(light: Floats, weight: Floats, fwhm: float) -> Sky:
 
 def _fit_nebula(light: Floats, smooth: Floats, weight: Floats, fwhm: float) -> Nebula | None:
     """Fit the structure that an image without its stars has beyond its ``smooth`` sky."""
-    weighted = (light - smooth) * weight
+    left = light - smooth
     step = max(2, round(0.75 * fwhm))
     fine = Level(binned(weight, step), step)
-    sums = binned(weighted, step)
+    sums = binned(left, step, weight)
     detail = fine.detail(sums)
     excess = np.maximum(fine.power(detail, 4) - 1, 0)
     level, cells, share = _follow_structure(fine, sums, excess, fwhm)
@@ -101,14 +106,14 @@ def _fit_nebula(light: Floats, smooth: Floats, weight: Floats, fwhm: float) -> N
         # The power at a star's own scale is then the nebula's too, so the last step follows it.
         side = max(1, round(_FINEST * fwhm))
         last = Level(binned(weight, side), side)
-        sums = binned(weighted, side)
+        sums = binned(left, side, weight)
         share = _resampled(share, level, last)
         cells = _resampled(cells, level, last)
         gain = share * _resampled(excess / (1 + excess), fine, last)
         for _ in range(2):
             cells += gain * last.local_mean(sums - last.weight * cells, _FINEST * fwhm / side)
         # Beside a steep edge, the kinks of the smooth sky would pass for structure.
-        own = fine.power(fine.detail(binned(light * weight, step)), 1)
+        own = fine.power(fine.detail(binned(light, step, weight)), 1)
         nearby = np.maximum(np.minimum(fine.power(detail, 1), own), 1)
         # A star that is still to be found must not set its own threshold.
         around = np.exp(fine.local_mean(fine.weight * np.log(nearby), 6))

@@ -34,14 +34,17 @@ _CURVED_OUT_TO = 1.3
 
 def fit_sky_gradients(scene: Scene) -> Scene:
     """Give each exposure the gradient that its stars' local sky values show, or else no sky."""
-
-    def fit(k: int) -> Sky:
+    variances = scene.without_stars().map(_base_variance)
+    skies = {}
+    for k, exposure in scene.exposures.items():
         rows = scene.observations[scene.rows(k)]
-        exposure = scene.exposures[k]
-        noise = np.sqrt(exposure.image().base_variance)
-        return fit_gradient(rows.x, rows.y, rows.sky, scene.psfs[k].fwhm, noise, exposure.shape)
+        noise = np.sqrt(variances[k])
+        skies[k] = fit_gradient(rows.x, rows.y, rows.sky, scene.psfs[k].fwhm, noise, exposure.shape)
+    return scene.with_each(sky=skies)
 
-    return scene.with_each(sky=scene.map(fit))
+
+def _base_variance(scene: Scene, k: int) -> float:
+    return scene.exposures[k].base_variance
 
 
 def fit_gradient(

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epsfastrom._kernels import StampColumn, StampIndex
+from epsfastrom._kernels import PackedSpline, StampColumn, StampIndex
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exposure import ChipImage
 from epsfastrom.fitting.saturation import widened_apertures
-from epsfastrom.scene.apertures import TAPER
+from epsfastrom.scene.apertures import stamp_half
 from epsfastrom.scene.neighbors import close_pairs
 from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.rendering import draw, drawn_reach, pixel_noise, subtract_stars
@@ -66,9 +66,10 @@ class View:
 
 
 class Subtraction(NamedTuple):
-    """Some rows of an image, from ``low`` on, less the stars of a view."""
+    """Some rows of an image, from ``low`` on, and their ``pixels`` less the sky and the stars."""
 
     view: View
+    image: ChipImage
     pixels: Floats
     noise: float
     low: int = 0
@@ -76,12 +77,13 @@ class Subtraction(NamedTuple):
 
 def subtract_all(view: View, last: Subtraction | None, n_threads: int) -> Subtraction:
     """Subtract the stars from the whole image, altering ``last`` only where they have changed."""
-    image = view.load()
+    image = view.load() if last is None else last.image
     psf = view.psf
     # Without wings, drawing all stars once is quicker than drawing most of them twice.
     if last is None or (psf.wings is None and 2 * len(_changed(last.view, view)) > len(view.x)):
         noise = pixel_noise(image) if last is None else last.noise
-        last = Subtraction(replace(view, flux=np.zeros(len(view.x))), good_pixels(image), noise)
+        unlit = replace(view, flux=np.zeros(len(view.x)))
+        last = Subtraction(unlit, image, good_pixels(image), noise)
         view.sky.subtract_from(last.pixels)
     rows = _changed(last.view, view)
     then, now = ((each.x[rows], each.y[rows], each.flux[rows]) for each in (last.view, view))
@@ -136,10 +138,10 @@ def _subtract_around(view: View, image: ChipImage, rows: Ints, margin: int) -> S
     band = image_part(image, slice(low, high))
     pixels = good_pixels(band)
     noise = pixel_noise(image)
-    view.sky.subtract_from(pixels, low)
+    view.sky.cropped(slice(low, high), slice(0, pixels.shape[1])).subtract_from(pixels)
     stars = view.x[near], view.y[near] - low, view.flux[near]
     subtract_stars(pixels, band, psf, *stars, noise, view.traits_of(near))
-    return Subtraction(view, pixels, noise, low)
+    return Subtraction(view, band, pixels, noise, low)
 
 
 class Cut(NamedTuple):
@@ -153,25 +155,26 @@ class Cut(NamedTuple):
     sky: Floats
     """The whole sky at each star."""
     poisson: float
+    spline: PackedSpline
 
 
-def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) -> Cut:
+def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float, margin: float) -> Cut:
     """Cut some rows' stamps from the image less all stars, with variances times ``scale``.
 
     The caller fills in the indices STAR, IMAGE and ROW.
     """
-    image = view.load()
+    image = whole.image if whole else view.load()
     psf = view.psf
     x, y = view.x[rows], view.y[rows]
     column, row = nearest_pixel(x), nearest_pixel(y)
     aperture = widened_apertures(image, psf, column, row)
-    half = np.ceil(aperture + TAPER).astype(np.intp)
+    half = stamp_half(aperture, margin)
     x_offset, y_offset = detector_offset(image)
     # A saturated core may fill the annulus.
     wide = aperture > psf.sky_annulus[0]
     beyond = psf.whole_radius, psf.whole_radius + 3
-    margin = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
-    _, pixels, _, low = whole or _subtract_around(view, image, rows, margin)
+    reach = int(max(psf.sky_annulus[1], beyond[1] * wide.any(), half.max(initial=0)))
+    _, band, pixels, _, low = whole or _subtract_around(view, image, rows, reach)
 
     sky: Floats = np.zeros(len(rows))
     sky_variance: Floats = np.zeros(len(rows))
@@ -182,7 +185,6 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
         given = np.isfinite(view.local_sky[rows])
         sky[given] = view.local_sky[rows][given] - view.sky.at(x[given], y[given])
         sky_variance[given] = 0
-    band = image if whole else image_part(image, slice(low, low + len(pixels)))
     values, variances, saturated = cut_ragged(
         band, pixels, column, row - low, sky, half, psf.outer, scale * view.inflation
     )
@@ -204,4 +206,6 @@ def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float) ->
         indices[:, index] = numbers
     whole_sky = sky + view.sky.at(x, y)
     poisson = image.poisson * view.inflation
-    return Cut(stamps, indices, values, variances, saturated, whole_sky, poisson)
+    # The wings cost time, and matter only where a stamp reaches beyond the table.
+    spline = psf.whole if half.max(initial=0) + 1.5 > psf.epsf.radius else psf.packed
+    return Cut(stamps, indices, values, variances, saturated, whole_sky, poisson, spline)

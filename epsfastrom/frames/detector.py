@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epsfastrom._kernels import sum_series
 from epsfastrom._utils.arrays import Floats, Ints
 
 N_CHARGE_TERMS = 6
@@ -49,8 +50,9 @@ class ChipShifts:
         if (charge := self.coefficients[:, :N_CHARGE_TERMS]).any():
             shifts += charge @ self._charge_terms(points, flux)
         if n := self._waves.shape[1]:
-            x, y = self._cosines(points, n)
-            shifts += np.einsum("ajp,jp->ap", self._waves @ x, y)
+            # The cosines of multiples of an angle are Chebyshev's polynomials of the first.
+            recurrence = np.array([[1.0, 0.0]] * 2 + [[2.0, 1.0]] * n)
+            shifts += sum_series(self._waves, recurrence, self._first_cosines(points))
         return shifts
 
     @property
@@ -80,11 +82,14 @@ class ChipShifts:
         x, y = self._unit(points)
         return np.vstack([powers * factor for factor in (np.ones_like(x), x, y)])
 
+    def _first_cosines(self, points: Floats) -> Floats:
+        return -np.sin(np.pi / 2 / _MARGIN * self._unit(points))
+
     def _cosines(self, points: Floats, n: int) -> Floats:
         """Give the first n cosines along x and y by their recurrence: shape (2, n, points)."""
         cosines = np.empty((max(n, 2), *points.shape))
         cosines[0] = 1
-        cosines[1] = -np.sin(np.pi / 2 / _MARGIN * self._unit(points))
+        cosines[1] = self._first_cosines(points)
         twice = 2 * cosines[1]
         for order in range(2, n):
             np.multiply(twice, cosines[order - 1], out=cosines[order])

@@ -125,11 +125,11 @@ class FrameTransform:
 
         It costs far less than `inverse`, and in a mosaic or a drift most stars are far away.
         """
-        (left, low), (right, high) = self._footprint + 1.5 * margin * self.scale * _OUTWARD
+        (left, low), (right, high) = self.footprint + 1.5 * margin * self.scale * _OUTWARD
         return np.flatnonzero((x_ref > left) & (x_ref < right) & (y_ref > low) & (y_ref < high))
 
     @cached_property
-    def _footprint(self) -> Floats:
+    def footprint(self) -> Floats:
         """Two corners of a box around the image, with room for the bulge of its sides."""
         outline = np.array(self(*pixel_grid(self.geometry.shape, (5, 5))))
         room = 2 * self.scale + 0.01 * np.ptp(outline, axis=1)

@@ -48,6 +48,11 @@ def check_apart(aperture: float, annulus: tuple[float, float]) -> None:
         raise InputError(f"sky_annulus {annulus} overlaps the fitting aperture of {aperture:g} px")
 
 
+def stamp_half(aperture: float | Floats, margin: float) -> Ints:
+    """Count the pixels to each side of a star's own that have weight, or lie within ``margin``."""
+    return np.ceil(aperture + TAPER - 0.5 + margin).astype(np.intp)
+
+
 @lru_cache(maxsize=16)
 def annulus_offsets(annulus: tuple[float, float]) -> tuple[Ints, Ints]:
     """Return the x and y offsets of the annulus's pixels from its central pixel."""

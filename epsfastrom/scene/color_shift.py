@@ -1,6 +1,6 @@
 """How far one exposure moves a star for its colour."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,16 @@ class ColorShift:
         """Give the shifts of some stars on an image of this shape, with shape (2, n)."""
         excess = np.nan_to_num(np.clip(color, self.low, self.high) - self.reference)
         return excess * (self.coefficients @ np.nan_to_num(plane_terms(x, y, shape)).T)
+
+    def cropped(
+        self, shape: tuple[int, ...], corner: Floats, part: tuple[int, ...]
+    ) -> "ColorShift":
+        """Give the same plane on a ``part`` of an image, whose first pixel is at ``corner``."""
+        ratio = np.divide(part, shape)[::-1]
+        middle = 2 * corner / shape[::-1] + ratio - 1
+        level, slopes = np.split(np.array(self.coefficients), [1], axis=1)
+        coefficients = np.hstack([level + slopes @ middle[:, None], slopes * ratio])
+        return replace(self, coefficients=coefficients.tolist())
 
 
 def plane_terms(x: Floats, y: Floats, shape: tuple[int, ...]) -> Floats:

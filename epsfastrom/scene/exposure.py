@@ -81,9 +81,8 @@ class ExposureModel:
         if self.noise.gain_is_known or not image.poisson:
             return image
         # The measured noise of the sky holds its photons already, so only the light above it adds.
-        variance = np.subtract(image.data, max(background_level(image), 0), dtype=float)
-        variance *= image.poisson
-        variance += image.base_variance
+        variance = np.multiply(image.data, image.poisson, dtype=float)
+        variance += image.base_variance - image.poisson * max(background_level(image), 0)
         return replace(image, variance=np.fmax(variance, 0.1 * image.base_variance, out=variance))
 
     def clean_image(self) -> ChipImage:
@@ -95,10 +94,20 @@ class ExposureModel:
         mask.reshape(-1)[self.outliers] |= BAD
         return replace(image, mask=mask)
 
-    def sky_variance(self, image: ChipImage) -> float:
-        """Give the variance of a pixel of its image at the mean level of the sky."""
-        level = max(float(self.sky.level.mean()), 0) if image.variance is None else 0
-        return image.base_variance + image.poisson * level
+    @property
+    def base_variance(self) -> float:
+        """That of its image."""
+        assert self.read is not None
+        return self.read().base_variance
+
+    @property
+    def sky_variance(self) -> float:
+        """The variance of a pixel at the mean level of the sky."""
+        assert self.read is not None
+        image = self.read()
+        holds_sky = image.variance is not None or not self.noise.gain_is_known
+        level = 0 if holds_sky else max(float(self.sky.level.mean()), 0)
+        return image.base_variance + self.noise.poisson * level
 
     def throughput_at(self, x: Floats, y: Floats) -> Floats:
         """Give the throughput at some pixels."""

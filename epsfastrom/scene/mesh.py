@@ -54,12 +54,7 @@ def gaussian_weights(sigma: float) -> Floats:
     return (weights / weights.sum()).astype(np.float32)
 
 
-def binned(image: Floats, side: int) -> Floats:
-    """Sum an image in square cells. Those of the last row and column may be incomplete."""
-    for _ in range(2):
-        sums = image[::side].copy()
-        for first in range(1, side):
-            part = image[first::side]
-            sums[: len(part)] += part
-        image = sums.T
-    return np.ascontiguousarray(image)
+def binned(image: Floats, side: int, weight: Floats | None = None) -> Floats:
+    """Sum an image, times any weight, in square cells. The last ones may be incomplete."""
+    weight = None if weight is None else np.ascontiguousarray(weight, np.float32)
+    return _kernels.sum_cells(np.ascontiguousarray(image, np.float32), side, weight)

@@ -1,7 +1,7 @@
 """An ePSF with all that fitting derives from it, and the ePSFs of a set of images."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -288,6 +288,17 @@ class PSFModel:
             wings = self.own_wings.get(k, epsf._wings or shared.wings)
             own[k] = PSF(epsf, self.aperture, self.sky_annulus, wings, shared.terms)
         return own
+
+    def of_exposures(self, indices: Iterable[int]) -> "PSFModel":
+        """Keep the changes of just these exposures, and the `PSF` that each has already."""
+        kept = {k: self[k] for k in indices}
+        part = replace(
+            self,
+            perturbed={k: epsf for k, epsf in self.perturbed.items() if k in kept},
+            own_wings={k: wings for k, wings in self.own_wings.items() if k in kept},
+        )
+        vars(part).update(shared=self.shared, _own={k: kept[k] for k in part.perturbed})
+        return part
 
     def __getitem__(self, exposure: int) -> PSF:
         return self._own.get(exposure) or self.shared[self.kind[exposure]]

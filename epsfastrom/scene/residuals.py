@@ -1,6 +1,6 @@
 """What the model leaves of one exposure, and the variance that is expected of that."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,8 @@ from epsfastrom.exposure import SATURATED, ChipImage
 from epsfastrom.model.conventions import SIGMA_TO_FWHM
 from epsfastrom.scene.noise import NoiseModel
 from epsfastrom.scene.psf import PROFILE_STEP, PSF, profile_reach
-from epsfastrom.scene.rendering import pixel_noise, subtract_stars
+from epsfastrom.scene.rendering import less_stars
 from epsfastrom.scene.scene import Placement, Scene
-from epsfastrom.scene.stamps import good_pixels, image_part
-
-Window: TypeAlias = tuple[slice, slice]
-"""Rows and columns."""
 
 # A bleed trail may raise the pixels beside it by this share of a full well.
 _SPILL = 0.01
@@ -51,22 +47,15 @@ class ResidualImage(NamedTuple):
         return np.reciprocal(variance, out=variance)
 
 
-def residuals(
-    scene: Scene, k: int, window: Window | None = None, stars: Placement | None = None
-) -> ResidualImage:
-    """Subtract the model from an exposure or a window of it. ``stars`` replace the catalogue's."""
+def residuals(scene: Scene, k: int, stars: Placement | None = None) -> ResidualImage:
+    """Subtract the model from an exposure. ``stars`` replace the catalogue's."""
     exposure = scene.exposures[k]
-    whole = exposure.clean_image()
-    down, across = window or np.s_[0:, 0:]
-    image = image_part(whole, down, across)
+    image = exposure.clean_image()
     stars = stars or scene.place(k)
-    stars = stars._replace(x=stars.x - across.start, y=stars.y - down.start)
     unit = float(np.sqrt(image.base_variance))
 
-    light = good_pixels(image)
-    noise = pixel_noise(whole)
-    subtract_stars(light, image, scene.psfs[k], stars.x, stars.y, stars.flux, noise, stars.traits)
-    exposure.sky.subtract_from(light, down.start, across.start)
+    light = less_stars(image, scene.psfs[k], stars.x, stars.y, stars.flux, stars.traits)
+    exposure.sky.subtract_from(light)
     noise_variance = _noise_variance(image, light)
     light /= unit
     if image.mask.any():
@@ -76,7 +65,7 @@ def residuals(
 
     model_variance = np.zeros(light.shape, np.float32)
     # A fiftieth of the least variance changes a significance by 1 %, even summed over exposures.
-    least = 0.02 / len(scene.exposures)
+    least = 0.02 / len(scene.times)
     in_unit = stars._replace(flux=stars.flux / unit)
     _draw_model_variance(model_variance, in_unit, scene.psfs[k], exposure.noise, least)
     return ResidualImage(light, noise_variance, model_variance, unit, stars)

@@ -4,8 +4,9 @@ pixel(e, p) = sky_e(p) + throughput_e(p) * sum over stars s of flux_s * PSF_e(p 
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.progress import counted
 from epsfastrom._utils.threads import thread_map
+from epsfastrom._utils.workers import run_tasks
 from epsfastrom.frames import FrameSolution
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.model.terms import star_traits
@@ -64,6 +66,14 @@ class Scene:
         The sources that have been taken out of the model.
     phase_error : tuple of float
         Without dithers, the rms bias with pixel phase of x, of y, and of a flux as a fraction.
+    aperture_weights : ndarray or None
+        The b_j of `aperture_terms` at each step in S/N, once they have been learnt.
+    executor : `~concurrent.futures.Executor` or None
+        It runs the work on each exposure and on each tile.
+    held : ndarray
+        The ids of the stars that only light a tile from outside, and that it does not fit.
+    times_of_whole, density_of_whole
+        In a part of a scene, the `times` and the `star_density` that it could not tell by itself.
     """
 
     exposures: Mapping[int, ExposureModel]
@@ -77,6 +87,11 @@ class Scene:
     last_gain: float = 1.0
     rejected: tuple[Stars, ...] = ()
     phase_error: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    aperture_weights: Floats | None = None
+    executor: Executor | None = None
+    held: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+    times_of_whole: dict[int, float] | None = None
+    density_of_whole: float | None = None
 
     @cached_property
     def typical_psf(self) -> PSF:
@@ -99,11 +114,32 @@ class Scene:
     @cached_property
     def times(self) -> dict[int, float]:
         """The time of each exposure. Without dates, the order of the files stands for it."""
+        if self.times_of_whole is not None:
+            return self.times_of_whole
         if self.is_dated:
             return {k: exposure.time for k, exposure in self.exposures.items()}
         kept = [k for k, transform in enumerate(self.frames.transforms) if transform]
         order = dict(zip(kept, self.frames.planes.exposure.tolist(), strict=True))
         return {k: float(order[k]) for k in self.exposures}
+
+    @cached_property
+    def star_density(self) -> float:
+        """The stars per reference pixel that any image covers. They tell how the images overlap."""
+        if self.density_of_whole is not None:
+            return self.density_of_whole
+        star = self.observations.star
+        share = 1 / np.maximum(np.bincount(star), 1)
+        area = 0.0
+        for k, exposure in self.exposures.items():
+            own = share[star[self.rows(k)]]
+            pixels = np.prod(exposure.shape) * exposure.frame.scale**2
+            area += pixels * (own.mean() if own.size else 1)
+        return len(self.stars) / area
+
+    @cached_property
+    def largest_scale(self) -> float:
+        """The size of the largest pixels, in those of the reference frame."""
+        return max(exposure.frame.scale for exposure in self.exposures.values())
 
     @property
     def annulus(self) -> tuple[float, float] | None:
@@ -122,13 +158,53 @@ class Scene:
         high = edges.max(axis=0).tolist()
         return low[0], high[1], low[2], high[3]
 
-    def map(self, work: Callable[[int], Output]) -> dict[int, Output]:
-        """Run ``work`` on the index of each exposure."""
-        return dict(zip(self.exposures, self.each(work, [*self.exposures]), strict=True))
+    def map(self, work: Callable[..., Output], **own: Mapping[int, Any]) -> dict[int, Output]:
+        """Run `each` on all the exposures."""
+        return dict(zip(self.exposures, self.each(work, [*self.exposures], **own), strict=True))
 
-    def each(self, work: Callable[[int], Output], indices: Sequence[int]) -> Iterator[Output]:
-        """Run ``work`` on some exposures, of which few are in memory at a time."""
-        return counted(thread_map(work, indices, self.n_threads), len(indices), "images")
+    def each(
+        self, work: Callable[..., Output], indices: Sequence[int], **own: Mapping[int, Any]
+    ) -> Iterator[Output]:
+        """Run ``work(scene, k)`` on some exposures, with each one's ``own`` further arguments.
+
+        Few are in memory at a time. An executor's worker gets a scene of just that exposure, whose
+        stars have no errors, so ``work`` must need no more and must be fit for a pickle.
+        """
+
+        def call(k: int) -> Callable[[], Output]:
+            scene = self if self.executor is None else self._only(k)
+            return partial(work, scene, k, **{name: values[k] for name, values in own.items()})
+
+        if self.executor is None:
+            outputs = thread_map(lambda k: call(k)(), indices, self.n_threads)
+        else:
+            outputs = run_tasks(self.executor, map(call, indices))
+        return counted(outputs, len(indices), "images")
+
+    def without_stars(self) -> "Scene":
+        """Drop them all, for work that needs only the pixels."""
+        return replace(self, stars=self.stars[:0], observations=self.observations[:0])
+
+    def part(
+        self, exposures: Mapping[int, ExposureModel], stars: Stars, observations: Observations
+    ) -> "Scene":
+        """Make a scene of some exposures, with nothing that only the others need."""
+        return replace(
+            self,
+            exposures=exposures,
+            psfs=self.psfs.of_exposures(exposures),
+            stars=stars,
+            observations=observations,
+            frames=self.frames.part({k: exposure.frame for k, exposure in exposures.items()}),
+            rejected=(),
+            executor=None,
+            times_of_whole=self.times,
+            density_of_whole=self.star_density,
+        )
+
+    def _only(self, k: int) -> "Scene":
+        rows = self.observations[self.rows(k)]
+        return self.part({k: self.exposures[k]}, self.stars.without_errors(), rows)
 
     def with_each(self, **changes: Mapping[int, Any]) -> "Scene":
         """Replace fields of the exposures. Each argument maps some indices to their new values."""
@@ -141,6 +217,10 @@ class Scene:
     def rows(self, k: int) -> slice:
         """Find the observations of an exposure."""
         return slice(*np.searchsorted(self.observations.image, [k, k + 1]))
+
+    def stars_by_exposure(self, rows: Bools) -> dict[int, Ints]:
+        """List the stars of some observations, for each exposure."""
+        return {k: self.observations.star[self.rows(k)][rows[self.rows(k)]] for k in self.exposures}
 
     def edges(self, index: Ints | slice = slice(None)) -> Ints:
         """Find where each exposure starts among some observations, and where the last ends."""
@@ -260,15 +340,6 @@ class Scene:
         rows = replace(self.observations, star=row_of[self.observations.star])
         rows = rows if len(order) == len(self.stars) else rows[rows.star >= 0]
         return replace(self, stars=self.stars[order], observations=rows)
-
-    def tile(self, low: Floats, high: Floats) -> "Scene":
-        """Cut out the stars whose light reaches a box with these corners (x, y) in the frame.
-
-        The tile has the whole scene's model inside the box.
-        """
-        reach = max((self.psfs[k].radii[-1] + 1) * e.frame.scale for k, e in self.exposures.items())
-        places = np.column_stack([self.stars.x, self.stars.y])
-        return self.keeping(((places >= low - reach) & (places <= high + reach)).all(axis=1))
 
     def chips(self) -> list["Scene"]:
         """Split a mosaic into a scene for each chip, with that chip's exposures and ePSFs."""

@@ -1,6 +1,6 @@
 """The sky of one exposure: a smooth part everywhere, and finer structure where there is any."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,11 +34,10 @@ class Nebula:
 
     def draw(self, values: Floats, shape: tuple[int, ...], low: int, left: int) -> Floats:
         """Draw ``light`` or ``variance`` on the pixels that start at this row and column."""
-        rows = np.arange(max(low // self.step - 1, 0), (low + shape[0] - 1) // self.step + 2)
-        first, last = np.array([rows[0], rows[-1] + 1]) * self.n_columns
-        own = slice(*np.searchsorted(self.cells, [first, last]))
-        band = np.zeros(last - first, np.float32)
-        band[self.cells[own] - first] = values[own]
+        rows = self._rows(shape, low)
+        own = self._in_rows(rows)
+        band = np.zeros(len(rows) * self.n_columns, np.float32)
+        band[self.cells[own] - rows[0] * self.n_columns] = values[own]
         band = band.reshape(len(rows), -1)
         if self.step == 1:
             return band[low - rows[0] :][: shape[0], left : left + shape[1]]
@@ -46,6 +45,21 @@ class Nebula:
         columns = np.arange(self.n_columns)
         nodes = rows * self.step + middle - low, columns * self.step + middle - left
         return expand(band, *nodes, shape)
+
+    def around(self, shape: tuple[int, ...], low: int, left: int) -> "Nebula | None":
+        """Keep the cells that light such pixels, if any do."""
+        own = self._in_rows(self._rows(shape, low))
+        x = self.cells[own] % self.n_columns * self.step - left
+        near = (x >= -2 * self.step) & (x < shape[1] + self.step)
+        kept = (values[own][near] for values in (self.cells, self.light, self.variance))
+        return Nebula(self.step, self.n_columns, *kept) if near.any() else None
+
+    def _rows(self, shape: tuple[int, ...], low: int) -> Ints:
+        return np.arange(max(low // self.step - 1, 0), (low + shape[0] - 1) // self.step + 2)
+
+    def _in_rows(self, rows: Ints) -> slice:
+        ends = np.array([rows[0], rows[-1] + 1]) * self.n_columns
+        return slice(*np.searchsorted(self.cells, ends))
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Look up the ``light`` of the cells that hold some positions."""
@@ -68,19 +82,30 @@ class Sky:
         The side of a cell in pixels.
     nebula : `Nebula` or None
         Any finer structure.
+    corner : tuple of int
+        For a part of an image, the column and the row of its first pixel on the whole.
     """
 
     level: Floats = field(default_factory=lambda: np.zeros((1, 1), np.float32))
     step: int = 1
     nebula: Nebula | None = None
+    corner: tuple[int, int] = (0, 0)
 
     @property
     def is_constant(self) -> bool:
         """Whether the sky is one number, as it is before it has been fitted."""
         return self.level.size == 1
 
-    def draw(self, shape: tuple[int, ...], low: int = 0, left: int = 0) -> Floats:
-        """Draw the sky on the pixels that start at this row and column."""
+    def cropped(self, rows: slice, columns: slice) -> "Sky":
+        """Give the sky of a part of the image."""
+        left, low = self.corner[0] + columns.start, self.corner[1] + rows.start
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        nebula = self.nebula and self.nebula.around(shape, low, left)
+        return replace(self, nebula=nebula, corner=(left, low))
+
+    def draw(self, shape: tuple[int, ...]) -> Floats:
+        """Draw the sky on an image."""
+        left, low = self.corner
         rows, columns = self._nodes()
         down = slice(low // self.step, (low + shape[0]) // self.step + 3)
         down = slice(None) if self.is_constant else down
@@ -89,16 +114,23 @@ class Sky:
             image += self.nebula.draw(self.nebula.light, shape, low, left)
         return image
 
-    def subtract_from(self, pixels: Floats, low: int = 0, left: int = 0) -> None:
-        """Subtract it in place from such pixels."""
+    def subtract_from(self, pixels: Floats) -> None:
+        """Subtract it in place from an image."""
         if self.level.any():
-            pixels -= self.draw(pixels.shape, low, left)
+            pixels -= self.draw(pixels.shape)
+
+    def nebula_rms(self, shape: tuple[int, ...]) -> Floats:
+        """Draw the rms of the structure that is too fine to be fitted."""
+        if self.nebula is None:
+            return np.zeros(shape, np.float32)
+        return np.sqrt(self.nebula.draw(self.nebula.variance, shape, *self.corner[::-1]))
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Evaluate the sky at some positions."""
         if self.is_constant:
             return np.full(len(x), float(self.level[0, 0]))
         rows, columns = self._nodes()
+        x, y = x + self.corner[0], y + self.corner[1]
         level = sample(self.level, rows, columns, y, x)
         return level if self.nebula is None else level + self.nebula.at(x, y)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -153,6 +154,16 @@ class Stars(Rows):
         """Forget the colours."""
         unknown = np.full(len(self), np.nan)
         return replace(self, color_index=unknown, color_err=unknown.copy(), color_name="")
+
+    def without_errors(self) -> "Stars":
+        """Blank what only the catalogue needs, so that a pickle is a fifth as large."""
+        names = ["mean_err", "joint_err", "sky_err", "joint_snr", "color_err"]
+        names += [] if self.has(StarFlag.MOVING).any() else ["motion"]
+        names += [] if np.isfinite(self.color_index).any() else ["color_index"]
+        blank: dict[str, Any] = {
+            name: np.broadcast_to(np.nan, getattr(self, name).shape) for name in names
+        }
+        return replace(self, n_used=np.broadcast_to(0, len(self)), **blank)
 
     def rescaled(self, factors: Floats) -> "Stars":
         """Multiply the fluxes of each filter, and their errors, by a factor."""

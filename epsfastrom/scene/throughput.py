@@ -4,11 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epsfastrom._kernels import sum_series
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.polynomial import term_powers
 
 DEGREE = 8
 """Polynomials of this degree follow a cloud that is a quarter as wide as the chip."""
+
+_NORM = np.sqrt(2 * np.arange(DEGREE + 1) + 1)
+
+# This is Bonnet's recurrence for Legendre's polynomials.
+_RECURRENCE = np.array([[2 - 1 / max(k, 1), 1 - 1 / max(k, 1)] for k in range(DEGREE + 1)])
+
+
+def _in_box(x: Floats, y: Floats, bounds: tuple[float, ...]) -> Floats:
+    return np.array([np.interp(x, bounds[:2], [-1, 1]), np.interp(y, bounds[2:], [-1, 1])])
 
 
 def legendre_terms(x: Floats, y: Floats, bounds: tuple[float, ...]) -> Floats:
@@ -16,9 +26,7 @@ def legendre_terms(x: Floats, y: Floats, bounds: tuple[float, ...]) -> Floats:
 
     ``bounds`` are (x_min, x_max, y_min, y_max). Beyond them, the values at the edge continue.
     """
-    norm = np.sqrt(2 * np.arange(DEGREE + 1) + 1)
-    across = np.polynomial.legendre.legvander(np.interp(x, bounds[:2], [-1, 1]), DEGREE) * norm
-    down = np.polynomial.legendre.legvander(np.interp(y, bounds[2:], [-1, 1]), DEGREE) * norm
+    across, down = np.polynomial.legendre.legvander(_in_box(x, y, bounds), DEGREE) * _NORM
     x_power, y_power = term_powers(DEGREE)[:, 1:]
     return across[:, x_power] * down[:, y_power]
 
@@ -49,4 +57,7 @@ class ThroughputMap:
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Give the factor at some pixels."""
-        return np.exp(legendre_terms(x, y, self.bounds) @ self.amplitudes)
+        x_power, y_power = term_powers(DEGREE)[:, 1:]
+        coefficients = np.zeros((1, DEGREE + 1, DEGREE + 1))
+        coefficients[0, y_power, x_power] = self.amplitudes * _NORM[x_power] * _NORM[y_power]
+        return np.exp(sum_series(coefficients, _RECURRENCE, _in_box(x, y, self.bounds))[0])

@@ -55,7 +55,7 @@ def test_an_interrupted_build_loses_one_stage(sim, tmp_path, monkeypatch, capsys
     expected = run(sim.images, progress_bar=True)
     lines = capsys.readouterr().err.splitlines()
     assert all(re.fullmatch(r"epsfastrom: \d+ s: [\w ,:]+", line) for line in lines)
-    assert any("wave 1" in line for line in lines)
+    assert any("searching the residuals" in line for line in lines)
 
     stops = "iteration 3", "fitting the halos and the sky", "the final measurement"
     result, done = interrupted(monkeypatch, stops, sim.images, checkpoint=tmp_path / "saved")

@@ -62,7 +62,11 @@ def test_a_cubic_is_removed_whatever_some_skies_say(seed, n, low):
     sky = np.where(np.arange(n) % 31, sky, [[np.nan, 3600][n % 2]])
     gradient = fit_gradient(x, y, sky, 2, 5, (100, 100))
     y, x = np.mgrid[low:100, :100]
-    level = vignetted(x, y) + 1e-4 * x * y**2 - gradient.draw(x.shape, low)
+    level = (
+        vignetted(x, y)
+        + 1e-4 * x * y**2
+        - gradient.cropped(slice(low, 100), slice(0, 100)).draw(x.shape)
+    )
     assert np.ptp(level) < 0.5
 
 

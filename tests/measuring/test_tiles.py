@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from epsfastrom import EPSFWarning, measure_exposures
 from epsfastrom.datasets import simulate_exposures
-from epsfastrom.finding import tiles
+from epsfastrom.scene import tiles
 
 
 def crowded():
@@ -39,7 +39,7 @@ def test_tiles_change_nothing_to_speak_of(simulate, monkeypatch):
 
     whole = catalog()
     assert len(whole) > len(catalog(search=False))
-    monkeypatch.setattr(tiles, "_SIDE", 300)
+    monkeypatch.setattr(tiles, "_SIDE", 90)
     tiled = catalog()
     for name, column in catalog(n_threads=3).columns.items():
         np.testing.assert_array_equal(column, tiled[name])

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
 from epsfastrom.fitting.sky_fit import smooth_sky
-from epsfastrom.scene.mesh import binned
 
 from ..measuring.gaussians import READ_NOISE, SKY, expose, light, spread_out
 from .scenes import FWHM, scene_of
@@ -31,7 +30,12 @@ def test_a_plane_is_kept_out_to_the_corners(ny, nx, fwhm, slope):
     sky = smooth_sky(plane, np.ones_like(plane), fwhm)
     # An incomplete cell at the edge has its light off its centre.
     assert_allclose(sky.draw((ny, nx)), plane, atol=(abs(slope) + 0.3) * sky.step / 2)
-    assert_allclose(sky.at(x[7], y[7]), sky.draw((1, nx), 7)[0], rtol=1e-5, atol=1e-3)
+    assert_allclose(
+        sky.at(x[7], y[7]),
+        sky.cropped(slice(7, 8), slice(0, nx)).draw((1, nx))[0],
+        rtol=1e-5,
+        atol=1e-3,
+    )
 
 
 def test_a_smooth_sky_is_known_far_better_than_one_pixel():
@@ -50,10 +54,3 @@ def test_a_nebula_is_followed_and_a_crowd_of_the_same_rms_is_not():
     left = [np.std(each - fitted_sky(each).draw(SHAPE)) / each.std() for each in (nebula, crowd)]
     assert left[0] < 0.3
     assert left[1] > 0.9
-
-
-@given(st.integers(1, 20), st.integers(1, 20), st.integers(1, 6))
-def test_binning_sums_every_pixel_once(ny, nx, side):
-    image = np.random.default_rng(0).random((ny, nx))
-    rows = np.add.reduceat(image, np.arange(0, ny, side), axis=0)
-    assert_allclose(binned(image, side), np.add.reduceat(rows, np.arange(0, nx, side), axis=1))

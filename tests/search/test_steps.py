@@ -32,7 +32,7 @@ def series(stars, n=3):
 
 
 def stack_of(scene):
-    return ResidualStack.of(scene, CellGrid.of(scene))
+    return ResidualStack.of(scene)
 
 
 @pytest.fixture(scope="module")
@@ -145,6 +145,6 @@ def test_a_star_counts_only_the_exposures_that_cover_it():
     scene = scene_of(series(STARS), STARS)
     rows = scene.observations
     scene = replace(scene, observations=rows[(rows.image == 0) | (rows.x < SHAPE[1] / 2)])
-    coverage = CellGrid.of(scene).coverage(0, np.s_[0 : SHAPE[0], 0 : SHAPE[1]])
+    coverage = CellGrid.of(scene).coverage(0)
     assert_allclose(coverage[:, :20], 3)
     assert_allclose(coverage[:, -20:], 1)

@@ -15,7 +15,7 @@ from epsfastrom.building.artificial.adding import with_stars
 from epsfastrom.building.artificial.completeness import Completeness, flux_values
 from epsfastrom.building.artificial.recovering import match_radius, recovered_rows
 from epsfastrom.building.artificial.reopening import with_images
-from epsfastrom.building.loop import measure_finally
+from epsfastrom.building.measuring import measure_finally
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.finding.columns import as_table, starting_positions
 from epsfastrom.finding.search import deepen

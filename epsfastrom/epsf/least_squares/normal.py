@@ -181,10 +181,12 @@ class Problem:
             first = np.flatnonzero(np.diff(s.star[example], prepend=-1))
             return np.add.reduceat(values, first) if len(first) < len(example) else values
 
-        def on_amplitudes(tables: Floats) -> Floats:
-            sums = (modes.reshape(len(example), -1).T @ tables) @ layout.coefficients
-            return sums.reshape(*modes.shape[1:], -1)[:, layout.mode, layout.function].ravel()
+        def on_amplitudes(sums: Floats) -> Floats:
+            """Take the amplitudes in use from sums of shape (..., filters * modes, functions)."""
+            sums = sums.reshape(-1, *modes.shape[1:], sums.shape[-1])
+            return sums[:, :, layout.mode, layout.function].reshape(len(sums), -1)
 
+        factors = modes.reshape(len(example), -1)
         pulls = spread(remaining)
         # The stars tie the filters' centres together, but each exposure's linear frame is free.
         degree = max(self.frame_degree, 1) if self.n_bands > 1 else self.frame_degree
@@ -192,7 +194,7 @@ class Problem:
         patterns = modes[..., followed].reshape(len(example), -1)
         moved = model[:, 1:].reshape(len(s), 2, -1) * s.flux[:, None, None]
         on_shifts = patterns[place].T @ np.sum(moved * remaining, axis=2)
-        gradient = np.append(on_amplitudes(pulls), on_shifts)
+        gradient = np.append(on_amplitudes(factors.T @ pulls @ layout.coefficients), on_shifts)
         if weights is None:
             return gradient, ()
 
@@ -219,8 +221,11 @@ class Problem:
 
         shifts = np.zeros((0, gradient.size))
         if patterns.size:
-            tables = spread(moved * weight).reshape(len(example), 2, -1)
-            cross = [on_amplitudes(p[:, None] * tables[:, a]) for p in patterns.T for a in (0, 1)]
+            pushes = spread(moved * weight) @ layout.coefficients
+            pairs = (patterns[:, :, None] * factors[:, None]).reshape(len(example), -1)
+            sums = pairs.T @ pushes.reshape(len(example), -1)
+            sums = sums.reshape(patterns.shape[1], factors.shape[1], 2, -1)
+            cross = on_amplitudes(sums.swapaxes(1, 2))
             at_rows = patterns[place]
             own = np.einsum(
                 "rm,rn,rab->manb", at_rows, at_rows, (moved * weight) @ moved.swapaxes(1, 2)

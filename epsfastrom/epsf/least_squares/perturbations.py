@@ -8,6 +8,7 @@ from epsfastrom import _kernels
 from epsfastrom._kernels import Spline
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.priors import Posterior, Prior, System, maximize_evidence
+from epsfastrom._utils.threads import thread_map
 from epsfastrom.epsf.grids import Grid
 from epsfastrom.epsf.least_squares.bands import gather_bands, in_basis
 from epsfastrom.epsf.least_squares.basis import (
@@ -139,7 +140,7 @@ class Perturbations:
         def system(k: int) -> System:
             return self._system(scene, k, samplings[samplings.exposure == k], splines[k])
 
-        systems = dict(zip(seen, scene.each(system, seen), strict=True))
+        systems = dict(zip(seen, thread_map(system, seen, scene.n_threads), strict=True))
         self.hyperparameters = maximize_evidence(
             [*systems.values()], self.prior, self.hyperparameters
         )[0]

@@ -257,7 +257,9 @@ class Amplitudes:
         degree = layout.degrees.sum(axis=1)
         information = np.diag(curvature.matrix)[:count] * np.exp(layout.basis.depth[:count])
         self.image_information = float(np.median(information)) / (self.dispersion * n_images)
-        by_mode = np.bincount(layout.mode, learnt[: len(layout)])
+        # A grid that is too coarse raises the dispersion itself, which must not count against it.
+        undispersed = learnt / (learnt + (1 - learnt) / self.dispersion)
+        by_mode = np.bincount(layout.mode, undispersed[: len(layout)])
         self.wants_finer_grid = bool(
             by_mode[degree == min(len(layout.x), degree.max())].mean() > _WELL_MEASURED
         )

@@ -116,6 +116,16 @@ def fit_fluxes(
     return scales, noise, weights._replace(variance=variance)
 
 
+def weigh_held_fluxes(
+    groups: StarGroups, scales: Floats, flux: Floats, errors: Floats, noise: Scatter
+) -> RowWeights:
+    """Give the rows' weights in their stars' means, for scales and a noise that are known."""
+    values = flux / groups.by_exposure(scales)
+    formal = (errors / groups.by_exposure(scales)) ** 2
+    square = groups.spread(groups.median(values)) ** 2 + formal
+    return weigh_rows(groups, values[None], noise.variance(formal, square)[None])
+
+
 def _weigh_fluxes(
     groups: StarGroups, values: Floats, formal: Floats, pairs: tuple[Ints, Ints], varies: Bools
 ) -> tuple[Scatter, RowWeights, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.exceptions import InputError
 from epsfastrom.frames.scatter import Scatter
-from epsfastrom.frames.solving.fluxes import fit_mosaic_fluxes
+from epsfastrom.frames.solving.fluxes import fit_mosaic_fluxes, weigh_held_fluxes
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.frames.solving.notes import frame_notes, frame_warnings
 from epsfastrom.frames.solving.outliers import RowWeights, average, repeated_outliers
@@ -16,6 +16,7 @@ from epsfastrom.frames.solving.positions import (
     PositionFit,
     PositionRows,
     fit_positions,
+    weigh_by_noise,
     weigh_positions,
 )
 from epsfastrom.frames.solving.solution import FrameSolution
@@ -104,9 +105,13 @@ def solve_frames(
     scales = np.array([t.flux_scale for t in transforms])
     pairs = [np.nan_to_num(column[lit], copy=False) for column in table[:2]]
     known = np.zeros(len(flux), bool) if measurements.varies is None else measurements.varies[lit]
-    scales, flux_noise, scaled = fit_mosaic_fluxes(
-        sources, frames.planes, scales, band, [*pairs, flux], flux_errors, known
-    )
+    if frames.calibrated:
+        flux_noise = frames.flux_scatter
+        scaled = weigh_held_fluxes(sources, scales, flux, flux_errors, flux_noise)
+    else:
+        scales, flux_noise, scaled = fit_mosaic_fluxes(
+            sources, frames.planes, scales, band, [*pairs, flux], flux_errors, known
+        )
     del pairs, flux_errors
 
     # Whatever spoils a flux, such as a cosmic ray, puts the position in doubt, and vice versa.
@@ -119,7 +124,8 @@ def solve_frames(
     mean, variance, moving = average(stars, positions, placed, np.minimum(keep, in_place)[measured])
     chi2 = np.sum((positions - stars.spread(mean)) ** 2 / placed.variance, axis=0)
     moving |= repeated_outliers(stars, chi2 * scaled.keep[measured])
-    frame = np.zeros_like(mean) if fit is None else fit.frame_variance(mean)
+    error = frames.error if fit is None else fit.error
+    frame = np.zeros_like(mean) if error is None else error.at(mean)
     # A star whose rows were all rejected, some by position and some by flux, keeps the best.
     used, star = np.zeros(lit.size, dtype=bool), star[lit]
     used[lit] = keep * np.bincount(star, keep)[star] >= np.bincount(star, keep**2)[star] / 2
@@ -136,9 +142,10 @@ def solve_frames(
         notes=notes,
         warnings=frame_warnings(variance, frame),
         fit=fit,
+        error=error,
     )
     x_err, y_err = np.sqrt(variance + frame)
-    return solution, Means(
+    return frames if frames.calibrated else solution, Means(
         x=mean[0],
         y=mean[1],
         x_err=x_err,
@@ -203,6 +210,9 @@ def _place(
             for new, old in zip(fit.model.transforms, transforms, strict=True)
         ]
     positions, slopes = rows.to_reference(transforms)
+    if frames.calibrated:
+        noise = frames.position_scatter
+        return fit, transforms, positions, noise, weigh_by_noise(rows, positions, slopes, noise)
     return fit, transforms, positions, *weigh_positions(rows, positions, slopes, fit)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -35,7 +36,10 @@ many do for close dithers, which have no waves."""
 _ODD = 2.0
 """The factor on its errors above which an exposure may need terms that the others do not."""
 
-_STALE = 0.25
+_MOVED, _SETTLED = 2.0, 0.1
+"""The rms step of the terms, in their errors, above which others may be needed; and the last."""
+
+_STALE = 0.5
 """The change of an image's log weight beyond which more or fewer terms may be needed."""
 
 _BATCH = 16_384
@@ -68,6 +72,21 @@ class PositionRows:
         return positions, slopes
 
 
+class FrameError(NamedTuple):
+    """Some reference positions (2, n), and the variance that the terms give them."""
+
+    places: Floats
+    variance: Floats
+
+    def at(self, means: Floats) -> Floats:
+        """Give the variance at the nearest of those places to each of some means (2, n)."""
+        variance = np.zeros_like(means)
+        known = np.isfinite(means[0])
+        nearest = scipy.spatial.KDTree(self.places.T).query(means.T[known])[1]
+        variance[:, known] = self.variance[:, nearest]
+        return variance
+
+
 @dataclass(frozen=True, eq=False)
 class PositionFit:
     """A model, and what lets the next fit go on from it.
@@ -93,20 +112,23 @@ class PositionFit:
         joint = _spread_out(planes, depth.astype(float))
         return cls(FrameModel(terms, planes.pointings, terms.start), joint, np.zeros_like(joint))
 
-    def frame_variance(self, means: Floats) -> Floats:
-        """What the errors of the terms add to the variance of means (2, n)."""
-        variance = np.zeros_like(means)
-        if self.adjustment is not None:
-            known = np.isfinite(means[0])
-            nearest = scipy.spatial.KDTree(self.adjustment.stars.T).query(means.T[known])[1]
-            variance[:, known] = self.adjustment.variance[:, nearest]
-        return variance
+    @property
+    def error(self) -> FrameError | None:
+        """What the errors of the terms add to those of the stars."""
+        if self.adjustment is None:
+            return None
+        return FrameError(self.adjustment.stars, self.adjustment.variance)
 
 
 def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
-    """Go on from ``fit`` until the terms change by much less than their errors."""
+    """Go on from ``fit`` until the terms change by much less than their errors.
+
+    Choosing the terms costs far more than fitting them. It waits until those in use have settled,
+    since their misfit would lower the weights and so hide the finer ones.
+    """
     terms, exposure = fit.model.terms, fit.model.terms.planes.exposure
     rows = _best_stars(rows, fit.joint[exposure], _STARS // 2 if terms.close else _STARS)
+    has_moved = False
     for _ in range(_MAX_PASSES):
         positions, slopes = rows.to_reference(fit.model.transforms)
         _, weights = weigh_positions(rows, positions, slopes, fit)
@@ -115,13 +137,18 @@ def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
         )
         depth = rows.groups.sum_by_exposure(weight) + 1e-9
 
-        change = np.inf
-        if fit.adjustment is not None:
-            offsets, _ = _offsets(rows, positions, slopes, weight, fit.joint[exposure])
-            model, change = fit.adjustment.step(fit.model, offsets)
-        stale, odd = _is_stale(fit, depth, change), fit.odd.copy()
+        change, odd = 0.0, fit.odd.copy()
+        if fit.adjustment is not None and fit.depth is not None:
+            # The matrix serves only while each image has the weight that it had there.
+            as_before = weight * rows.groups.by_exposure(fit.depth / depth)
+            offsets, _ = _offsets(rows, positions, slopes, as_before, fit.joint[exposure])
+            model, chi2 = fit.adjustment.step(fit.model, offsets)
+            change = np.sqrt(max(chi2, 0) / np.count_nonzero(fit.adjustment.active))
+        has_moved |= change > _MOVED
+        stale = change < _MOVED and (has_moved or _is_stale(fit, depth))
         # Until the shared terms are settled, a bad fit says nothing about an exposure.
-        odd[exposure[np.argmax(weights.excess)]] |= not stale and weights.excess.max() > _ODD
+        is_odd = change < _MOVED and not stale and weights.excess.max() > _ODD
+        odd[exposure[np.argmax(weights.excess)]] |= is_odd
         if stale or np.any(odd != fit.odd):
             joint = fit.joint | odd
             offsets, means = _offsets(rows, positions, slopes, weight, joint[exposure])
@@ -129,26 +156,26 @@ def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
             model, adjustment = adjust(
                 fit.model, offsets, means, joint, odd, terms.candidates(used)
             )
-            fit, change = PositionFit(model, joint, odd, adjustment, depth), np.inf
+            fit = PositionFit(model, joint, odd, adjustment, depth)
+            change, has_moved = np.inf, False
         if fit.adjustment is not None and not fit.joint.all():
             positions, slopes = rows.to_reference(model.transforms)
             offsets, _ = _offsets(rows, positions, slopes, weight, fit.joint[exposure], rest=True)
             model = follow(model, offsets, np.flatnonzero(~fit.joint), fit.adjustment.sigma)
         fit = replace(fit, model=model)
-        if change < 0.2**2:  # No term moved by more than a fifth of its error.
+        if change < _SETTLED:
             break
     return fit
 
 
-def _is_stale(fit: PositionFit, depth: Floats, change: float) -> bool:
+def _is_stale(fit: PositionFit, depth: Floats) -> bool:
     """Whether the terms must be chosen anew."""
     adjustment, terms = fit.adjustment, fit.model.terms
     if adjustment is None or fit.depth is None:
         return True
     reweighted = np.abs(np.log(depth / fit.depth))[adjustment.images].max() > _STALE
-    moved = change > 2**2 * np.count_nonzero(adjustment.active)  # By two sigma in every term.
     untried = terms.candidates(adjustment.active) & ~adjustment.tried
-    return bool(reweighted or moved or untried.any())
+    return bool(reweighted or untried.any())
 
 
 def _offsets(
@@ -188,8 +215,15 @@ def weigh_positions(
         balance = np.mean(formals, axis=0) / formals
         squares, formals, units = (np.mean(a * balance, axis=0) for a in (squares, formals, units))
         noise = fit_scatter(squares, formals, units, n_axes=2)
+    return noise, weigh_by_noise(rows, positions, slopes, noise)
+
+
+def weigh_by_noise(
+    rows: PositionRows, positions: Floats, slopes: Floats, noise: Scatter
+) -> RowWeights:
+    """Give each row's weight in the reference frame."""
     variance = np.einsum("abn,abn,bn->an", slopes, slopes, noise.variance(rows.errors**2, 1.0))
-    return noise, weigh_rows(groups, positions, variance)
+    return weigh_rows(rows.groups, positions, variance)
 
 
 def _best_stars(rows: PositionRows, joint: Bools, fewest: int) -> PositionRows:

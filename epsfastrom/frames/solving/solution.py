@@ -1,7 +1,8 @@
 """Where every exposure lies in the reference frame, and how well its stars are measured."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from epsfastrom.frames.distortion import Distortion
 from epsfastrom.frames.scatter import Scatter
 from epsfastrom.frames.solving.layout import FocalPlanes
 from epsfastrom.frames.solving.notes import unseen_notes
-from epsfastrom.frames.solving.positions import PositionFit
+from epsfastrom.frames.solving.positions import FrameError, PositionFit
 from epsfastrom.frames.solving.terms import CHARGE, FrameModel, Term
 from epsfastrom.frames.transform import FrameTransform
 
@@ -36,6 +37,10 @@ class FrameSolution:
         What the user should know.
     held : bool
         Whether the positions' transformations stay as they are.
+    calibrated : bool
+        Whether the throughputs and the noise stay too, so that only the stars are fitted.
+    error : `FrameError` or None
+        What the errors of the terms add to those of the stars.
     """
 
     transforms: list[FrameTransform | None]
@@ -47,6 +52,8 @@ class FrameSolution:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     held: bool = False
+    calibrated: bool = False
+    error: FrameError | None = None
 
     @classmethod
     def start(
@@ -70,6 +77,13 @@ class FrameSolution:
         formal = Scatter(1.0, 0.0, np.ones(n))
         filters = np.zeros(n, dtype=int) if bands is None else np.asarray(bands, dtype=int)
         return cls(list(transforms), filters, formal, formal, planes)
+
+    def part(self, transforms: Mapping[int, FrameTransform]) -> "FrameSolution":
+        """Keep some exposures, with these transformations, and nothing that only a refit needs."""
+        planes = copy.copy(self.planes)
+        planes.geometries = []
+        kept = [transforms.get(k) for k in range(len(self.transforms))]
+        return replace(self, transforms=kept, planes=planes, fit=None, held=True)
 
     @property
     def solved_degree(self) -> int:

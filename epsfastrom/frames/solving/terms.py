@@ -77,7 +77,7 @@ for the polynomial. WFPC2's fine distortion is 0.02 to 0.05 px (arXiv:2105.02330
 _MOST_WAVES = 640
 """The products of cosines that all chips may have together; time goes as the cube of this."""
 
-_COARSE_WAVES = 8
+_COARSE_WAVES = 10
 """The wave number up to which fine distortion is first looked for."""
 
 
@@ -188,7 +188,9 @@ class FrameTerms:
         # Symmetry can leave one degree with nothing to gain, so look two ahead.
         degree = self.kind[used & (self.kind < Term.PLACE)].max(initial=1) + 2
         offered = (self.kind <= degree) | (self.kind >= Term.PLACE)
-        offered &= self.wavenumber < max(_COARSE_WAVES, self.wavenumber[used].max(initial=0) + 4)
+        # Waves come an octave at a time, since each trial costs the cube of its terms.
+        octave = np.ceil(np.log2((self.wavenumber[used].max(initial=0) + 2) / _COARSE_WAVES))
+        offered &= self.wavenumber < _COARSE_WAVES * 2 ** max(octave, 0)
         if self.close or self.faintest is None:
             offered &= ~np.isin(self.kind, [Term.WAVES, Term.BLENDING, *CHARGE])
         return offered & (self.kind != Term.UNUSED)
