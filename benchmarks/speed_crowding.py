@@ -17,7 +17,7 @@ import epsfastrom
 from epsfastrom.datasets import simulate_scene
 from epsfastrom.datasets.catalog_scores import score_catalog
 from epsfastrom.datasets.scenes import SCENE_SIZE
-from epsfastrom.finding import tiles
+from epsfastrom.scene import tiles
 
 
 def cluster(options):
@@ -107,7 +107,7 @@ def tiling(options):
         return build(sim, images, saturation=sim.saturation).catalog
 
     whole = catalog(sim.images)
-    with patch.object(tiles, "_SIDE", round(1.3 * sim.shape[0])):
+    with patch.object(tiles, "_SIDE", round(0.6 * sim.shape[0])):
         tiled = catalog(sim.images)
     # Any change, however small, tips some star over a threshold, and its neighbours follow.
     rng, sigma = np.random.default_rng(0), 1e-3 * sim.read_noise / sim.gain

@@ -21,7 +21,9 @@ cdef struct Span:
 cdef inline Span span(double offset, double reach, double scale, Py_ssize_t n) noexcept nogil:
     """The cells along one axis that may hold stars within reach."""
     return Span(
-        <Py_ssize_t>max((offset - reach) * scale, 0.0), <Py_ssize_t>min((offset + reach) * scale, n - 1.0))
+        <Py_ssize_t>min(max((offset - reach) * scale, 0.0), n - 1.0),
+        <Py_ssize_t>max(min((offset + reach) * scale, n - 1.0), 0.0),
+    )
 
 
 @cython.final
@@ -120,13 +122,17 @@ cdef cloned find_rings(
 
 def sum_profiles(
     const double[:] x, const double[:] y, const double[:] reach, const double[:, :] heights,
-    const double[:, ::1] profiles, double step,
+    const double[:, ::1] profiles, double step, wanted=None,
 ):
     """At each star, the sums of height * profile over the sources that `pairs_within` gives it.
 
     Each row of `heights` has a profile, tabulated at multiples of `step` in radius and constant beyond.
+    Stars that are not `wanted` are sources only, and get 0.
     """
-    cdef Cells cells = Cells(x, y)
+    cdef Cells cells = Cells(x if wanted is None else np.where(wanted, x, NAN), y)
+    places = np.full(x.shape[0], -1, np.intp)
+    places[np.asarray(cells.star)[:cells.count]] = np.arange(cells.count)
+    cdef Py_ssize_t[::1] place = places
     cdef Py_ssize_t n_terms = heights.shape[0], k, j, p, n, term, end
     cdef double[:, ::1] sums = np.zeros((n_terms, cells.count))
     cdef int last = profiles.shape[1] - 1
@@ -135,9 +141,9 @@ def sum_profiles(
     cdef Span columns, rows
     cdef double height
     with nogil:
-        for source in range(cells.count):
-            k = cells.star[source]
-            if not reach[k] >= 0:
+        for k in range(x.shape[0] if cells.count else 0):
+            source = place[k]
+            if not (reach[k] >= 0 and fabs(x[k]) + fabs(y[k]) < 1e15):
                 continue
             columns = span(x[k] - cells.left, reach[k], cells.scale, cells.nx)
             rows = span(y[k] - cells.low, reach[k], cells.scale, cells.ny)

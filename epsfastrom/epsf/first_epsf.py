@@ -15,8 +15,9 @@ from epsfastrom.model.conventions import choose_centering, hold_conventions
 from epsfastrom.scene.apertures import TAPER, default_aperture
 from epsfastrom.scene.scene import Scene
 
-# This many star images are enough for a rough table.
-_FEW_IMAGES = 3000
+# A rough table needs so many samplings at each point, and a few hundred stars to outvote blends.
+_FEW_SAMPLINGS = 190
+_FEW_IMAGES = 750
 
 
 class Conventions(NamedTuple):
@@ -40,7 +41,7 @@ def first_epsf(scene: Scene, stars: Bools, plan: EPSFPlan) -> tuple[Scene, Conve
     for kind, grid in enumerate(grids):
         # The star images are drawn at random, so that no exposure is favoured.
         rows = np.random.default_rng(0).permutation(np.flatnonzero(samplings.kind == kind))
-        drawn = samplings[np.sort(rows[:_FEW_IMAGES])]
+        drawn = samplings[np.sort(rows[: max(_FEW_IMAGES, _FEW_SAMPLINGS * oversampling**2)])]
         tables.append(anderson_king.solve(drawn, grid, None).mean_table())
     centering = choose_centering(np.mean(tables, axis=0), oversampling)
     tables = [hold_conventions(table, oversampling, centering) for table in tables]

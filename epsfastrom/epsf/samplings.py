@@ -143,7 +143,8 @@ def _sample(scene: Scene, k: int, stars: Ints, half: int) -> Samplings:
     residual = less_stars(image, psf, placed.x, placed.y, placed.flux, placed.traits)
     exposure.sky.subtract_from(residual)
     reach = drawn_reach(psf, placed.flux, pixel_noise(image))
-    index = np.flatnonzero(np.isin(placed.star, stars) & (placed.flux > 0))
+    wanted = np.isin(placed.star, stars) & (placed.flux > 0)
+    index = np.flatnonzero(wanted)
     stamps = Stamps.cut(image, residual, placed.x[index], placed.y[index], scene.annulus, half)
     # Without this, the wings of a bright star would be learnt again from its faint neighbours,
     # with their errors magnified at every iteration.
@@ -152,6 +153,7 @@ def _sample(scene: Scene, k: int, stars: Ints, half: int) -> Samplings:
         placed.y,
         reach + half,
         (placed.flux**2, noise.variance_profile(psf)),
+        wanted=wanted,
     )
     offset = detector_offset(image)
     x = placed.x[index] + offset[0]

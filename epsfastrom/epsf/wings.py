@@ -38,6 +38,8 @@ _ENOUGH_EXPOSURES = 4
 
 def learn_wings(scene: Scene) -> Scene:
     """Measure or improve the halo, the spikes and the speckles of each ePSF that came without."""
+    if not _learning(scene):
+        return scene
     scene = learn_halos(scene)
     wings = dict(scene.psfs.wings)
     own_wings = dict(scene.psfs.own_wings)
@@ -56,6 +58,8 @@ def learn_wings(scene: Scene) -> Scene:
 
 def learn_halos(scene: Scene) -> Scene:
     """Refit only the round part. An exposure with an ePSF of its own gets a halo of its own."""
+    if not _learning(scene):
+        return scene
     wings = dict(scene.psfs.wings)
     own_wings = dict(scene.psfs.own_wings)
     for kind, members in _learning(scene).items():

@@ -1,6 +1,7 @@
 """New stars in a stack, and the sources that are wider than stars."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -70,16 +71,21 @@ def distinctness(separation: Floats) -> Floats:
 
 def _nearest_star(scene: Scene, x: Floats, y: Floats, fwhm: float) -> tuple[Floats, Ints]:
     """Find the nearest star to each place, and its distance in FWHM."""
-    tree = scipy.spatial.KDTree(np.column_stack([scene.stars.x, scene.stars.y]))
+    places = np.column_stack([scene.stars.x, scene.stars.y])
+    tree = scipy.spatial.KDTree(places, balanced_tree=False, compact_nodes=False)
     distance, star = tree.query(np.column_stack([x, y]), distance_upper_bound=3 * fwhm)
     return distance / fwhm, star
 
 
-def detection_error(stack: ResidualStack) -> Floats:
-    """Give the error of each cell's flux from the noise, the stars' models and any nebula."""
-    if not stack.nebula.any():
-        return stack.matched.formal_error
-    return np.hypot(stack.matched.formal_error, stack.nebula)
+def detection_error(stack: ResidualStack, cells: Any = np.s_[:, :]) -> Floats:
+    """Give the error of the flux in some cells from the noise, the stars' models and any nebula."""
+    formal = stack.matched.formal_error[cells]
+    if not stack.has_nebula:
+        return formal
+    with np.errstate(over="ignore"):
+        variance = np.square(formal)
+        variance += np.square(stack.nebula[cells])
+    return np.sqrt(variance, out=variance)
 
 
 def _significance(scene: Scene, stack: ResidualStack) -> Floats:

@@ -42,7 +42,7 @@ def prune(scene: Scene, stack: ResidualStack | None = None) -> Scene:
     weak = snr < _least_joint_snr(scene, snr)
     if stack is not None:
         cells = stack.grid.cells(stars.x, stars.y)
-        error = detection_error(stack)[cells] * stack.grid.unit
+        error = detection_error(stack, cells) * stack.grid.unit
         weak |= np.isfinite(error) & (flux < (threshold(stack) - _HYSTERESIS) * error)
         # The knots of a nebula seem to move and vary, and would then never be fitted again.
         is_knot = flux < _CLEAR_OF_NEBULA * stack.nebula[cells] * stack.grid.unit

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epsfastrom._utils.arrays import Bools
 from epsfastrom._utils.progress import announce
 from epsfastrom.epsf.wings import learn_halos, learn_wings
 from epsfastrom.finding.outliers import mask_outliers
@@ -19,13 +20,13 @@ from epsfastrom.fitting.joint_fit import CLOSEST, Precision
 from epsfastrom.fitting.sky_fit import fit_sky
 from epsfastrom.fitting.variability import has_events
 from epsfastrom.scene.flags import StarFlag
-from epsfastrom.scene.neighbors import nearest_neighbor
+from epsfastrom.scene.neighbors import close_pairs, nearest_neighbor
 from epsfastrom.scene.scene import Scene
-from epsfastrom.scene.stars import Reason
+from epsfastrom.scene.stars import Reason, Stars
 from epsfastrom.scene.tiles import each_tile, in_tiles, is_tiled
 
 # The next wave goes on from where a fit has stopped, so one round is enough.
-_SEARCHING = Precision(2e-3, 0.2, 1)
+_SEARCHING = Precision(2e-3, 0.2, 1, only_cores=True)
 _FINAL = Precision(1e-4, 0.05, 2, 0.5)
 
 _WAVES_PER_SEARCH = 2
@@ -39,6 +40,9 @@ _FEW_IN_SEARCH = 0.03
 
 # A wave that adds a smaller share of stars changes no other star to speak of.
 _FEW_IN_WAVE = 0.01
+
+# In FWHM. A star this far away changes another's flux by under a hundredth of its own.
+_SHARES_PIXELS = 2
 
 # The seeing changes no blend's flux by this fraction, while its fit stays nearly as good.
 _BEYOND_BLENDS = 0.2
@@ -102,15 +106,27 @@ def _search_tile(scene: Scene) -> Scene:
         scene = find_saturated(mask_outliers(scene))
     scene = fit_catalog(scene, _SEARCHING)
     for _ in range(_WAVES_PER_SEARCH):
-        known = scene.stars.id
+        known = scene.stars
         scene, stack = fit_sky_and_stack(scene)
         scene = find_stars(prune(scene, stack), stack)
         del stack
-        scene = vet(prune(fit_catalog(scene, _SEARCHING)), [Reason.PSF_RESIDUAL])
-        scene = replace(scene, last_gain=float(np.mean(~scene.stars.among(known))))
+        scene = fit_catalog(scene, _SEARCHING, _near_changes(scene, known))
+        scene = vet(prune(scene), [Reason.PSF_RESIDUAL])
+        scene = replace(scene, last_gain=float(np.mean(~scene.stars.among(known.id))))
         if scene.last_gain < _FEW_IN_WAVE and not _is_nebulous(scene):
             break
     return _with_forced(scene)
+
+
+def _near_changes(scene: Scene, before: Stars) -> Bools:
+    """Find the stars that are new, and those that share pixels with one that has come or gone."""
+    stars = scene.stars
+    gone = before[~before.among(stars.id)]
+    changed = np.append(~stars.among(before.id), np.ones(len(gone), bool))
+    reach = np.where(changed, _SHARES_PIXELS * scene.typical_psf.fwhm, -1)
+    near = close_pairs(np.append(stars.x, gone.x), np.append(stars.y, gone.y), reach)[1]
+    changed[near] = True
+    return changed[: len(stars)]
 
 
 def _conclude_tile(scene: Scene) -> Scene:

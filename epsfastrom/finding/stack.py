@@ -14,7 +14,7 @@ from epsfastrom.finding.cells import CellGrid, filter_sigma
 from epsfastrom.finding.flux_map import FluxMap
 from epsfastrom.fitting.sky_fit import refit_sky
 from epsfastrom.model.conventions import table_offsets
-from epsfastrom.scene.mesh import gaussian_weights
+from epsfastrom.scene.mesh import gaussian_weights, smooth
 from epsfastrom.scene.psf import PSF
 from epsfastrom.scene.residuals import ResidualImage, residuals
 from epsfastrom.scene.scene import Scene
@@ -35,11 +35,14 @@ class ResidualStack:
         The star that would explain the residuals at each cell.
     nebula : ndarray
         The rms by which structure that is too fine for the fitted sky changes that star.
+    has_nebula : bool
+        Whether any exposure has such structure.
     """
 
     grid: CellGrid
     matched: FluxMap
     nebula: Floats
+    has_nebula: bool
 
     @classmethod
     def of(cls, scene: Scene) -> "ResidualStack":
@@ -91,9 +94,10 @@ def _stack(
             _kernels.add_to_cells(*totals, *part)
     matched = FluxMap(*_filtered(weights, light, grid.sigma), grid.sigma)
     rms: Floats = np.broadcast_to(np.float32(0), grid.shape)
-    if any(sky.nebula for sky in skies.values()):
-        rms = _filtered(weights, nebula, grid.sigma)[0]
-    return scene.with_each(sky=skies), ResidualStack(grid, matched, rms)
+    if has_nebula := any(sky.nebula for sky in skies.values()):
+        rms = smooth(nebula, grid.sigma)
+        rms /= np.maximum(smooth(weights, grid.sigma), _least_weight(weights))
+    return scene.with_each(sky=skies), ResidualStack(grid, matched, rms, has_nebula)
 
 
 def _filtered(weight: Floats, light: Floats, sigma: float) -> tuple[Floats, Floats]:
@@ -101,8 +105,12 @@ def _filtered(weight: Floats, light: Floats, sigma: float) -> tuple[Floats, Floa
     # The filter's square is a Gaussian narrower by sqrt(2), over 4 pi sigma**2.
     filters = gaussian_weights(sigma), gaussian_weights(sigma / np.sqrt(2))
     area = 4 * np.pi * sigma**2
-    least = 1e-12 * weight.max() + 1e-30
+    least = _least_weight(weight)
     return _kernels.filtered_mean(light, weight, *filters, area, least, _LEAST_CENTRAL)
+
+
+def _least_weight(weight: Floats) -> float:
+    return float(1e-12 * weight.max() + 1e-30)
 
 
 def _filtered_peak(psf: PSF, typical: PSF) -> float:

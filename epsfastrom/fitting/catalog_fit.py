@@ -13,14 +13,17 @@ from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene
 
 
-def fit_catalog(scene: Scene, precision: Precision) -> Scene:
-    """Refit the stars, and sort them by y.
+def fit_catalog(scene: Scene, precision: Precision, chosen: Bools | None = None) -> Scene:
+    """Refit the stars, or just the ``chosen`` ones, and sort them by y.
 
     A star that cannot be fitted ends with no flux. One that moves or varies is left as it is.
     """
-    scene = scene.reordered(np.argsort(scene.stars.y, kind="stable"))
+    order = np.argsort(scene.stars.y, kind="stable")
+    scene = scene.reordered(order)
     stars = scene.stars
     held = stars.has(StarFlag.MOVING | StarFlag.VARIABLE) | stars.among(scene.held)
+    if chosen is not None:
+        held |= ~chosen[order]
     # A star has one amplitude here. Its colours come from fits of the fluxes alone.
     amplitude = np.abs(stars.flux / stars.colors).max(axis=1)
     colors = np.tile(stars.colors, (len(stars), 1))
@@ -92,4 +95,5 @@ def _fit(
     views = list(thread_map(view, indices, scene.n_threads))
     start = np.column_stack([amplitude, scene.stars.x, scene.stars.y])
     room = np.where(free, [np.inf, *[scene.typical_psf.farthest_move] * 2], 0)
-    return fit_jointly(views, start, start - room, start + room, precision, scene.n_threads)
+    bounds = start - room, start + room
+    return fit_jointly(views, start, *bounds, precision, scene.n_threads, free[:, 0])

@@ -125,10 +125,9 @@ def measure_exposure(
         traits=traits[rows],
     )
     bounds = np.maximum(lower, first - room), np.minimum(upper, first + room)
-    fitted = fit_jointly(
-        [view], first, *bounds, precision, n_threads, None if wanted is None else wanted[rows]
-    )
-    found = _describe(fitted, first, lower, upper, image, psf)
+    wanted = None if wanted is None else wanted[rows]
+    fitted = fit_jointly([view], first, *bounds, precision, n_threads, wanted)
+    found = _describe(fitted, first, lower, upper, image, psf, wanted)
 
     index = np.full(len(start), len(rows))
     index[rows] = fitted.original
@@ -141,14 +140,19 @@ def measure_exposure(
 
 
 def _describe(
-    fitted: JointFit, start: Floats, lower: Floats, upper: Floats, image: ChipImage, psf: PSF
+    fitted: JointFit,
+    start: Floats,
+    lower: Floats,
+    upper: Floats,
+    image: ChipImage,
+    psf: PSF,
+    wanted: Bools | None,
 ) -> Observations:
     """Make the rows and their flags. `StarFlag.POOR_FIT` waits for the model of the noise."""
     flux, x, y = fitted.value.T.copy()
     reach = psf.reach(flux, 0.1 * pixel_noise(image)) + psf.aperture
-    light, power = sum_neighbors(
-        x, y, reach, (flux, psf.aperture_profile), (flux * flux, psf.misfit_profile / psf.peak)
-    )
+    terms = (flux, psf.aperture_profile), (flux * flux, psf.misfit_profile / psf.peak)
+    light, power = sum_neighbors(x, y, reach, *terms, wanted=wanted)
     flags = _FAILURE_FLAGS[fitted.outcome]
     wandered = (x - start[:, 1]) ** 2 + (y - start[:, 2]) ** 2 > psf.farthest_move**2
     flags[wandered & (flux > 0)] = StarFlag.WANDERED

@@ -52,12 +52,18 @@ class Precision(NamedTuple):
     """The rule that ends a fit: its last step is under ``pixels`` plus ``sigmas`` error bars.
 
     Stamps reach ``margin`` pixels beyond the apertures, where a star still lights its neighbours.
+    ``only_cores`` narrows the apertures to about a FWHM, which holds all that a faint star shows.
     """
 
     pixels: float
     sigmas: float
     rounds: int
     margin: float = 0.0
+    only_cores: bool = False
+
+    def aperture(self, psf: PSF) -> float:
+        """Give the radius within which a star is fitted."""
+        return min(psf.aperture, np.ceil(psf.fwhm)) if self.only_cores else psf.aperture
 
 
 EXACT = Precision(1e-5, 5e-3, 6, 0.5)
@@ -162,6 +168,8 @@ class _Fit:
             merged_into = self._merge_duplicates()
             if count == precision.rounds:
                 break
+            # In a crowd the groups never quite come to rest, so each round asks for less.
+            precision = precision._replace(sigmas=precision.sigmas * (2 if count > 1 else 1))
             # A star on the edge of a pixel may fit best on one side when its stamp is on the other.
             stale = merged_into | self._disturbed(before, precision, 0 if count < 3 else TAPER / 2)
             if not stale.any():
@@ -254,7 +262,7 @@ class _Fit:
         """Fit the groups that have a stale star, in place, and give the values from before."""
         _, x, y = self.result.value.T
         absent = (self.result.outcome == Outcome.MERGED) | ~self.wanted
-        half = int(stamp_half(self.psf.aperture, precision.margin))
+        half = int(stamp_half(precision.aperture(self.psf), precision.margin))
         members, first_star = _kernels.regroup(
             x, y, absent, stale, 2 * half, _LARGEST_GROUP, self.group
         )
@@ -275,7 +283,7 @@ class _Fit:
             stars = members[first[0] : first[-1]]
 
             def cut(k: int) -> Cut:
-                return self._cut(k, shown[k], stars, precision.margin)
+                return self._cut(k, shown[k], stars, precision)
 
             cuts = thread_map(cut, range(len(shown)), inner)
             self._solve(list(cuts), stars, first - first[0], precision, summarize, inner)
@@ -289,7 +297,7 @@ class _Fit:
         list(thread_map(fit, _batches(first_star, max(size, 1)), outer))
         return before
 
-    def _cut(self, k: int, view: View, stars: Ints, margin: float) -> Cut:
+    def _cut(self, k: int, view: View, stars: Ints, precision: Precision) -> Cut:
         rows = stars
         place = np.arange(len(stars))
         if view.jacobian is not None:
@@ -298,7 +306,8 @@ class _Fit:
             place = np.flatnonzero(row[stars] >= 0)
             rows = row[stars[place]]
         scale = 1 / (self.unit**2 * self.variance_unit)
-        cut = cut_view(view, rows, self.residuals[k], scale, margin)
+        sizes = precision.aperture(view.psf), precision.margin
+        cut = cut_view(view, rows, self.residuals[k], scale, *sizes)
         rows = rows + self.first_row[k]
         cut.indices[:, StampIndex.STAR] = place
         cut.indices[:, StampIndex.IMAGE] = k

@@ -20,12 +20,14 @@ def with_bleeding_masked(image: ChipImage) -> ChipImage:
     return replace(image, mask=mask)
 
 
-def widened_apertures(image: ChipImage, psf: PSF, column: Ints, row: Ints) -> Floats:
+def widened_apertures(
+    image: ChipImage, psf: PSF, aperture: float, column: Ints, row: Ints
+) -> Floats:
     """Widen each star's aperture by the radius of its saturated core.
 
     That radius is half the run of saturated pixels through the star, across any bleed trail.
     """
-    apertures = np.full(len(column), psf.aperture)
+    apertures = np.full(len(column), aperture)
     ny, nx = image.mask.shape
     column = np.minimum(np.maximum(column, 0), nx - 1)
     row = np.minimum(np.maximum(row, 0), ny - 1)

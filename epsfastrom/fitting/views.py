@@ -158,16 +158,19 @@ class Cut(NamedTuple):
     spline: PackedSpline
 
 
-def cut_view(view: View, rows: Ints, whole: Subtraction | None, scale: float, margin: float) -> Cut:
+def cut_view(
+    view: View, rows: Ints, whole: Subtraction | None, scale: float, radius: float, margin: float
+) -> Cut:
     """Cut some rows' stamps from the image less all stars, with variances times ``scale``.
 
+    They hold an aperture of this ``radius``, or a wider one around a saturated core, and a margin.
     The caller fills in the indices STAR, IMAGE and ROW.
     """
     image = whole.image if whole else view.load()
     psf = view.psf
     x, y = view.x[rows], view.y[rows]
     column, row = nearest_pixel(x), nearest_pixel(y)
-    aperture = widened_apertures(image, psf, column, row)
+    aperture = widened_apertures(image, psf, radius, column, row)
     half = stamp_half(aperture, margin)
     x_offset, y_offset = detector_offset(image)
     # A saturated core may fill the annulus.

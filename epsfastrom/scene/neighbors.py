@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from epsfastrom import _kernels
-from epsfastrom._utils.arrays import Floats, Ints
+from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom.scene.psf import PROFILE_STEP
 
 
@@ -24,11 +24,13 @@ def separations(x: Floats, y: Floats, first: Ints, second: Ints) -> Floats:
     return np.sqrt(dx * dx + dy * dy)
 
 
-def sum_neighbors(x: Floats, y: Floats, reach: Any, *terms: tuple[Floats, Floats]) -> list[Floats]:
-    """Sum each term (heights, radial profile) at each star, over all the other stars."""
+def sum_neighbors(
+    x: Floats, y: Floats, reach: Any, *terms: tuple[Floats, Floats], wanted: Bools | None = None
+) -> list[Floats]:
+    """Sum each term (heights, radial profile) at each star that is wanted, over all the others."""
     heights, profiles = (np.array(part, float) for part in zip(*terms, strict=True))
     reach = np.full(len(x), reach, float)
-    return list(_kernels.sum_profiles(x, y, reach, heights, profiles, PROFILE_STEP))
+    return list(_kernels.sum_profiles(x, y, reach, heights, profiles, PROFILE_STEP, wanted))
 
 
 def nearest_neighbor(x: Floats, y: Floats, reach: float) -> tuple[Ints, Floats]:

@@ -12,9 +12,9 @@ from epsfastrom.scene.stamps import detector_offset, good_pixels
 # Light under this share of a pixel's noise moves no flux by a hundredth of its error.
 _NEGLIGIBLE = 0.003
 
-# Where a star stays under this share of the noise, its nearest tabulated value is off by less than
-# `_NEGLIGIBLE`.
-_UNINTERPOLATED = 0.015
+# Where a star stays under this share of the noise, its nearest tabulated value is off by under a
+# hundredth of the noise, and as often up as down.
+_UNINTERPOLATED = 0.05
 
 # Fewer stars are drawn in the time that it takes to start a thread.
 _STARS_PER_BAND = 10_000

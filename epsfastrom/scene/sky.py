@@ -36,9 +36,8 @@ class Nebula:
         """Draw ``light`` or ``variance`` on the pixels that start at this row and column."""
         rows = self._rows(shape, low)
         own = self._in_rows(rows)
-        band = np.zeros(len(rows) * self.n_columns, np.float32)
-        band[self.cells[own] - rows[0] * self.n_columns] = values[own]
-        band = band.reshape(len(rows), -1)
+        band = np.zeros((len(rows), self.n_columns), np.float32)
+        band.reshape(-1)[self.cells[own] - rows[0] * self.n_columns] = values[own]
         if self.step == 1:
             return band[low - rows[0] :][: shape[0], left : left + shape[1]]
         middle = (self.step - 1) / 2
@@ -51,7 +50,7 @@ class Nebula:
         own = self._in_rows(self._rows(shape, low))
         x = self.cells[own] % self.n_columns * self.step - left
         near = (x >= -2 * self.step) & (x < shape[1] + self.step)
-        kept = (values[own][near] for values in (self.cells, self.light, self.variance))
+        kept = self.cells[own][near], self.light[own][near], self.variance[own][near]
         return Nebula(self.step, self.n_columns, *kept) if near.any() else None
 
     def _rows(self, shape: tuple[int, ...], low: int) -> Ints:

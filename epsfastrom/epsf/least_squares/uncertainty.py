@@ -37,22 +37,25 @@ def implied_bias(
     row, column, y_phase, x_phase = np.reshape(
         np.meshgrid(y_middle, x_middle, _PHASES, _PHASES, indexing="ij"), (4, -1)
     ).astype(float)
-    half = samplings.size // 2
-    stars = column + x_phase, row + y_phase, column - half, row - half, samplings.size
+    middle = samplings.size // 2
+    half = min(int(np.ceil(aperture + TAPER)), middle)
+    size = 2 * half + 1
+    stars = column + x_phase, row + y_phase, column - half, row - half, size
     model = _kernels.render(grid.spline(), *stars).reshape(len(row), 3, -1)
 
-    dy, dx = (axis.ravel() - half for axis in np.indices(samplings.light.shape[1:]))
+    dy, dx = (axis.ravel() - half for axis in np.indices((size, size)))
     distance = np.hypot(dx - x_phase[:, None], dy - y_phase[:, None])
     taper = np.clip((aperture - distance) / TAPER + 1, 0, 1)
     photons = poisson * np.median(samplings.flux) * np.maximum(model[:, 0], 0)
-    variance = np.median(samplings.base_variance[:, half, half]) + photons
+    variance = np.median(samplings.base_variance[:, middle, middle]) + photons
     weighted = model * (taper / variance)[:, None]
     response = np.linalg.pinv(weighted @ model.swapaxes(1, 2)) @ weighted
 
     changes = [
         _kernels.render(change.spline(), *stars)[:, 0].reshape(len(row), -1) for change in errors
     ]
-    shifts = np.einsum("nap,dnp->dna", response, changes).reshape(len(changes), 9, -1, 3)
+    shifts = response @ np.transpose(changes, (1, 2, 0))
+    shifts = shifts.transpose(2, 0, 1).reshape(len(changes), 9, -1, 3)
     flux_bias = float(np.sqrt(shifts[..., 0].var(axis=2).mean()))
     bias = shifts[..., 1:]
     harmonics = waves(np.stack([x_phase, y_phase])[:, : bias.shape[2]])
