@@ -6,10 +6,10 @@ import numpy as np
 
 from epsfastrom._utils.affine import apply_affine, nearest_similarity
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom.diagnostics import canvas
 from epsfastrom.diagnostics.canvas import AXIS_COLORS, AXIS_MARKERS, GRAY, Canvas
 from epsfastrom.exposure.geometry import pixel_grid
+from epsfastrom.exposure.polynomial import PolynomialMap
 from epsfastrom.results.columns import column
 from epsfastrom.scene.flags import StarFlag
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap, solve_newton
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.celestial import icrs_converter, unsliced
 from epsfastrom.exposure.lookup import DETECTOR_TABLES, OPTICAL_TABLES, Lookup, lookups_of, shifts
+from epsfastrom.exposure.polynomial import MAX_DEGREE, PolynomialMap, solve_newton
 
 if TYPE_CHECKING:
     from epsfastrom.exposure import ChipImage
@@ -126,8 +126,9 @@ class Geometry:
         if self.polynomial is None:
             return self.unshift_rows(ideal)
         points = self.polynomial.inverse(ideal)
+        jacobian = self.polynomial.jacobian
         if self.table is not None or self.lookups:
-            points = solve_newton(self._remove_optics, self.polynomial.jacobian, ideal, points)
+            points = solve_newton(lambda p: (self._remove_optics(p), jacobian(p)), ideal, points)
         return self.unshift_rows(points)
 
     def shift_rows(self, points: Floats) -> Floats:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import PolynomialMap, term_powers
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exposure.geometry import on_grid, pixel_grid
+from epsfastrom.exposure.polynomial import PolynomialMap, term_powers
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS

@@ -113,7 +113,10 @@ def _search_tile(scene: Scene) -> Scene:
         scene = fit_catalog(scene, _SEARCHING, _near_changes(scene, known))
         scene = vet(prune(scene), [Reason.PSF_RESIDUAL])
         scene = replace(scene, last_gain=float(np.mean(~scene.stars.among(known.id))))
-        if scene.last_gain < _FEW_IN_WAVE and not _is_nebulous(scene):
+        # Late in a search, most new stars only take the place of others that were dropped.
+        growth = len(scene.stars) / len(known) - 1
+        gain = scene.last_gain if scene.n_searches < _SEARCHES_THAT_LEARN else growth
+        if gain < _FEW_IN_WAVE and not _is_nebulous(scene):
             break
     return _with_forced(scene)
 

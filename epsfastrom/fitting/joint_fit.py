@@ -148,6 +148,8 @@ class _Fit:
         self.residuals: list[Subtraction | None] = [None] * len(views)
         self.free = (lower[:, 0] != upper[:, 0]) & (lower[:, 1] != upper[:, 1])
         self.noise = pixel_noise(image)
+        # Many images place a star as much better, and the tolerance is a share of its errors.
+        self.joint_noise = self.noise / np.sqrt(max(n_rows / max(n, 1), 1))
         self.unit = self.noise or np.sqrt(image.base_variance)
         # The steps then do not depend on the scale of an uncertainty array; only the errors do.
         self.variance_unit = 1.0 if image.variance is None else image.base_variance / self.unit**2
@@ -229,7 +231,7 @@ class _Fit:
         flux, x, y = self.result.value.T
         moved = np.sqrt((x - before[:, 1]) ** 2 + (y - before[:, 2]) ** 2)
         change = np.abs(flux - before[:, 0]) + np.abs(flux) * moved / psf.fwhm
-        floor = _floor(psf, self.noise, precision)
+        floor = _floor(psf, self.joint_noise, precision)
         coupling = _SKY_COUPLING * self.views[0].uses_annulus
         reach = np.where(change * coupling > 0.1 * floor, psf.sky_annulus[1] + psf.axes[1], -1)
         source, target = close_pairs(
@@ -350,7 +352,7 @@ class _Fit:
                 taper=TAPER,
                 unit=self.unit,
                 tolerance=precision.pixels,
-                floor=_floor(self.psf, self.noise, precision) / 4,
+                floor=_floor(self.psf, self.joint_noise, precision) / 4,
                 longest=self.psf.aperture / 3,
                 # A stamp holds a star that moves by about its core; beyond, it is cut anew.
                 room=max(1, 0.4 * self.psf.fwhm),

@@ -6,8 +6,8 @@ It would pull stars uphill. It serves where there is no search, and so no fit of
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import count_terms, monomials, term_powers
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.exposure.polynomial import count_terms, monomials, term_powers
 from epsfastrom.scene.scene import Scene
 from epsfastrom.scene.sky import Sky
 

@@ -15,8 +15,8 @@ import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Bools, Floats
-from epsfastrom._utils.polynomial import term_powers
 from epsfastrom._utils.robust import robust_rms
+from epsfastrom.exposure.polynomial import term_powers
 from epsfastrom.frames.solving.groups import StarGroups
 from epsfastrom.scene.flags import StarFlag
 from epsfastrom.scene.scene import Scene

@@ -209,6 +209,6 @@ def cut_view(
         indices[:, index] = numbers
     whole_sky = sky + view.sky.at(x, y)
     poisson = image.poisson * view.inflation
-    # The wings cost time, and matter only where a stamp reaches beyond the table.
-    spline = psf.whole if half.max(initial=0) + 1.5 > psf.epsf.radius else psf.packed
+    # A star may move a pixel from the middle of its stamp, which its spline must still cover.
+    spline = psf.whole(half.max(initial=0) + 2)
     return Cut(stamps, indices, values, variances, saturated, whole_sky, poisson, spline)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from epsfastrom._utils.affine import affine_matrix, fit_affine, nearest_similarity, without_skew
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exposure.geometry import Geometry, map_coordinates, pixel_grid
+from epsfastrom.exposure.polynomial import PolynomialMap
 from epsfastrom.frames.detector import ChipShifts
 
 if TYPE_CHECKING:

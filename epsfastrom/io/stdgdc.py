@@ -14,9 +14,9 @@ from astropy.io import fits, registry
 from epsfastrom._utils.affine import apply_affine, nearest_similarity
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.files import PathLike, atomic_path
-from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry, on_grid, pixel_grid
+from epsfastrom.exposure.polynomial import MAX_DEGREE, PolynomialMap
 from epsfastrom.frames import Distortion, FrameTransform
 from epsfastrom.io.sources import identifier, opened_source
 from epsfastrom.io.stacking import STACKS, TWO_CCDS

@@ -12,12 +12,12 @@ from astropy.table import QTable, Table
 
 from epsfastrom._utils.arrays import Floats, Ints
 from epsfastrom._utils.checks import check_integer
-from epsfastrom._utils.polynomial import MAX_DEGREE, apply_2x2, count_terms
 from epsfastrom._utils.reference_table import ReferenceTable
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom._utils.tangent import TangentPlane, to_angles, unit_vectors
 from epsfastrom.exceptions import EPSFWarning, InputError
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.exposure.polynomial import MAX_DEGREE, apply_2x2, count_terms
 from epsfastrom.exposure.sip import fit_sip
 from epsfastrom.frames import Distortion, FrameTransform, StarList
 from epsfastrom.frames.matching.patterns import StarPattern

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom._utils.polynomial import PolynomialMap
+from epsfastrom.exposure.polynomial import PolynomialMap
 from epsfastrom.frames.matching.patterns import Cloud, to_complex
 from epsfastrom.motions.surface import Surface, fit_surface
 

@@ -8,9 +8,9 @@ from astropy import units as u
 from epsfastrom._utils.arrays import Floats
 from epsfastrom._utils.dates import to_mjd
 from epsfastrom._utils.ephemeris import body_place
-from epsfastrom._utils.polynomial import apply_2x2, invert_2x2
 from epsfastrom._utils.tangent import TangentPlane, local_axes
 from epsfastrom.exposure.observer import FAR_FROM_EARTH, NEAR_EARTH
+from epsfastrom.exposure.polynomial import apply_2x2, invert_2x2
 from epsfastrom.motions.catalogs import epsf_meta
 from epsfastrom.motions.tracks import Lines, fit_lines
 from epsfastrom.results.columns import column

@@ -8,8 +8,8 @@ import numpy as np
 
 from epsfastrom._utils.affine import apply_affine, fit_affine, nearest_similarity
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap
 from epsfastrom.exposure.geometry import pixel_grid
+from epsfastrom.exposure.polynomial import MAX_DEGREE, PolynomialMap
 from epsfastrom.frames import (
     Distortion,
     FrameSolution,

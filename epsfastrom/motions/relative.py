@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
 from epsfastrom._utils.checks import check_integer, check_number
-from epsfastrom._utils.polynomial import apply_2x2
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import EPSFWarning, InputError
+from epsfastrom.exposure.polynomial import apply_2x2
 from epsfastrom.frames.distortion import Distortion, check_distortion
 from epsfastrom.motions.catalogs import EpochStars
 from epsfastrom.motions.epochs import resolve_epochs

@@ -8,10 +8,10 @@ from astropy.table import QTable, Table
 
 from epsfastrom._utils.affine import fit_affine
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap, count_terms
 from epsfastrom._utils.tangent import TangentPlane
 from epsfastrom.exceptions import InputError
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.exposure.polynomial import MAX_DEGREE, PolynomialMap, count_terms
 from epsfastrom.frames import FrameTransform
 from epsfastrom.results.columns import column
 

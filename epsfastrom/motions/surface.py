@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import MAX_DEGREE, PolynomialMap, count_terms
+from epsfastrom.exposure.polynomial import MAX_DEGREE, PolynomialMap, count_terms
 from epsfastrom.frames.scatter import fit_scatter
 
 _STARS_PER_TERM = 3

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom._utils.polynomial import PolynomialMap, apply_2x2
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.polynomial import PolynomialMap, apply_2x2
 from epsfastrom.motions.catalogs import EpochStars, identify, match_fields, mutual_neighbors
 from epsfastrom.motions.surface import fit_surface
 

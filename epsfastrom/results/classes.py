@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import invert_2x2
+from epsfastrom.exposure.polynomial import invert_2x2
 from epsfastrom.model.terms import WIDTH, color_column
 from epsfastrom.pixel_phase.error import PixelPhaseError, pixel_phase_error
 from epsfastrom.pixel_phase.residuals import Residuals

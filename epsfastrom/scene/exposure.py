@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom._utils.polynomial import invert_2x2
 from epsfastrom.exposure import BAD, ChipImage
+from epsfastrom.exposure.polynomial import invert_2x2
 from epsfastrom.frames import FrameTransform
 from epsfastrom.scene.color_shift import ColorShift
 from epsfastrom.scene.noise import NoiseModel

@@ -55,6 +55,7 @@ class PSF:
     """The light beyond the table, if it is known."""
     terms: Terms | None = None
     """How a star's colour and charge change the ePSF, if they do."""
+    _wholes: dict[int, _kernels.PackedSpline] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def from_epsf(
@@ -94,7 +95,7 @@ class PSF:
 
     @cached_property
     def whole_radius(self) -> float:
-        """The half-width of `whole`."""
+        """The largest half-width of `whole`."""
         epsf = self.epsf
         wings = self.wings
         if wings is None or not all(n % 2 for n in epsf.data.shape[2:]):
@@ -102,14 +103,18 @@ class PSF:
         half = int(min(wings.radius, max(_WIDEST_FIT, epsf.radius)) * epsf.oversampling)
         return half / epsf.oversampling if half > max(epsf.data.shape[2:]) // 2 else epsf.radius
 
-    @cached_property
-    def whole(self) -> _kernels.PackedSpline:
-        """The `packed` spline with the inner wings added, so that a fit needs nothing else."""
+    def whole(self, radius: float) -> _kernels.PackedSpline:
+        """Give the `packed` spline with the wings out to a radius, so that a fit needs no more."""
         epsf = self.epsf
-        wings = self.wings
-        if wings is None or self.whole_radius == epsf.radius:
+        half = int(min(radius, self.whole_radius) * epsf.oversampling)
+        if self.wings is None or self.whole_radius == epsf.radius or radius < epsf.radius + 1:
             return self.packed
-        half = round(self.whole_radius * epsf.oversampling)
+        if half not in self._wholes:
+            self._wholes[half] = self._with_inner_wings(self.wings, half)
+        return self._wholes[half]
+
+    def _with_inner_wings(self, wings: Wings, half: int) -> _kernels.PackedSpline:
+        epsf = self.epsf
         margins = [half - n // 2 for n in epsf.data.shape[2:]]
         offsets = table_offsets((2 * half + 1,) * 2, epsf.oversampling)
         outer = sample_table(wings.table, wings.oversampling, *offsets)[0]

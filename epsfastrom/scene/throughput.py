@@ -6,7 +6,7 @@ import numpy as np
 
 from epsfastrom._kernels import sum_series
 from epsfastrom._utils.arrays import Floats
-from epsfastrom._utils.polynomial import term_powers
+from epsfastrom.exposure.polynomial import term_powers
 
 DEGREE = 8
 """Polynomials of this degree follow a cloud that is a quarter as wide as the chip."""

@@ -22,11 +22,11 @@ from epsfastrom import (
     proper_motions,
     tie_to_reference,
 )
-from epsfastrom._utils.polynomial import PolynomialMap
 from epsfastrom._utils.robust import robust_rms
 from epsfastrom.datasets import simulate_exposures
 from epsfastrom.diagnostics import plot_distortion
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.exposure.polynomial import PolynomialMap
 from epsfastrom.frames import FrameTransform
 from epsfastrom.frames.detector import ChipShifts
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epsfastrom._utils.polynomial import PolynomialMap, count_terms
 from epsfastrom.exposure.geometry import Geometry
+from epsfastrom.exposure.polynomial import PolynomialMap, count_terms
 from epsfastrom.frames import FrameTransform, reference_wcs
 
 SHAPE = (400, 900)

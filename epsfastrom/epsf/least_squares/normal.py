@@ -27,7 +27,7 @@ from epsfastrom.epsf.samplings import Samplings
 
 # A star's images within this fraction of the field of each other count as at one place when the
 # derivatives are formed. The residuals are always exact.
-_SAME_PLACE = 0.04
+_SAME_PLACE = 0.08
 
 # A chunk of this many values takes 16 MB in each thread.
 _CHUNK_VALUES = 2**21
@@ -221,9 +221,9 @@ class Problem:
 
         shifts = np.zeros((0, gradient.size))
         if patterns.size:
-            pushes = spread(moved * weight) @ layout.coefficients
+            pushes = spread(moved * weight).reshape(len(example), -1)
             pairs = (patterns[:, :, None] * factors[:, None]).reshape(len(example), -1)
-            sums = pairs.T @ pushes.reshape(len(example), -1)
+            sums = (pairs.T @ pushes).reshape(-1, pulls.shape[1]) @ layout.coefficients
             sums = sums.reshape(patterns.shape[1], factors.shape[1], 2, -1)
             cross = on_amplitudes(sums.swapaxes(1, 2))
             at_rows = patterns[place]

@@ -41,6 +41,9 @@ _CENTERING_WINDOW = 1.0
 # Perturbations are adopted when they improve the reserved stars by this many standard errors.
 _CONVINCING = 3.0
 
+# A matrix whose weights are off by this share leaves as much of each step to the next.
+_STALE = 0.15
+
 
 class Perturbations:
     """The amplitudes of each exposure's perturbation, then the slopes of its blurs on the chip."""
@@ -103,6 +106,7 @@ class Perturbations:
         )
         self.hyperparameters = self.prior.expected
         self.amplitudes: dict[int, Floats] = {}
+        self.matrices: dict[int, tuple[Floats, Floats]] = {}
         self.first_common: dict[int, Floats] = {}
 
     @property
@@ -180,20 +184,31 @@ class Perturbations:
         gauge = gauge_basis(own, self.oversampling)
         coefficients[:, self.basis.kind == Kind.GAUGE] = gauge.coefficients
         terms = self._terms(s.x, s.y)
-        pairs = np.triu_indices(3)
-        layers = terms[:, pairs[0]] * terms[:, pairs[1]]
-        bands = gather_bands(weight * flux**2, s.dx, s.dy, layers, *shape)
         sloped = coefficients[:, self.sloped].copy()
         columns = [coefficients, sloped, sloped]
-        matrix = np.empty((len(current),) * 2)
-        for layer, a, b in zip(bands, *pairs, strict=True):
-            block = in_basis(layer, columns[a], columns[b])
-            matrix[np.ix_(self.term == a, self.term == b)] = block
-            matrix[np.ix_(self.term == b, self.term == a)] = block.T
+        # The gradient sets the solution, so the matrix serves while the weights hardly change.
+        on_table = weight * flux**2
+        totals = np.einsum("nji,na->a", on_table, terms**2)
+        matrix, then = self.matrices.get(k, (np.empty(0), np.inf * totals))
+        if k in self.odd or np.abs(totals / then - 1).max() > _STALE:
+            matrix = self._matrix(s, on_table, terms, columns)
+            self.matrices[k] = matrix, totals
         pulls = (weight * residual * flux)[:, None] * terms[:, :, None, None]
         (spread,) = _kernels.spread(pulls, s.dx, s.dy, np.zeros(len(s), np.intp), 1, *shape)
         gradient = np.concatenate([g.ravel() @ c for g, c in zip(spread, columns, strict=True)])
         return matrix, gradient + matrix @ current
+
+    def _matrix(self, s: Samplings, weight: Floats, terms: Floats, columns: list[Floats]) -> Floats:
+        """Sum the normal matrix of the shapes in ``columns``, each times one of the ``terms``."""
+        pairs = np.triu_indices(3)
+        layers = terms[:, pairs[0]] * terms[:, pairs[1]]
+        bands = gather_bands(weight, s.dx, s.dy, layers, self.width, self.oversampling)
+        matrix = np.empty((len(self.shape),) * 2)
+        for layer, a, b in zip(bands, *pairs, strict=True):
+            block = in_basis(layer, columns[a], columns[b])
+            matrix[np.ix_(self.term == a, self.term == b)] = block
+            matrix[np.ix_(self.term == b, self.term == a)] = block.T
+        return matrix
 
     def helps(self, scene: Scene, reserved: Samplings) -> bool:
         """Tell whether the perturbations' differences clearly lower these stars' chi-square."""

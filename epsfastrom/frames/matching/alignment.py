@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Bools, Ints
-from epsfastrom._utils.polynomial import PolynomialMap
+from epsfastrom.exposure.polynomial import PolynomialMap
 from epsfastrom.frames.matching.assembly import MatchedStars
 from epsfastrom.frames.matching.network import Network
 from epsfastrom.frames.matching.pairing import link_patterns

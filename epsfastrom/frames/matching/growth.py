@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom._utils.polynomial import MAX_DEGREE, monomials, term_powers
 from epsfastrom._utils.priors import Posterior, Prior, maximize_evidence
 from epsfastrom._utils.robust import robust_weight
+from epsfastrom.exposure.polynomial import MAX_DEGREE, monomials, term_powers
 from epsfastrom.frames.matching.patterns import Cloud, Points, to_real
 
 _ORDER = term_powers(MAX_DEGREE).sum(axis=0)

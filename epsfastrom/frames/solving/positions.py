@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom._utils.polynomial import apply_2x2, invert_2x2
+from epsfastrom.exposure.polynomial import apply_2x2, invert_2x2
 from epsfastrom.frames.scatter import Scatter, fit_scatter
 from epsfastrom.frames.solving.adjustment import Adjustment, adjust, follow
 from epsfastrom.frames.solving.groups import StarGroups

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epsfastrom._utils.arrays import Floats, Ints
-from epsfastrom._utils.polynomial import invert_2x2
 from epsfastrom.exceptions import InputError
+from epsfastrom.exposure.polynomial import invert_2x2
 from epsfastrom.frames.distortion import Distortion
 from epsfastrom.frames.scatter import Scatter
 from epsfastrom.frames.solving.layout import FocalPlanes

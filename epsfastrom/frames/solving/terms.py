@@ -15,14 +15,14 @@ from numpy.polynomial.legendre import legvander
 
 from epsfastrom._utils.affine import apply_affine
 from epsfastrom._utils.arrays import Bools, Floats, Ints
-from epsfastrom._utils.polynomial import (
+from epsfastrom.exposure.geometry import pixel_grid
+from epsfastrom.exposure.polynomial import (
     MAX_DEGREE,
     PolynomialMap,
     count_terms,
     monomials,
     term_powers,
 )
-from epsfastrom.exposure.geometry import pixel_grid
 from epsfastrom.frames.detector import N_CHARGE_TERMS, ChipShifts
 from epsfastrom.frames.solving.layout import Box, FocalPlanes
 from epsfastrom.frames.transform import FrameTransform

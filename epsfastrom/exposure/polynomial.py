@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
+from epsfastrom._kernels import sum_series
 from epsfastrom._utils.arrays import Floats, Ints
 
 MAX_DEGREE = 5
@@ -35,16 +36,6 @@ def monomials(unit: Floats, degree: int) -> Floats:
     return terms
 
 
-@cache
-def _derivative_matrices(degree: int) -> Floats:
-    """Matrices (2, terms, lower terms) that take coefficients to those of d/dx and d/dy."""
-    powers, lower = term_powers(degree), term_powers(degree - 1)
-    steps = powers[:, :, None] - lower[:, None, :]
-    return np.array(
-        [powers[a][:, None] * ((steps[a] == 1) & (steps[1 - a] == 0)) for a in (0, 1)], dtype=float
-    )
-
-
 def invert_2x2(matrices: Floats) -> Floats:
     """Inverses of matrices stacked as (2, 2, n)."""
     (a, b), (c, d) = matrices
@@ -57,16 +48,19 @@ def apply_2x2(matrices: Floats, vectors: Floats) -> Floats:
 
 
 def solve_newton(
-    function: Callable[[Floats], Floats],
-    jacobian: Callable[[Floats], Floats],
+    linearize: Callable[[Floats], tuple[Floats, Floats]],
     target: Floats,
     start: Floats,
     last_step: float = 1e-8,
 ) -> Floats:
-    """The points (2, n) that a nearly linear function takes to ``target``."""
+    """The points (2, n) that a nearly linear function takes to ``target``.
+
+    ``linearize`` gives the function's values and Jacobians at some points.
+    """
     points = start
     for _ in range(30):
-        step = apply_2x2(invert_2x2(jacobian(points)), target - function(points))
+        values, slopes = linearize(points)
+        step = apply_2x2(invert_2x2(slopes), target - values)
         points = points + step
         if not np.any(np.abs(step) > last_step):
             break
@@ -132,18 +126,11 @@ class PolynomialMap:
 
     def __call__(self, points: Floats) -> Floats:
         """The images of ``points``."""
-        return self.coefficients @ self.terms(points, self.degree)
+        return self._linearize(points, 2)[0]
 
     def jacobian(self, points: Floats) -> Floats:
         """d(output)/d(input); for a linear map its last axis has length 1."""
-        central = self.matrix[:, :, None]
-        if self.degree == 1:
-            return central
-        unit = self.to_unit(points)
-        lower = monomials(np.clip(unit, -_REACH, _REACH), self.degree - 1)
-        slopes = (self.coefficients @ _derivative_matrices(self.degree)).swapaxes(0, 1)
-        inside = (slopes / self.half_size).reshape(4, -1) @ lower
-        return np.where(np.abs(unit) > _REACH, central, inside.reshape(2, 2, -1))
+        return self._linearize(points, 6)[1]
 
     def inverse(self, values: Floats) -> Floats:
         """The points whose images are ``values``."""
@@ -152,4 +139,29 @@ class PolynomialMap:
         if self.degree == 1:
             return start
         # The error that a step leaves is its square times the curvature, which is under 1 / 100 px.
-        return solve_newton(self, self.jacobian, values, start, 1e-3)
+        return solve_newton(lambda points: self._linearize(points, 6), values, start, 1e-3)
+
+    @cached_property
+    def _series(self) -> Floats:
+        """The curved terms of both outputs, then of their slopes, as `sum_series` takes them."""
+        n = self.degree + 1
+        series = np.zeros((6, n, n))
+        x_power, y_power = term_powers(self.degree)[:, 3:]
+        series[:2, y_power, x_power] = self.coefficients[:, 3:]
+        nx, ny = self.half_size[:, 0]
+        series[2::2, :, :-1] = series[:2, :, 1:] * np.arange(1, n) / nx
+        series[3::2, :-1] = series[:2, 1:] * np.arange(1, n)[:, None] / ny
+        return series
+
+    def _linearize(self, points: Floats, n_series: int) -> tuple[Floats, Floats]:
+        """Give the images and, if all six series are summed, the Jacobians."""
+        unit = self.to_unit(points)
+        images = self.coefficients[:, 1:3] @ unit + self.coefficients[:, :1]
+        slopes = self.matrix[:, :, None]
+        if self.degree == 1:
+            return images, slopes
+        powers = np.tile([1.0, 0.0], (self.degree + 1, 1))
+        curved = sum_series(self._series[:n_series], powers, np.clip(unit, -_REACH, _REACH))
+        if n_series > 2:
+            slopes = slopes + curved[2:].reshape(2, 2, -1) * (np.abs(unit) <= _REACH)
+        return images + curved[:2], slopes
