@@ -8,6 +8,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from epsfastrom._utils.allocator import reusing_memory
 from epsfastrom._utils.threads import single_threaded_blas
 from epsfastrom.exceptions import EPSFWarning
 
@@ -75,7 +76,7 @@ def _outcome(task: _Task[Outcome], future: "Future[Outcome]") -> Outcome:
 def _run(task: _Task[Outcome]) -> Outcome:
     _this_thread.is_worker = True
     try:
-        with single_threaded_blas():
+        with single_threaded_blas(), reusing_memory():
             return task.call()
     finally:
         _this_thread.is_worker = False

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epsfastrom._utils.allocator import reusing_memory
 from epsfastrom._utils.progress import announce, reporting
 from epsfastrom._utils.threads import single_threaded_blas
 from epsfastrom.building import tables
@@ -33,7 +34,7 @@ def build(inputs: Inputs, options: Options) -> BuildResult:
     """Build, and return the warnings within the result rather than issue them."""
     if options.checkpoint is not None:
         prepare_folder(options.checkpoint)
-    with single_threaded_blas(), reporting(options.progress_bar):
+    with single_threaded_blas(), reusing_memory(), reporting(options.progress_bar):
         return _result(iterate(inputs, options))
 
 

@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
 
+from epsfastrom._utils.allocator import reusing_memory
 from epsfastrom._utils.checks import check_switch
 from epsfastrom._utils.threads import thread_count
 from epsfastrom.exceptions import EPSFWarning, InputError
@@ -171,7 +172,8 @@ class StarFitter:
         scene = fit_image(pixels, psf, starts, chosen, thread_count(self.n_threads))
         if self.search or (self.search is None and not chosen):
             keeps_annulus = init_params is not None or self.sky_annulus is not None
-            scene = search_image(scene, starts, keeps_annulus=keeps_annulus)
+            with reusing_memory():
+                scene = search_image(scene, starts, keeps_annulus=keeps_annulus)
         rows, are_stars = final_rows(scene, starts)
         if init_params is not None:
             rows = rows[: len(starts.value)]

@@ -1,6 +1,7 @@
 """One Gauss-Newton step on the ePSF of every filter."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,6 +41,10 @@ _LEAST_LEARNT = 0.1
 
 # A grid is too coarse when the stars determine this many shapes in each of its finest field modes.
 _WELL_MEASURED = 50
+
+# So many stars and images give the matrix to about a tenth, and it only sets the pace of the steps.
+_STARS_FOR_MATRIX = 3000
+_IMAGES_FOR_MATRIX = 24_000
 
 # 25 posterior draws estimate an rms to 14 %.
 _N_DRAWS = 25
@@ -101,6 +106,19 @@ def _dispersion(curvature: Curvature, sigma: Floats) -> float:
     count = len(curvature.scatter)
     matrix = curvature.matrix[:count, :count]
     return max(1.0, priors.scatter_ratio(matrix, curvature.scatter, sigma[:count]))
+
+
+def _gradient_and_curvature(problem: Problem) -> tuple[Floats, Curvature]:
+    """Sum the gradient over all the stars, and the curvature over as many as it needs."""
+    s = problem.samplings
+    step = min(s.n_stars // _STARS_FOR_MATRIX, len(s) // (_IMAGES_FOR_MATRIX * problem.n_bands))
+    if step < 2:
+        return problem.gradient_and_curvature()
+    chosen = np.zeros(s.n_stars, bool)
+    chosen[np.argsort(s.flux[s.first_rows], kind="stable")[step // 2 :: step]] = True
+    part = replace(problem, samplings=s[chosen[s.star_index]])
+    curvature = part.gradient_and_curvature()[1]
+    return problem.gradient(), Curvature(*(step * each for each in curvature))
 
 
 class Amplitudes:
@@ -212,7 +230,7 @@ class Amplitudes:
         first = samplings.first_rows
         phases = statistic.values(samplings.x[first], samplings.y[first])
         if self.kept is None:
-            gradient, curvature = problem.gradient_and_curvature()
+            gradient, curvature = _gradient_and_curvature(problem)
             self.kept = self._factor(gradient, curvature, phases, len(samplings))
         else:
             gradient = problem.gradient()
