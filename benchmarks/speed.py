@@ -3,18 +3,19 @@
     python benchmarks/speed.py
     python benchmarks/speed.py --figure fitting threads
 
-Times are the processor's, on one thread, except in `threads`, `cluster_threads` and `command`,
-which need an idle machine. `night`, `scaling`, `area` and `large` take many minutes,
-and up to 4 GB.
+Times are the processor's, on one thread, except in `threads`, `cluster_threads`, `workers` and
+`command`, which need an idle machine. `night`, `scaling`, `area` and `workers` take minutes, and
+the last needs 8 GB.
 """
 
 from pathlib import Path
 
 from reporting import make_parser, run_figures
 from speed_building import building, scaling, series
-from speed_crowding import area, cluster, cluster_threads, crowdsource, large, tiling
+from speed_crowding import area, cluster, cluster_threads, crowdsource, tiling
 from speed_fitting import command, fitting, frame, model, threads
 from speed_real import bulge, m2, night, omega_cen
+from speed_workers import workers
 
 FIGURES = {
     run.__name__: run
@@ -22,7 +23,7 @@ FIGURES = {
         (bulge, night, m2, omega_cen),
         (fitting, threads, model, command, frame),
         (building, series, scaling),
-        (cluster, crowdsource, cluster_threads, area, large, tiling),
+        (cluster, crowdsource, cluster_threads, area, tiling, workers),
     )
     for run in group
 }

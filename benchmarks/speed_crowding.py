@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from unittest.mock import patch
 
 import numpy as np
-from cases import build, quietly, simulate
+from cases import build, quietly
 from crowding_peers import CrowdsourcePSF, run_crowdsource, run_photutils
 from crowding_scenes import files_of, scene, timed
 from reporting import PAPER_SIZE, print_row
@@ -86,17 +86,6 @@ def area(options):
         base = base or (seconds, memory)
         ratios = f"{seconds / base[0]:.1f}", f"{memory / base[1]:.1f}"
         print_row(f"{size} x {size}", n_images, f"{seconds:.1f}", f"{memory:.0f}", *ratios)
-
-
-def large(options):
-    """Eight exposures of 4096 x 4096 pixels with 500,000 stars (under 4 GB)."""
-    rays = round(10_000 * (options.size / PAPER_SIZE) ** 2)
-    sim = simulate(options, 0, n_stars=250_000, side=4096, dithers=8, cosmic_rays=rays)
-    with files_of(sim) as paths:
-        (seconds, n_images), memory = in_new_process(_time_build, paths)
-    print_row("", "star images", "CPU seconds", "ms per image", "peak MB")
-    cells = n_images, f"{seconds:.0f}", f"{1e3 * seconds / n_images:.2f}", f"{memory:.0f}"
-    print_row(f"{len(sim.stars):,} stars", *cells)
 
 
 def tiling(options):

@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 import with_photutils
 from astropy.table import Table
-from cases import isolated, simulate
+from cases import build, isolated, simulate
 from reporting import print_row, real_files
 from timing import best_times, in_new_process, side_by_side
 
@@ -21,8 +21,9 @@ _OMEGA_CEN = "wfpc2_omegacen/u40x010hm_c0f.fits"
 
 
 def fitting(options):
-    """StarFitter on one core, sky and table included, against PSFPhotometry (500 times)."""
-    sim, epsf, stars = _field(options)
+    """Listed stars with a built ePSF, sky and table included, against PSFPhotometry (500 times)."""
+    sim, _, stars = _field(options)
+    epsf = build(simulate(options, 0)).epsf
     subset = _easy_stars(sim, stars)
     ours, theirs = best_times(
         partial(_star_fitter(sim, epsf, 1), sim.images[0], stars),

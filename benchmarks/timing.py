@@ -47,10 +47,11 @@ def _run_held(_):
 
 
 def _with_peak_memory(function, *args):
-    return function(*args), _peak_bytes() / 1e6
+    return function(*args), peak_bytes() / 1e6
 
 
-def _peak_bytes():
+def peak_bytes():
+    """The most memory that this process has held."""
     if sys.platform == "linux":
         # There getrusage would report the parent's peak, which a child inherits.
         return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])

@@ -60,6 +60,7 @@ def _result(state: Build) -> BuildResult:
         "samplings": tables.sampling_table(samplings, bounds, start.plan.radius),
         "rejected": tables.rejected_table(state, wcs),
     }
+    del samplings
     # The scene gives way to the one that is reported, so that only one is in memory.
     scene, count = as_reported(scene, only_listed=bool(start.inputs.lists))
     state.scene = scene

@@ -25,7 +25,7 @@ from epsfastrom.epsf.samplings import some_stars
 from epsfastrom.epsf.selection import reserve_stars, select_stars
 from epsfastrom.epsf.star_terms import fit_terms
 from epsfastrom.epsf.wings import equalize_light, learn_halos
-from epsfastrom.finding.search import conclude, hides_stars, is_exhausted, search
+from epsfastrom.finding.search import conclude, hides_stars, is_exhausted, join_skies, search
 from epsfastrom.finding.vetting import NO_LIGHT, vet
 from epsfastrom.fitting.averaging import average
 from epsfastrom.fitting.calibration import (
@@ -149,7 +149,7 @@ def _search(build: Build) -> str:
     iterates = build.history.remaining > 1
     scene = search(_rough_epsf(build, before) if iterates else before)
     exhausted = is_exhausted(before, scene)
-    _remeasure(build, conclude(scene) if exhausted else scene)
+    _remeasure(build, conclude(scene) if exhausted else join_skies(scene))
     if iterates:
         build.history.record(build.scene, build.selected, build.method)
     return _converge_or_finish(build) if exhausted else "search"

@@ -26,16 +26,29 @@ class _ReadByWorker:
     load: Callable[[], ChipImage]
 
     def __call__(self) -> ChipImage:
-        (image,) = run_tasks(self.executor, [partial(_pixels_of, self.load)])
-        return image
+        (sent,) = run_tasks(self.executor, [partial(_send, self.load)])
+        return sent.image
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle goes to a worker, which can read for itself.
         return through, (None, self.load)
 
 
-def _pixels_of(load: Callable[[], ChipImage]) -> ChipImage:
-    return replace(load(), wcs=None)
+@dataclass(frozen=True)
+class _Sent:
+    """An image that leaves its WCS behind if it leaves its process, since not all can be pickled.
+
+    Only workers use the WCS, and those that are threads of this process share its images.
+    """
+
+    image: ChipImage
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sent, (replace(self.image, wcs=None),)
+
+
+def _send(load: Callable[[], ChipImage]) -> _Sent:
+    return _Sent(load())
 
 
 def map_exposures(

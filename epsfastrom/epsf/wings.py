@@ -35,6 +35,9 @@ _SIGNIFICANT = 4
 # A shared halo is limited by the sky and the hidden stars, which more exposures than this repeat.
 _ENOUGH_EXPOSURES = 4
 
+# So many put several on each point of the table, and the neighbours then limit the speckles.
+_ENOUGH_FOR_SPECKLES = 16
+
 
 def learn_wings(scene: Scene) -> Scene:
     """Measure or improve the halo, the spikes and the speckles of each ePSF that came without."""
@@ -48,7 +51,8 @@ def learn_wings(scene: Scene) -> Scene:
         if (old := psf.wings) is None or old.halo is None or not _shows_wings(scene, members, psf):
             continue
         halo = _halo_table(old, psf, old.halo)
-        if (pattern := measure_speckles(scene, members, psf, old, halo)) is None:
+        some = members[:: -(-len(members) // _ENOUGH_FOR_SPECKLES)]
+        if (pattern := measure_speckles(scene, some, psf, old, halo)) is None:
             continue
         wings[kind] = replace(_with_halo(pattern, psf, old.halo), light_error=old.light_error)
         for k in own_wings.keys() & members:

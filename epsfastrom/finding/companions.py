@@ -93,8 +93,13 @@ def _contrasts(scene: Scene) -> Floats:
 def _recurs(offsets: np.ndarray) -> Bools:
     """Mark the offsets that far more others share than when they are rotated about the host."""
     tree = scipy.spatial.KDTree(np.column_stack([offsets.real, offsets.imag]))
-    same, *turned = (
-        tree.query_ball_point(np.column_stack([z.real, z.imag]), _SAME_OFFSET, return_length=True)
-        for z in np.outer([1, *_TURNS], offsets)
-    )
-    return same - 1 >= 2 + 3 * np.median(turned, axis=0)
+
+    def count_around(z: np.ndarray) -> Ints:
+        points = np.stack([z.real, z.imag], axis=-1)
+        return tree.query_ball_point(points, _SAME_OFFSET, return_length=True)
+
+    others = count_around(offsets) - 1
+    recurs = others >= 2
+    turned = count_around(np.outer(_TURNS, offsets[recurs]))
+    recurs[recurs] = others[recurs] >= 2 + 3 * np.median(turned, axis=0)
+    return recurs

@@ -34,11 +34,13 @@ def vet_detections(
     covered, stellar, clear, on_sky = np.zeros((4, len(matching.x)), int)
     kept = {k: transform for k, transform in enumerate(matching.transforms) if transform}
     pixels = {k: _pixel_index(found[k], chips[k]) for k in kept}
-    detections = np.hstack([[matching.star[k], pixels[k]] for k in kept])
-    star, pixel = np.unique(detections, axis=1)
+    places, place, n_lit = np.unique(
+        np.concatenate([*pixels.values()]), return_inverse=True, return_counts=True
+    )
+    entry = np.concatenate([matching.star[k] for k in kept])
+    star, place = np.divmod(np.unique(entry * len(places) + place), len(places))
     # A pixel that is lit in many exposures, and passes for more than one star, is a defect.
-    places, n_identities = np.unique(pixel, return_counts=True)
-    n_lit = np.unique(detections[1], return_counts=True)[1]
+    n_identities = np.bincount(place, minlength=len(places))
     hot = places[(n_identities > 1) & (n_lit >= max(3, _RECURRENCE * len(kept)))]
     for k, transform in kept.items():
         near = transform.near(matching.x, matching.y)

@@ -1,6 +1,5 @@
 """The loop that deepens a catalogue."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -62,16 +61,19 @@ def deepen(scene: Scene) -> Scene:
         deeper = search(scene)
         if is_exhausted(scene, deeper):
             return conclude(deeper)
-        scene = deeper
+        scene = join_skies(deeper)
 
 
 def search(scene: Scene) -> Scene:
-    """Add the stars that the residuals of all exposures show, and drop those that they do not."""
+    """Add the stars that the residuals of all exposures show, and drop those that they do not.
+
+    Either `conclude` or `join_skies` must follow.
+    """
     scene = _as_constant(scene)
     if scene.n_searches < _SEARCHES_THAT_LEARN:
         scene = learn_wings(scene)
     announce(f"searching the residuals, with {len(scene.stars)} stars")
-    return replace(_with_skies(scene, _search_tile), n_searches=scene.n_searches + 1)
+    return replace(in_tiles(scene, _search_tile), n_searches=scene.n_searches + 1)
 
 
 def is_exhausted(before: Scene, after: Scene) -> bool:
@@ -88,13 +90,12 @@ def is_exhausted(before: Scene, after: Scene) -> bool:
 
 def conclude(scene: Scene) -> Scene:
     """Fit the stars of a search more closely, and give them the errors from their surroundings."""
-    return _with_skies(learn_halos(scene), _conclude_tile)
+    return join_skies(in_tiles(learn_halos(scene), _conclude_tile))
 
 
-def _with_skies(scene: Scene, work: Callable[[Scene], Scene]) -> Scene:
-    """Work on each tile. If there are several, one sky for each exposure then replaces theirs."""
-    done = in_tiles(scene, work)
-    return fit_sky(done) if is_tiled(scene) else done
+def join_skies(scene: Scene) -> Scene:
+    """Fit one sky to each exposure, if each of several tiles has just fitted its own."""
+    return fit_sky(scene) if is_tiled(scene) else scene
 
 
 def _leaves_light(scene: Scene) -> bool:

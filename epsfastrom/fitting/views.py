@@ -13,7 +13,7 @@ from epsfastrom.fitting.saturation import widened_apertures
 from epsfastrom.scene.apertures import stamp_half
 from epsfastrom.scene.neighbors import close_pairs
 from epsfastrom.scene.psf import PSF
-from epsfastrom.scene.rendering import draw, drawn_reach, pixel_noise, subtract_stars
+from epsfastrom.scene.rendering import ALWAYS_EXACT, draw, drawn_reach, pixel_noise, subtract_stars
 from epsfastrom.scene.sky import Sky
 from epsfastrom.scene.stamps import (
     cut_ragged,
@@ -115,7 +115,7 @@ def _reaches(
     change = np.abs(new_flux - flux) + 2 * np.abs(flux) * np.hypot(new_x - x, new_y - y) / psf.fwhm
     reach = np.maximum(drawn_reach(psf, 4 * change, noise), int(psf.epsf.radius) + 2)
     # A drawing jumps with its reach, and where another pixel or point of the table is nearest.
-    large = psf.epsf.radius > psf.half + 2
+    large = psf.epsf.radius > max(psf.half, ALWAYS_EXACT)
     parts = 2 * np.lcm(psf.wings.oversampling, psf.epsf.oversampling if large else 1)
     jumps = np.floor(parts * x) != np.floor(parts * new_x)
     jumps |= np.floor(parts * y) != np.floor(parts * new_y)

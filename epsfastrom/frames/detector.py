@@ -70,7 +70,7 @@ class ChipShifts:
         """The points that end up at ``shifted``."""
         # Each round gains a factor of the shifts' slope, which is about 0.001.
         points = shifted
-        for _ in range(2):
+        for _ in range(3):
             points = shifted - self(points, flux)
         return points
 

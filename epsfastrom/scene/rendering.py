@@ -16,6 +16,9 @@ _NEGLIGIBLE = 0.003
 # hundredth of the noise, and as often up as down.
 _UNINTERPOLATED = 0.05
 
+ALWAYS_EXACT = 3
+"""Every star is interpolated this far out, since shorter rows than 7 pixels cost as much."""
+
 # Fewer stars are drawn in the time that it takes to start a thread.
 _STARS_PER_BAND = 10_000
 
@@ -83,8 +86,7 @@ def draw(
     Given their `star_traits`, the stars also get the terms of the ePSF in colour and charge.
     """
     wings = None if psf.wings is None else psf.wings.packed
-    # A fit puts a star back into its stamp, and does that from the spline.
-    exact = np.maximum(psf.usual_reach(flux, _UNINTERPOLATED * noise), psf.half + 2)
+    exact = np.maximum(psf.usual_reach(flux, _UNINTERPOLATED * noise), ALWAYS_EXACT)
     stars = x + offset[0], y + offset[1], flux, reach
     changes = []
     for term, weight in psf.weighted_terms(flux, traits):

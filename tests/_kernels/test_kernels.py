@@ -148,6 +148,9 @@ def test_profiles_are_summed_over_the_other_stars_within_reach(n, height):
     ring = np.fmin(np.rint(np.hypot(dx, dy) / 0.5), 29).astype(int)
     expected = np.einsum("ts,tsk->tk", heights, profiles[:, ring] * close)
     assert_allclose(_kernels.sum_profiles(x, y, reach, heights, profiles, 0.5), expected)
+    wanted = rng.random(n) < 0.3
+    some = _kernels.sum_profiles(x, y, reach, heights, profiles, 0.5, wanted)
+    assert_allclose(some, expected * wanted)
 
 
 @given(seeds, st.sampled_from([1, 3, 99]), st.sampled_from([0.1, 1]))

@@ -2,9 +2,8 @@
 
 import multiprocessing
 import os
-import pickle
 import warnings
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -23,24 +22,10 @@ from epsfastrom.scene.stars import Stars
 
 from ..measuring.gaussians import expose, spread_out
 from ..search.scenes import FWHM, scene_of
+from .executors import ByPickle
 
 SHAPE = (240, 260)
 DITHERS = [(0, 0), (0.5, 3.5), (6.5, 0.2), (-4, 0.5), (0.3, -5.7)]
-
-
-class ByPickle(Executor):
-    """It runs each task at once, and passes it and its outcome through pickles as workers do."""
-
-    def __init__(self):
-        self.sizes = []
-
-    def submit(self, work, *arguments):
-        task = pickle.dumps((work, arguments))
-        self.sizes.append(len(task))
-        work, arguments = pickle.loads(task)
-        future = Future()
-        future.set_result(pickle.loads(pickle.dumps(work(*arguments))))
-        return future
 
 
 @pytest.fixture(scope="module")
@@ -126,7 +111,7 @@ def test_workers_give_the_same_result_and_read_each_file_once(field, by_tiles, m
     assert len(executor.sizes) > 10 * len(DITHERS)
 
 
-def test_a_task_holds_no_pixels_of_a_file_and_only_its_window_of_an_array(monkeypatch):
+def test_a_task_holds_only_its_window_of_an_array(monkeypatch):
     stars, shape = spread_out(20, 2e4, step=25)
     scene = scene_of([expose(stars, shape, FWHM, 0)], stars)
     monkeypatch.setattr(tiles, "_SIDE", 130)

@@ -1,6 +1,8 @@
 """Star lists in sky coordinates, against the simulator's pixels and astropy's transformations."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import astropy.units as u
 import numpy as np
@@ -14,6 +16,8 @@ from numpy.testing import assert_allclose
 
 from epsfastrom import EPSFWarning, InputError, IterativeEPSFBuilder, StarFitter
 from epsfastrom.datasets import simulate_exposures
+
+from ..building.executors import ByPickle
 
 MJD = 58000.0
 
@@ -150,6 +154,15 @@ def test_a_build_measures_the_listed_stars(each, paths, sky, from_pixels):
     assert_allclose(catalog["x"], from_pixels["x"], atol=1e-3)
     found = SkyCoord(catalog["ra"], catalog["dec"])
     assert (found.match_to_catalog_sky(sky[:50])[0] == catalog["input_id"]).all()
+
+
+@pytest.mark.filterwarnings("ignore::epsfastrom.EPSFWarning")
+@pytest.mark.parametrize("executor", [partial(ThreadPoolExecutor, 2), ByPickle])
+def test_workers_keep_the_wcs(executor, paths, sky, from_pixels):
+    with executor() as pool:
+        catalog = IterativeEPSFBuilder(executor=pool)(paths, catalogs=sky[:50]).catalog
+    assert_allclose(catalog["x"], from_pixels["x"], atol=1e-3)
+    assert_allclose(catalog["ra"], from_pixels["ra"], rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::epsfastrom.EPSFWarning")
