@@ -85,20 +85,21 @@ def _contrasts(scene: Scene) -> Floats:
     bright = flux[points % n] > noise.tolerance * host_flux
     suspects = np.flatnonzero(contrast[:n] < _CONTRASTS[-1])
     offsets = (stars.x - host_x[:n] + 1j * (stars.y - host_y[:n]))[suspects] / psf.fwhm
-    bright[suspects[_recurs(offsets)]] = False
+    bright[suspects[_recurs(offsets, bright[suspects])]] = False
     contrast[points[bright]] = np.inf
     return contrast.reshape(-1, n)
 
 
-def _recurs(offsets: np.ndarray) -> Bools:
-    """Mark the offsets that far more others share than when they are rotated about the host."""
+def _recurs(offsets: np.ndarray, wanted: Bools) -> Bools:
+    """Mark the wanted offsets that far more others share than when rotated about the host."""
     tree = scipy.spatial.KDTree(np.column_stack([offsets.real, offsets.imag]))
 
     def count_around(z: np.ndarray) -> Ints:
         points = np.stack([z.real, z.imag], axis=-1)
         return tree.query_ball_point(points, _SAME_OFFSET, return_length=True)
 
-    others = count_around(offsets) - 1
+    others = np.zeros(len(offsets), int)
+    others[wanted] = count_around(offsets[wanted]) - 1
     recurs = others >= 2
     turned = count_around(np.outer(_TURNS, offsets[recurs]))
     recurs[recurs] = others[recurs] >= 2 + 3 * np.median(turned, axis=0)
