@@ -80,12 +80,13 @@ class IterativeEPSFBuilder(Options):
         The most iterations.
     tolerance : float, optional
         The build has converged when an iteration moves the stars by less than this, in pixels rms.
-        The default is 2 % of a typical position error, or more if the ePSF is uncertain. It is ten
+        The default is 2 % of a typical position error, or more if the ePSF is uncertain. It is five
         times as much once the iterations have stopped gaining.
     n_threads : int, optional
         By default, the cores available. The result does not depend on it.
     executor : `concurrent.futures.Executor`, optional
-        Runs the work on each exposure, or each chip of `build_chips`. Workers read their own files.
+        Its workers take the exposures and tiles of a field, or the chips of `build_chips`, and read
+        the files themselves; see :ref:`dask`.
     progress_bar : bool, optional
         Whether to show the stage and its progress; by default once a build proves slow. A terminal
         gets one changing line if tqdm is installed, and a file gets plain lines.
