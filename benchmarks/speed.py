@@ -4,8 +4,8 @@
     python benchmarks/speed.py --figure fitting threads
 
 Times are the processor's, on one thread, except in `threads`, `cluster_threads`, `workers` and
-`command`, which need an idle machine. `night`, `scaling`, `area` and `workers` take minutes, and
-the last needs 8 GB.
+`command`, which need an idle machine. `night`, `scaling`, `area`, `workers` and `deep_tile` take
+minutes, and the last two need up to 8 GB.
 """
 
 from pathlib import Path
@@ -15,7 +15,7 @@ from speed_building import building, scaling, series
 from speed_crowding import area, cluster, cluster_threads, crowdsource, tiling
 from speed_fitting import command, fitting, frame, model, threads
 from speed_real import bulge, m2, night, omega_cen
-from speed_workers import workers
+from speed_workers import deep_tile, workers
 
 FIGURES = {
     run.__name__: run
@@ -23,7 +23,8 @@ FIGURES = {
         (bulge, night, m2, omega_cen),
         (fitting, threads, model, command, frame),
         (building, series, scaling),
-        (cluster, crowdsource, cluster_threads, area, tiling, workers),
+        (cluster, crowdsource, cluster_threads, area, tiling),
+        (workers, deep_tile),
     )
     for run in group
 }

@@ -1,4 +1,4 @@
-"""One large field on two Dask workers, beside two processes that build it independently."""
+"""Large fields: their time on two Dask workers, and the memory of a tile."""
 
 import hashlib
 import logging
@@ -36,6 +36,16 @@ def workers(options):
     print_row("one build on two workers", *cells)
     print_row("share of the two processes' rate", f"{seconds / 2 / shared_seconds:.2f}")
     print_row("the same catalogue", str(digest == shared_digest))
+
+
+def deep_tile(options):
+    """One tile of that field in 100 exposures, which bounds what a worker holds (under 8 GB)."""
+    rays = round(600 * (options.size / PAPER_SIZE) ** 2)
+    sim = simulate(options, 0, n_stars=15_000, side=1000, dithers=100, cosmic_rays=rays)
+    with files_of(sim) as paths:
+        (seconds, n_images, _), memory = in_new_process(_build, paths)
+    print_row("", "star images", "seconds", "peak MB")
+    print_row("in one process", n_images, f"{seconds:.0f}", f"{memory:.0f}")
 
 
 def _build(paths, executor=None):
