@@ -60,6 +60,23 @@ def test_clean_data_give_plain_weighted_means(make_sky):
     assert not means.n_used[500:].any()
 
 
+def test_a_solution_goes_on_after_the_weights_have_moved_to_other_stars(make_sky):
+    """The kept matrix is for the stars in the middle, so its steps would overshoot for the rim."""
+    sky = make_sky(500)
+    rows, transforms = sky.measure(dithers(4))
+    radius = np.abs(sky.points - sky.points.mean())[rows.star]
+    is_central = radius < np.quantile(radius, 0.2)
+
+    def favoring(chosen):
+        factor = np.where(chosen, 1, 100)
+        return rows._replace(x_err=factor * rows.x_err, y_err=factor * rows.y_err)
+
+    earlier, _ = solve(favoring(is_central), transforms, 500)
+    _, expected = solve(favoring(~is_central), transforms, 500)
+    _, means = solve_frames(favoring(~is_central), earlier, 500)
+    assert np.nanmax(np.abs(means.x - expected.x) / expected.x_err) < 0.2
+
+
 def test_the_transformations_are_the_joint_least_squares_solution(make_sky):
     sky = make_sky(150, margin=400)
     pointings = [{"shift": 400 * k} for k in (0, -1, 1)] + [{"angle": 40, "scale": 1.1}]

@@ -129,6 +129,7 @@ def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
     terms, exposure = fit.model.terms, fit.model.terms.planes.exposure
     rows = _best_stars(rows, fit.joint[exposure], _STARS // 2 if terms.close else _STARS)
     has_moved = False
+    before, last_change = fit, np.inf
     for _ in range(_MAX_PASSES):
         positions, slopes = rows.to_reference(fit.model.transforms)
         _, weights = weigh_positions(rows, positions, slopes, fit)
@@ -144,6 +145,10 @@ def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
             offsets, _ = _offsets(rows, positions, slopes, as_before, fit.joint[exposure])
             model, chi2 = fit.adjustment.step(fit.model, offsets)
             change = np.sqrt(max(chi2, 0) / np.count_nonzero(fit.adjustment.active))
+        if change > max(last_change, _MOVED):
+            # Steps that grow show that the matrix no longer suits the weights, so one is undone.
+            fit, last_change = replace(before, depth=None), np.inf
+            continue
         has_moved |= change > _MOVED
         stale = change < _MOVED and (has_moved or _is_stale(fit, depth))
         # Until the shared terms are settled, a bad fit says nothing about an exposure.
@@ -162,6 +167,7 @@ def fit_positions(fit: PositionFit, rows: PositionRows) -> PositionFit:
             positions, slopes = rows.to_reference(model.transforms)
             offsets, _ = _offsets(rows, positions, slopes, weight, fit.joint[exposure], rest=True)
             model = follow(model, offsets, np.flatnonzero(~fit.joint), fit.adjustment.sigma)
+        before, last_change = fit, change
         fit = replace(fit, model=model)
         if change < _SETTLED:
             break
